@@ -1,0 +1,1 @@
+//! pbfs: a FUSE filesystem over a box of disks, with piggybacked MSR erasure codes.
