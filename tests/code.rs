@@ -127,8 +127,11 @@ fn one_row_with_two_shards_lost_reads_a_small_part_of_the_segment() {
     for other in 1..14 {
         let reads: Vec<usize> = (0..code.rows()).step_by(5).map(|row| reads(other, row)).collect();
         let (mean, most) = (reads.iter().sum::<usize>() / reads.len(), reads.iter().max().unwrap());
-        // A whole decode reads 1,920 rows.
-        assert!(mean <= 60 && *most <= 240, "without shard {other}: {mean} rows on average, {most} at most");
+        // A whole decode reads 1,920. At worst a row is tied to 16, each with 13 terms and 4 piggybacks.
+        assert!(
+            mean <= 60 && *most <= 16 * 17,
+            "without shard {other}: {mean} rows on average, {most} at most"
+        );
     }
 }
 

@@ -10,7 +10,8 @@ use std::fmt;
 use super::Symbol;
 use super::kernel::{Kernel, LINE_BYTES, Pass, STRIDE_BYTES, Step};
 
-const SLICE_BYTES: usize = 4096;
+/// Long enough for memory to stream, and short enough that a row is still cached when it is used again.
+const SLICE_BYTES: usize = 8192;
 
 /// The most scratch that a thread keeps, unless even the shortest slices need more.
 const SCRATCH_BYTES: usize = 1 << 20;

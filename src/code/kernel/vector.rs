@@ -3,10 +3,10 @@
 //! It is inlined into each kernel's entry point, and so compiled for that kernel's instructions. For the
 //! same reason it uses no closures around vector operations: they would not inherit those instructions.
 
-use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
 use std::sync::LazyLock;
 
-use super::{LINE_BYTES, Pass, Slot, Step};
+use super::{LINE_BYTES, MAX_SUMS, Pass, Slot, Step};
 use crate::code::field::mul;
 
 /// A register of bytes.
@@ -61,8 +61,21 @@ pub(super) unsafe fn run<V: Vector, const WIDE: usize>(
     }
 }
 
+/// Repeats a block for each index below `$sums`. A loop would not always be unrolled, and then the totals
+/// would live on the stack.
+macro_rules! for_each_sum {
+    ($index:ident in $sums:ident, $body:block) => {
+        for_each_sum!($index, $sums, $body, 0 1 2 3)
+    };
+    ($index:ident, $sums:ident, $body:block, $($value:literal)*) => {
+        $(if $value < $sums {
+            let $index: usize = $value;
+            $body
+        })*
+    };
+}
+
 #[inline(always)]
-#[allow(clippy::needless_range_loop, reason = "constant bounds keep the totals in registers")]
 unsafe fn run_step<V: Vector, const WIDE: usize, const SUMS: usize>(
     factors: &[V::Factor; 256],
     step: &Step,
@@ -73,36 +86,67 @@ unsafe fn run_step<V: Vector, const WIDE: usize, const SUMS: usize>(
     let mut at = 0;
     while at < pass.bytes {
         // SAFETY: a sound step's slots index `rows`, and `bytes` is a multiple of `chunk_bytes`, so every
-        // load and store is within its row. Streamed rows are aligned. A prefetch may name any address.
+        // load and store is within its row. Streamed rows are aligned.
         unsafe {
             let row = |slot: Slot| pass.rows.get_unchecked(slot as usize).add(at);
-            for &(slot, slices_ahead) in &step.prefetch {
-                let ahead = pass.rows[slot as usize].wrapping_add(at + slices_ahead as usize * pass.bytes);
-                for line in 0..chunk_bytes / LINE_BYTES {
-                    _mm_prefetch::<_MM_HINT_T0>(ahead.wrapping_add(line * LINE_BYTES).cast());
-                }
-            }
-            let mut totals = [[V::zero(); WIDE]; SUMS];
+            // One fetch goes with each source. In a burst they would stall the arithmetic behind them.
+            let mut ahead = step.prefetch.iter();
+            let mut totals = [[V::zero(); WIDE]; MAX_SUMS];
             for &(slot, scales) in &step.shared {
+                if let Some(&next) = ahead.next() {
+                    prefetch(pass, next, at, chunk_bytes);
+                }
                 let source = load::<V, WIDE>(row(slot));
-                for index in 0..SUMS {
-                    add_scaled(&mut totals[index], &source, &factors[scales[index] as usize]);
-                }
+                for_each_sum!(index in SUMS, {
+                    // The first sum is often parity 0, which only adds.
+                    match scales[index] {
+                        0 if index == 0 => {}
+                        1 if index == 0 => add(&mut totals[index], &source),
+                        scale => add_scaled(&mut totals[index], &source, &factors[scale as usize]),
+                    }
+                });
             }
-            for index in 0..SUMS {
-                let mut total = totals[index];
+            for_each_sum!(index in SUMS, {
                 for &(slot, scale) in &sums[index].own {
-                    add_scaled(&mut total, &load::<V, WIDE>(row(slot)), &factors[scale as usize]);
+                    if let Some(&next) = ahead.next() { prefetch(pass, next, at, chunk_bytes); }
+                    let source = load::<V, WIDE>(row(slot));
+                    match scale {
+                        1 => add(&mut totals[index], &source),
+                        _ => add_scaled(&mut totals[index], &source, &factors[scale as usize]),
+                    }
                 }
+            });
+            for_each_sum!(index in SUMS, {
                 if let Some(slot) = sums[index].scratch {
-                    store(&total, row(slot), false);
+                    store(&totals[index], row(slot), false);
                 }
                 if let Some(slot) = sums[index].output {
-                    store(&total, row(slot), pass.stream);
+                    store(&totals[index], row(slot), pass.stream);
                 }
+            });
+            for &next in ahead {
+                prefetch(pass, next, at, chunk_bytes);
             }
         }
         at += chunk_bytes;
+    }
+}
+
+/// Fetches into the second-level cache. In the first, rows a power of two apart would evict each other.
+#[inline(always)]
+fn prefetch(pass: Pass, (slot, slices_ahead): (Slot, u32), at: usize, chunk_bytes: usize) {
+    let chunk = pass.rows[slot as usize].wrapping_add(at + slices_ahead as usize * pass.bytes);
+    for line in 0..chunk_bytes / LINE_BYTES {
+        // SAFETY: every x86-64 CPU has SSE, and a prefetch may name any address.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(chunk.wrapping_add(line * LINE_BYTES).cast()) };
+    }
+}
+
+#[inline(always)]
+unsafe fn add<V: Vector, const WIDE: usize>(total: &mut [V; WIDE], source: &[V; WIDE]) {
+    for index in 0..WIDE {
+        // SAFETY: the caller has the instructions.
+        total[index] = unsafe { total[index].xor(source[index]) };
     }
 }
 

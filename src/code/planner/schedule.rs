@@ -18,7 +18,8 @@ const NONE: usize = usize::MAX;
 pub(super) fn schedule(system: &System, program: Program, wanted: &[Var]) -> Plan {
     let Trimmed { products, results, vars } = program.trim(wanted);
     let mut roots: Vec<(Var, Var)> = wanted.iter().copied().zip(results.iter().copied()).collect();
-    roots.sort_by_key(|&(var, _)| system.base_row(var));
+    // Row by row, because nearby rows of one instance share inputs.
+    roots.sort_by_key(|&(var, _)| system.symbol(var).row);
     let groups = in_order_of_use(group(&products, vars), roots.iter().map(|&(_, result)| result), vars);
 
     let mut last_use = vec![NONE; vars];

@@ -24,7 +24,6 @@ pub(in crate::code) struct System {
     data: usize,
     parities: usize,
     rows: usize,
-    base_rows: usize,
     /// The outer equations and then the base ones, each by parity and row.
     equations: Vec<Vec<Term>>,
 }
@@ -57,7 +56,7 @@ impl System {
             }
         }
         equations.append(&mut base_equations);
-        System { data, parities, rows, base_rows, equations }
+        System { data, parities, rows, equations }
     }
 
     pub(in crate::code) fn var(&self, symbol: Symbol) -> Var {
@@ -90,11 +89,6 @@ impl System {
 
     pub(super) fn equations(&self) -> &[Vec<Term>] {
         &self.equations
-    }
-
-    /// The number of a symbol's row within its instance.
-    pub(super) fn base_row(&self, var: Var) -> usize {
-        var as usize % self.base_rows
     }
 
     /// Every equation, the cheapest to use first: the outer ones, which are short; then the base ones of

@@ -87,7 +87,7 @@ fn every_kernel_takes_any_length_and_alignment() {
     let code = vector.code();
     for plan in [code.encode(), code.decode(&[0, 2], &[1, 3, 4, 5]).unwrap()] {
         // The longest is enough for aligned outputs to be streamed.
-        for bytes in [0, 1, 63, 255, 256, 257, 4095, 4096, 4097, 20_000, 100_003] {
+        for bytes in [0, 1, 63, 255, 256, 257, 4096, 8191, 8193, 20_000, 100_003] {
             for skew in [0, 1, 32] {
                 vector.check(&plan, bytes, skew);
             }

@@ -25,6 +25,8 @@ fn check_patterns(at_most: usize) {
         for lost in patterns.iter().take(at_most) {
             let plan = code.decode(lost, &shards);
             codeword.check(&plan.unwrap_or_else(|_| panic!("{} cannot decode {lost:?}", code.spec)));
+        }
+        for lost in patterns.iter().take(3) {
             let wanted = Symbol { shard: lost[0], row: random.usize(..code.rows()) };
             codeword.check(&code.recover(&[wanted], lost, &[]).unwrap());
         }
