@@ -15,9 +15,9 @@ fn largest_codes() -> impl Iterator<Item = Code> {
     })
 }
 
-fn check_patterns(at_most: usize) {
+fn check_patterns(codes: impl Iterator<Item = Code>, at_most: usize) {
     let mut random = fastrand::Rng::with_seed(2);
-    for code in largest_codes() {
+    for code in codes {
         let codeword = Codeword::random(&code, &mut random);
         let shards: Vec<usize> = (0..code.spec.shards()).collect();
         let mut patterns = complete(shards.len(), code.spec.parity);
@@ -35,11 +35,17 @@ fn check_patterns(at_most: usize) {
 
 #[test]
 fn the_largest_codes_decode_a_sample_of_patterns() {
-    check_patterns(3);
+    check_patterns(largest_codes(), 3);
 }
 
 #[test]
-#[ignore = "takes minutes"]
-fn the_largest_codes_decode_every_pattern() {
-    check_patterns(usize::MAX);
+#[ignore = "takes a minute or two"]
+fn the_largest_codes_decode_every_pattern_except_at_16_plus_4() {
+    check_patterns(largest_codes().filter(|code| (code.spec.data, code.spec.parity) != (16, 4)), usize::MAX);
+}
+
+#[test]
+#[ignore = "takes many minutes"]
+fn the_largest_codes_decode_every_pattern_at_16_plus_4() {
+    check_patterns(largest_codes().filter(|code| (code.spec.data, code.spec.parity) == (16, 4)), usize::MAX);
 }
