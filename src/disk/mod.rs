@@ -1,0 +1,105 @@
+//! The only I/O in pbfs: a [`Directory`] of named files on a [`Host`], behind a bounded queue.
+//!
+//! Nothing written is durable until [`Directory::sync`] returns, and no name is until
+//! [`Directory::sync_dir`] does. An overwrite may tear between sectors, but not within one.
+
+mod buffer;
+mod local;
+mod queue;
+pub(crate) mod twin;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+pub(crate) use buffer::Buffer;
+pub(crate) use local::LocalHost;
+pub(crate) use queue::{Disk, Io, Pending, Queue};
+
+/// The unit of checksums, and the alignment of rows, journal records and index pages.
+pub(crate) const BLOCK_BYTES: usize = 4096;
+
+/// The machine that a pool runs on.
+pub(crate) trait Host: Send + Sync {
+    /// Opens the directory now at `path`. The handle stays with that directory whatever happens
+    /// to the path, so that nothing is ever written into a bare mount point.
+    fn attach(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
+
+    fn random(&self) -> u64;
+
+    /// Whether work may run on other threads. A simulation says no, so that a seed replays.
+    fn has_threads(&self) -> bool;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Caching {
+    Cached,
+    /// Past the page cache, where the filesystem allows it. Wants whole blocks in a [`Buffer`].
+    Direct,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lock {
+    Acquired,
+    /// Another handle, in this process or another, holds it.
+    Busy,
+    Unsupported,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Space {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// Equal for directories that draw on the same space.
+    pub filesystem: u64,
+}
+
+/// One disk's directory. Names are relative to it, with `/` between parts, and `.` is itself.
+pub(crate) trait Directory: Send + Sync {
+    /// Fills `into`, and returns less only at the end of the file.
+    fn read(&self, name: &str, offset_bytes: u64, into: &mut [u8], caching: Caching) -> io::Result<usize>;
+
+    /// Writes `parts` one after another into a file that exists.
+    fn write(&self, name: &str, offset_bytes: u64, parts: &[&[u8]], caching: Caching) -> io::Result<()>;
+
+    /// Makes an empty file that only the owner can reach, unless the file exists.
+    fn create(&self, name: &str) -> io::Result<()>;
+
+    fn len(&self, name: &str) -> io::Result<u64>;
+
+    fn set_len(&self, name: &str, len_bytes: u64) -> io::Result<()>;
+
+    /// Grows a file with real space behind it. Fails with `Unsupported` where that is impossible.
+    fn allocate(&self, name: &str, len_bytes: u64) -> io::Result<()>;
+
+    fn sync(&self, name: &str) -> io::Result<()>;
+
+    /// Succeeds if the file is already gone.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    /// Succeeds if the directory already exists. Does not make its parent.
+    fn create_dir(&self, name: &str) -> io::Result<()>;
+
+    fn remove_dir(&self, name: &str) -> io::Result<()>;
+
+    fn sync_dir(&self, name: &str) -> io::Result<()>;
+
+    /// The sorted names in a directory, or `limit` of them if there are more.
+    fn list(&self, name: &str, limit: usize) -> io::Result<Vec<String>>;
+
+    fn space(&self) -> io::Result<Space>;
+
+    /// How many levels the directory lies below its mount point. Zero if it is one.
+    fn mount_depth(&self) -> io::Result<u8>;
+
+    /// Takes the directory for this handle until it is dropped.
+    fn lock(&self) -> io::Result<Lock>;
+
+    /// Shuts other users out of the directory, where its filesystem has permissions.
+    fn make_private(&self);
+
+    /// Closes idle files, so that one deleted or replaced behind our back is noticed.
+    fn close_files(&self);
+}

@@ -1,0 +1,338 @@
+//! Directories: looking up, listing, and adding, removing and moving names.
+//!
+//! An entry has three keys: by name, by position in the listing, and from the inode back to it.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::node::{self, Attr, Counts, Entry, Inode, Listed, Node, Time, entries, listing, names, orphans};
+use super::{Fs, acl, refuse};
+use crate::error::{Error, Result};
+use crate::meta::{Read, Txn};
+use crate::store::Purpose;
+
+const MAX_NAME_BYTES: usize = 255;
+const MAX_TARGET_BYTES: usize = 4095;
+const MAX_LINKS: u32 = 65_000;
+/// Positions 1 and 2 are `.` and `..`.
+const FIRST_POSITION: u64 = 3;
+/// What a directory reports as its size, since some programs take zero for "cannot be listed".
+const DIR_SIZE_BYTES: u64 = 4096;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct NewNode<'a> {
+    /// With the file type, and before the umask.
+    pub mode: u32,
+    pub umask: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    /// For a symbolic link.
+    pub target: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct DirEntry {
+    pub name: Vec<u8>,
+    pub inode: Inode,
+    /// Only the file type bits.
+    pub mode: u32,
+    /// Where to go on from. It stays valid whatever happens to the directory.
+    pub offset: u64,
+}
+
+impl Node {
+    pub(super) fn new(mode: u32, uid: u32, gid: u32) -> Node {
+        let now = Time::now();
+        let mut node =
+            Node { mode, uid, gid, atime: now, mtime: now, ctime: now, btime: now, ..Node::default() };
+        if node.is_dir() {
+            (node.size_bytes, node.next_position) = (DIR_SIZE_BYTES, FIRST_POSITION);
+        }
+        node
+    }
+}
+
+fn load_dir(view: &impl Read, dir: Inode) -> Result<Node> {
+    match Node::load(view, dir)? {
+        node if !node.is_dir() => refuse(libc::ENOTDIR),
+        node if node.links == 0 => refuse(libc::ENOENT),
+        node => Ok(node),
+    }
+}
+
+fn find(view: &impl Read, dir: Inode, name: &[u8]) -> Result<Option<Entry>> {
+    if name.len() > MAX_NAME_BYTES {
+        return refuse(libc::ENAMETOOLONG);
+    }
+    if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+        return refuse(libc::EINVAL);
+    }
+    view.get(&entries(dir).bytes(name))
+}
+
+fn find_existing(view: &impl Read, dir: Inode, name: &[u8]) -> Result<Entry> {
+    find(view, dir, name)?.ok_or(Error::Errno(libc::ENOENT))
+}
+
+/// The directory that holds an inode's first name, and the position of that name.
+pub(super) fn first_name(view: &impl Read, inode: Inode) -> Result<Option<(Inode, u64)>> {
+    Ok(view.first(names(inode).all())?.map(|(key, ())| (Inode(key.number(0)), key.number(1))))
+}
+
+fn parent(view: &impl Read, dir: Inode) -> Result<Inode> {
+    Ok(first_name(view, dir)?.map_or(dir, |(parent, _)| parent))
+}
+
+fn check_not_inside(view: &impl Read, mut dir: Inode, moved: Inode) -> Result<()> {
+    while dir != moved {
+        match parent(view, dir)? {
+            above if above == dir => return Ok(()),
+            above => dir = above,
+        }
+    }
+    refuse(libc::EINVAL)
+}
+
+/// Adds a name. It gets a new position, unless it takes over that of the name it replaces.
+fn attach(
+    txn: &mut Txn,
+    dir: Inode,
+    name: &[u8],
+    inode: Inode,
+    position: Option<u64>,
+    now: Time,
+) -> Result<Node> {
+    let (mut holder, mut node) = (load_dir(txn, dir)?, Node::load(txn, inode)?);
+    let position = position.unwrap_or(holder.next_position);
+    holder.next_position = holder.next_position.max(position + 1);
+    holder.links = holder.links.checked_add(node.is_dir().into()).ok_or(Error::Errno(libc::EMLINK))?;
+    holder.touch(now);
+    (node.links, node.ctime) = (node.links + 1, now);
+    txn.put(entries(dir).bytes(name), &Entry { inode, position });
+    txn.put(
+        listing(dir).number(position),
+        &Listed { inode, kind: (node.mode >> 12) as u8, name: name.to_vec() },
+    );
+    txn.put(names(inode).number(dir.0).number(position), &());
+    txn.put(node::node(dir), &holder);
+    txn.put(node::node(inode), &node);
+    Ok(node)
+}
+
+fn detach(txn: &mut Txn, dir: Inode, name: &[u8], entry: Entry, now: Time) -> Result<Node> {
+    let (mut holder, mut node) = (load_dir(txn, dir)?, Node::load(txn, entry.inode)?);
+    holder.links -= u32::from(node.is_dir());
+    holder.touch(now);
+    (node.links, node.ctime) = (node.links.saturating_sub(1), now);
+    txn.delete(entries(dir).bytes(name));
+    txn.delete(listing(dir).number(entry.position));
+    txn.delete(names(entry.inode).number(dir.0).number(entry.position));
+    txn.put(node::node(dir), &holder);
+    txn.put(node::node(entry.inode), &node);
+    Ok(node)
+}
+
+impl Fs {
+    /// Takes a reference on the inode that it finds.
+    pub(crate) fn lookup(&self, dir: Inode, name: &[u8]) -> Result<Attr> {
+        let view = self.store.meta.view();
+        let inode = match name {
+            b"." => dir,
+            b".." => parent(&view, dir)?,
+            _ => find_existing(&view, dir, name)?.inode,
+        };
+        let node = Node::load(&view, inode)?;
+        if node.links == 0 && !self.is_held(inode) {
+            return refuse(libc::ENOENT);
+        }
+        self.retain(inode);
+        Ok(node.attr(inode))
+    }
+
+    pub(crate) fn readdir(&self, dir: Inode, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
+        let view = self.store.meta.view();
+        let mut found = Vec::new();
+        for (offset, name) in
+            [(1, "."), (2, "..")].into_iter().filter(|(offset, _)| after < *offset).take(limit)
+        {
+            let inode = if offset == 1 { dir } else { parent(&view, dir)? };
+            found.push(DirEntry { name: name.into(), inode, mode: libc::S_IFDIR, offset });
+        }
+        let rest = view.scan(listing(dir).all().starting_at(after.saturating_add(1)), limit - found.len())?;
+        found.extend(rest.into_iter().map(|(key, Listed { inode, kind, name })| DirEntry {
+            name,
+            inode,
+            mode: u32::from(kind) << 12,
+            offset: key.number(0),
+        }));
+        Ok(found)
+    }
+
+    /// Stores an inode that has no name yet.
+    fn allocate(&self, txn: &mut Txn, dir: Inode, new: &NewNode) -> Result<(Inode, Node)> {
+        let holder = load_dir(txn, dir)?;
+        let counts = txn
+            .get(&node::counts())?
+            .ok_or_else(|| Error::Damaged("the count of inodes is missing".into()))?;
+        let inode = Inode(counts.next_inode.0 + self.skip_inodes.load(SeqCst));
+        let mut node = Node { rdev: new.rdev, ..Node::new(new.mode, new.uid, new.gid) };
+        if holder.mode & libc::S_ISGID != 0 {
+            node.gid = holder.gid;
+            node.mode |= if node.is_dir() { libc::S_ISGID } else { 0 };
+        }
+        match node.kind() {
+            libc::S_IFLNK if new.target.len() > MAX_TARGET_BYTES => return refuse(libc::ENAMETOOLONG),
+            libc::S_IFLNK => {
+                (node.mode, node.size_bytes) = (libc::S_IFLNK | 0o777, new.target.len() as u64);
+                txn.put(node::symlink_target(inode), &new.target.to_vec());
+            }
+            libc::S_IFREG
+            | libc::S_IFDIR
+            | libc::S_IFCHR
+            | libc::S_IFBLK
+            | libc::S_IFIFO
+            | libc::S_IFSOCK => {
+                acl::inherit(txn, (dir, &holder), inode, &mut node, new.umask)?;
+            }
+            _ => return refuse(libc::EINVAL),
+        }
+        node.links = node.is_dir().into();
+        txn.put(node::counts(), &Counts { next_inode: Inode(inode.0 + 1), inodes: counts.inodes + 1 });
+        txn.put(node::node(inode), &node);
+        Ok((inode, node))
+    }
+
+    fn finish_new(&self, txn: Txn, inode: Inode, node: &Node) -> Attr {
+        self.skip_inodes.store(0, SeqCst);
+        self.retain(inode);
+        txn.apply();
+        node.attr(inode)
+    }
+
+    /// Makes a file of any type, and takes a reference on it.
+    pub(crate) fn create(&self, dir: Inode, name: &[u8], new: &NewNode) -> Result<Attr> {
+        let mut txn = self.begin(Purpose::Grow, 0)?;
+        if find(&txn, dir, name)?.is_some() {
+            return refuse(libc::EEXIST);
+        }
+        let (inode, node) = self.allocate(&mut txn, dir, new)?;
+        let node = attach(&mut txn, dir, name, inode, None, node.btime)?;
+        Ok(self.finish_new(txn, inode, &node))
+    }
+
+    /// Makes a file that lasts only while it is held, unless it is linked.
+    pub(crate) fn create_unnamed(&self, dir: Inode, new: &NewNode) -> Result<Attr> {
+        let mut txn = self.begin(Purpose::Grow, 0)?;
+        let (inode, node) =
+            self.allocate(&mut txn, dir, &NewNode { mode: libc::S_IFREG | new.mode & 0o7777, ..*new })?;
+        txn.put(orphans().number(inode.0), &());
+        Ok(self.finish_new(txn, inode, &node))
+    }
+
+    pub(crate) fn link(&self, inode: Inode, dir: Inode, name: &[u8]) -> Result<Attr> {
+        let mut txn = self.begin(Purpose::Grow, 0)?;
+        if find(&txn, dir, name)?.is_some() {
+            return refuse(libc::EEXIST);
+        }
+        match Node::load(&txn, inode)? {
+            node if node.is_dir() => return refuse(libc::EPERM),
+            node if node.links >= MAX_LINKS => return refuse(libc::EMLINK),
+            node if node.links == 0 && !self.is_held(inode) => return refuse(libc::ENOENT),
+            node if node.links == 0 && !node.trimming => txn.delete(orphans().number(inode.0)),
+            _ => {}
+        }
+        let node = attach(&mut txn, dir, name, inode, None, Time::now())?;
+        self.retain(inode);
+        txn.apply();
+        Ok(node.attr(inode))
+    }
+
+    pub(crate) fn unlink(&self, dir: Inode, name: &[u8]) -> Result<()> {
+        self.remove(dir, name, false)
+    }
+
+    pub(crate) fn rmdir(&self, dir: Inode, name: &[u8]) -> Result<()> {
+        self.remove(dir, name, true)
+    }
+
+    fn remove(&self, dir: Inode, name: &[u8], is_dir: bool) -> Result<()> {
+        let mut txn = self.begin(Purpose::Shrink, 0)?;
+        let entry = find_existing(&txn, dir, name)?;
+        self.drop_name(&mut txn, dir, name, entry, is_dir, Time::now())?;
+        txn.apply();
+        Ok(())
+    }
+
+    /// Removes a name for good. An inode that has no other becomes an orphan.
+    fn drop_name(
+        &self,
+        txn: &mut Txn,
+        dir: Inode,
+        name: &[u8],
+        entry: Entry,
+        is_dir: bool,
+        now: Time,
+    ) -> Result<()> {
+        let node = detach(txn, dir, name, entry, now)?;
+        match (node.is_dir(), is_dir) {
+            (true, false) => return refuse(libc::EISDIR),
+            (false, true) => return refuse(libc::ENOTDIR),
+            (true, true) if txn.first(listing(entry.inode).all())?.is_some() => {
+                return refuse(libc::ENOTEMPTY);
+            }
+            (false, false) if node.links > 0 => return Ok(()),
+            _ => {}
+        }
+        txn.put(node::node(entry.inode), &Node { links: 0, ..node });
+        txn.put(orphans().number(entry.inode.0), &());
+        self.may_have_orphans.store(true, SeqCst);
+        Ok(())
+    }
+
+    pub(crate) fn rename(
+        &self,
+        dir: Inode,
+        name: &[u8],
+        new_dir: Inode,
+        new_name: &[u8],
+        how: Rename,
+    ) -> Result<()> {
+        let mut txn = self.begin(Purpose::Shrink, 0)?;
+        let (moved, target) = (find_existing(&txn, dir, name)?, find(&txn, new_dir, new_name)?);
+        match (how, target) {
+            (Rename::NoReplace, Some(_)) => return refuse(libc::EEXIST),
+            (Rename::Exchange, None) => return refuse(libc::ENOENT),
+            (_, Some(target)) if target.inode == moved.inode => return Ok(()),
+            _ => {}
+        }
+        let (now, is_dir) = (Time::now(), Node::load(&txn, moved.inode)?.is_dir());
+        if is_dir {
+            check_not_inside(&txn, new_dir, moved.inode)?;
+        }
+        match target {
+            Some(target) if how == Rename::Exchange => {
+                check_not_inside(&txn, dir, target.inode)?;
+                detach(&mut txn, new_dir, new_name, target, now)?;
+                detach(&mut txn, dir, name, moved, now)?;
+                attach(&mut txn, dir, name, target.inode, Some(moved.position), now)?;
+            }
+            Some(target) => {
+                self.drop_name(&mut txn, new_dir, new_name, target, is_dir, now)?;
+                detach(&mut txn, dir, name, moved, now)?;
+            }
+            None => drop(detach(&mut txn, dir, name, moved, now)?),
+        }
+        // A file that keeps its position is not met twice by a listing that renames as it goes.
+        let position = target.map(|target| target.position).or((dir == new_dir).then_some(moved.position));
+        attach(&mut txn, new_dir, new_name, moved.inode, position, now)?;
+        txn.apply();
+        Ok(())
+    }
+}

@@ -1,0 +1,235 @@
+//! The contents of regular files: reading, writing, holes, and sharing extents.
+
+use std::ops::Range;
+
+use super::extent::{self, Mapped, overlapping};
+use super::node::{self, Inode, Node, Time, orphans};
+use super::{Fs, refuse};
+use crate::error::Result;
+use crate::meta::{Read, Txn};
+use crate::store::Purpose;
+
+const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+/// The most extents that one batch removes or shares, so that none grows without bound.
+pub(super) const EXTENTS_PER_BATCH: usize = 1024;
+/// What one reply to the kernel can report.
+const MAX_CLONE_BYTES: u64 = 1 << 31;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Allocate {
+    /// Checks that there is room now. A log cannot set any aside for later.
+    Reserve {
+        keep_size: bool,
+    },
+    Zero {
+        keep_size: bool,
+    },
+    Punch,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Seek {
+    Data,
+    Hole,
+}
+
+fn span(offset_bytes: u64, len_bytes: u64) -> Result<Range<u64>> {
+    let end = offset_bytes.checked_add(len_bytes).filter(|end| *end <= MAX_FILE_BYTES);
+    end.map_or_else(|| refuse(libc::EFBIG), |end| Ok(offset_bytes..end))
+}
+
+fn load_file(view: &impl Read, inode: Inode) -> Result<Node> {
+    match Node::load(view, inode)? {
+        node if node.kind() == libc::S_IFREG => Ok(node),
+        node => refuse(if node.is_dir() { libc::EISDIR } else { libc::EINVAL }),
+    }
+}
+
+fn finish(mut txn: Txn, inode: Inode, mut node: Node, at_least_bytes: u64) {
+    node.size_bytes = node.size_bytes.max(at_least_bytes);
+    node.touch(Time::now());
+    txn.put(node::node(inode), &node);
+    txn.apply();
+}
+
+impl Fs {
+    /// Begins a batch on a regular file that has no extents beyond its size.
+    pub(super) fn begin_on_file(
+        &self,
+        inode: Inode,
+        purpose: Purpose,
+        data_bytes: usize,
+    ) -> Result<(Txn<'_>, Node)> {
+        loop {
+            let txn = self.begin(purpose, data_bytes)?;
+            let node = load_file(&txn, inode)?;
+            if !node.trimming {
+                return Ok((txn, node));
+            }
+            drop(txn);
+            self.reap(inode)?;
+        }
+    }
+
+    pub(crate) fn read(&self, inode: Inode, offset_bytes: u64, into: &mut [u8]) -> Result<usize> {
+        self.store.note_activity();
+        let view = self.store.meta.view();
+        let len = load_file(&view, inode)?.size_bytes.saturating_sub(offset_bytes).min(into.len() as u64);
+        let range = offset_bytes..offset_bytes + len;
+        let mut parts = Vec::new();
+        for mapped in
+            overlapping(&view, inode, &range, usize::MAX)?.iter().filter_map(|mapped| mapped.clip(&range))
+        {
+            parts.push((mapped, self.store.source(&view, mapped.piece.segment)?));
+        }
+        drop(view);
+        parts.iter().for_each(|(mapped, source)| source.prefetch(mapped.piece));
+        let mut filled = 0;
+        for (mapped, source) in &parts {
+            let start = (mapped.offset_bytes - offset_bytes) as usize;
+            into[filled..start].fill(0);
+            filled = start + mapped.piece.len_bytes as usize;
+            source
+                .read(mapped.piece.offset_bytes, &mut into[start..filled])
+                .inspect_err(|error| log::error!("{error}"))?;
+        }
+        into[filled..len as usize].fill(0);
+        Ok(len as usize)
+    }
+
+    pub(crate) fn write(
+        &self,
+        inode: Inode,
+        offset_bytes: u64,
+        data: &[u8],
+        drop_privileges: bool,
+    ) -> Result<()> {
+        let range = span(offset_bytes, data.len() as u64)?;
+        if data.is_empty() {
+            return Ok(());
+        }
+        let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, data.len())?;
+        self.make_hole(&mut txn, inode, &mut node, range.clone())?;
+        let mut at = offset_bytes;
+        for piece in self.store.append(&mut txn, data)? {
+            extent::insert(&mut txn, inode, Mapped { offset_bytes: at, piece })?;
+            at += u64::from(piece.len_bytes);
+        }
+        node.stored_bytes += data.len() as u64;
+        if drop_privileges {
+            node.drop_privileges();
+        }
+        finish(txn, inode, node, range.end);
+        Ok(())
+    }
+
+    fn make_hole(&self, txn: &mut Txn, inode: Inode, node: &mut Node, range: Range<u64>) -> Result<()> {
+        if range.start < node.size_bytes {
+            node.stored_bytes -= self.punch(txn, inode, range, usize::MAX)?.bytes;
+        }
+        Ok(())
+    }
+
+    /// Sets the size, and removes one batch of the extents beyond it. The caller stores the inode.
+    pub(super) fn resize(&self, txn: &mut Txn, inode: Inode, node: &mut Node, size_bytes: u64) -> Result<()> {
+        span(size_bytes, 0)?;
+        if size_bytes < node.size_bytes || node.trimming {
+            let punched = self.punch(txn, inode, size_bytes..u64::MAX, EXTENTS_PER_BATCH)?;
+            node.stored_bytes -= punched.bytes;
+            node.trimming = punched.has_more;
+        }
+        if node.trimming {
+            txn.put(orphans().number(inode.0), &());
+        }
+        node.size_bytes = size_bytes;
+        Ok(())
+    }
+
+    pub(crate) fn fallocate(
+        &self,
+        inode: Inode,
+        offset_bytes: u64,
+        len_bytes: u64,
+        how: Allocate,
+    ) -> Result<()> {
+        let range = span(offset_bytes, len_bytes)?;
+        if matches!(how, Allocate::Reserve { .. }) {
+            let stored_bytes = load_file(&self.store.meta.view(), inode)?.stored_bytes;
+            if len_bytes.saturating_sub(stored_bytes) > self.space().free_bytes {
+                return refuse(libc::ENOSPC);
+            }
+        }
+        let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Shrink, 0)?;
+        let grows =
+            matches!(how, Allocate::Reserve { keep_size: false } | Allocate::Zero { keep_size: false });
+        if !matches!(how, Allocate::Reserve { .. }) {
+            self.make_hole(&mut txn, inode, &mut node, range.clone())?;
+        }
+        finish(txn, inode, node, if grows { range.end } else { 0 });
+        Ok(())
+    }
+
+    pub(crate) fn seek(&self, inode: Inode, offset_bytes: u64, what: Seek) -> Result<u64> {
+        let mut at = offset_bytes;
+        loop {
+            let view = self.store.meta.view();
+            let size_bytes = load_file(&view, inode)?.size_bytes;
+            if offset_bytes >= size_bytes {
+                return refuse(libc::ENXIO);
+            }
+            let found =
+                overlapping(&view, inode, &(at..size_bytes), if what == Seek::Data { 1 } else { 64 })?;
+            if what == Seek::Data {
+                return found
+                    .first()
+                    .map_or_else(|| refuse(libc::ENXIO), |first| Ok(first.offset_bytes.max(at)));
+            }
+            let before = at;
+            for mapped in &found {
+                at = if mapped.offset_bytes <= at { mapped.end_bytes() } else { break };
+            }
+            if at == before || at >= size_bytes {
+                return Ok(at.min(size_bytes));
+            }
+        }
+    }
+
+    /// Makes a range of one file share the bytes of another. Returns how much, which may be less.
+    pub(crate) fn clone_range(
+        &self,
+        from: Inode,
+        from_bytes: u64,
+        to: Inode,
+        to_bytes: u64,
+        len_bytes: u64,
+    ) -> Result<u64> {
+        let (mut txn, mut node) = self.begin_on_file(to, Purpose::Grow, 0)?;
+        let len_bytes =
+            len_bytes.min(load_file(&txn, from)?.size_bytes.saturating_sub(from_bytes)).min(MAX_CLONE_BYTES);
+        if len_bytes == 0 {
+            return Ok(0);
+        }
+        if from == to && from_bytes.abs_diff(to_bytes) < len_bytes {
+            return refuse(libc::EINVAL);
+        }
+        let mut source = from_bytes..from_bytes + len_bytes;
+        let found = overlapping(&txn, from, &source, EXTENTS_PER_BATCH)?;
+        if let Some(last) = found.get(EXTENTS_PER_BATCH - 1) {
+            source.end = source.end.min(last.end_bytes());
+        }
+        let target = span(to_bytes, source.end - source.start)?;
+        let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
+        found.iter().try_for_each(|mapped| self.store.share(&mut txn, mapped.piece))?;
+        self.make_hole(&mut txn, to, &mut node, target.clone())?;
+        for Mapped { offset_bytes, piece } in found {
+            extent::insert(
+                &mut txn,
+                to,
+                Mapped { offset_bytes: offset_bytes - from_bytes + to_bytes, piece },
+            )?;
+            node.stored_bytes += u64::from(piece.len_bytes);
+        }
+        finish(txn, to, node, target.end);
+        Ok(target.end - target.start)
+    }
+}

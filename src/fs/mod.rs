@@ -1,0 +1,142 @@
+//! The filesystem: inodes, directories, extents and extended attributes.
+//!
+//! Each operation is one batch of metadata changes. Permissions are the kernel's business: this
+//! layer stores modes and ACLs, and applies the rules by which new files inherit them.
+
+mod acl;
+mod attr;
+mod dir;
+mod extent;
+mod file;
+mod node;
+mod reap;
+mod relocate;
+mod xattr;
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+pub(crate) use attr::SetAttr;
+pub(crate) use dir::{DirEntry, NewNode, Rename};
+pub(crate) use file::{Allocate, Seek};
+pub(crate) use node::{Attr, Inode, Time};
+
+use self::node::{Counts, Node};
+use crate::error::{Error, Result};
+use crate::meta::{Layer, Read, Txn};
+use crate::pool::Access;
+use crate::store::{Purpose, Store};
+
+/// Inode numbers that a crash may have shown to applications without committing are skipped: each
+/// mount starts this much further on, which is more than memory can hold uncommitted.
+const INODES_SKIPPED_AT_MOUNT: u64 = 1 << 16;
+
+/// Tries to free space, and says whether it did.
+type MakeRoom = Box<dyn Fn() -> bool + Send + Sync>;
+
+pub(crate) struct Fs {
+    store: Arc<Store>,
+    /// The references that the kernel holds. An inode without a name lives while it has one.
+    held: Mutex<HashMap<Inode, u64>>,
+    may_have_orphans: AtomicBool,
+    reaping: Mutex<()>,
+    skip_inodes: AtomicU64,
+    make_room: OnceLock<MakeRoom>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Space {
+    pub total_bytes: u64,
+    /// Includes what compaction can win back.
+    pub free_bytes: u64,
+    pub files: u64,
+}
+
+fn refuse<T>(errno: i32) -> Result<T> {
+    Err(Error::Errno(errno))
+}
+
+impl Fs {
+    /// The metadata of an empty filesystem that belongs to the calling user.
+    pub(crate) fn format(first: &mut Layer) {
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let root = Node { links: 2, ..Node::new(libc::S_IFDIR | 0o755, uid, gid) };
+        first.put(node::node(Inode::ROOT), &root);
+        first.put(node::counts(), &Counts { next_inode: Inode(2), inodes: 1 });
+    }
+
+    /// After an `unclean` end, some inode numbers may be known outside but were never committed.
+    pub(crate) fn new(store: Arc<Store>, unclean: bool) -> Fs {
+        Fs {
+            store,
+            held: Mutex::default(),
+            may_have_orphans: AtomicBool::new(true),
+            reaping: Mutex::default(),
+            skip_inodes: AtomicU64::new(if unclean { INODES_SKIPPED_AT_MOUNT } else { 0 }),
+            make_room: OnceLock::new(),
+        }
+    }
+
+    /// Sets what is tried before a change is refused for lack of space.
+    pub(crate) fn when_full(&self, make_room: MakeRoom) {
+        let _ = self.make_room.set(make_room);
+    }
+
+    fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Txn<'_>> {
+        self.store.note_activity();
+        loop {
+            match self.store.begin(purpose, data_bytes) {
+                Err(Error::Full(_)) if self.make_room.get().is_some_and(|make_room| make_room()) => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// Makes every operation so far durable.
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.store.sync()
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.store.pool.access != Access::ReadWrite
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        let totals = self.store.totals().unwrap_or_default();
+        let files =
+            self.store.meta.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
+        let free_bytes = self.store.unused_bytes() + totals.dead_bytes();
+        Space { total_bytes: totals.live_bytes + free_bytes, free_bytes, files }
+    }
+
+    pub(crate) fn retain(&self, inode: Inode) {
+        *self.held.lock().entry(inode).or_default() += 1;
+    }
+
+    pub(crate) fn forget(&self, inode: Inode, count: u64) {
+        let mut held = self.held.lock();
+        match held.get_mut(&inode) {
+            Some(left) if *left > count => *left -= count,
+            _ => {
+                held.remove(&inode);
+                if held.capacity() > 1024 && held.len() < held.capacity() / 8 {
+                    held.shrink_to_fit();
+                }
+                self.may_have_orphans.store(true, SeqCst);
+            }
+        }
+    }
+
+    /// Gives back every reference, as an unmount does.
+    pub(crate) fn forget_all(&self) {
+        self.held.lock().clear();
+        self.may_have_orphans.store(true, SeqCst);
+    }
+
+    fn is_held(&self, inode: Inode) -> bool {
+        self.held.lock().contains_key(&inode)
+    }
+}

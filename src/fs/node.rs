@@ -1,0 +1,215 @@
+//! What the metadata records about files. All that belongs to one inode has adjacent keys.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use crate::error::{Error, Result};
+use crate::meta::{Key, Read, Table};
+use crate::store::{Piece, SegmentId};
+use crate::wire::stored;
+
+stored! {
+    /// Never used twice for anything that was durable.
+    pub(crate) struct Inode(u64);
+}
+
+impl Inode {
+    pub(crate) const ROOT: Inode = Inode(1);
+}
+
+stored! {
+    #[derive(Copy, Default)]
+    pub(crate) struct Time {
+        pub seconds: i64,
+        pub nanos: u32,
+    }
+}
+
+impl Time {
+    pub(crate) fn now() -> Time {
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Time {
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Time {
+            seconds: nanos.div_euclid(1_000_000_000) as i64,
+            nanos: nanos.rem_euclid(1_000_000_000) as u32,
+        }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> SystemTime {
+        let seconds = Duration::from_secs(time.seconds.unsigned_abs());
+        let whole =
+            if time.seconds < 0 { UNIX_EPOCH.checked_sub(seconds) } else { UNIX_EPOCH.checked_add(seconds) };
+        whole
+            .and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+stored! {
+    #[derive(Default)]
+    pub(super) struct Node {
+        pub mode: u32,
+        pub links: u32,
+        pub uid: u32,
+        pub gid: u32,
+        pub rdev: u32,
+        pub size_bytes: u64,
+        /// The total length of the extents.
+        pub stored_bytes: u64,
+        pub atime: Time,
+        pub mtime: Time,
+        pub ctime: Time,
+        pub btime: Time,
+        /// For a directory, the position that its next entry gets. Positions are never reused.
+        pub next_position: u64,
+        /// The total length of the extended attributes' names and values.
+        pub xattr_bytes: u32,
+        /// A truncation has left extents beyond the size. They must go before the file grows.
+        pub trimming: bool,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Attr {
+    pub inode: Inode,
+    pub mode: u32,
+    pub links: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    pub size_bytes: u64,
+    pub stored_bytes: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub btime: Time,
+}
+
+impl Node {
+    pub(super) fn load(view: &impl Read, inode: Inode) -> Result<Node> {
+        view.get(&node(inode))?.ok_or(Error::Errno(libc::ENOENT))
+    }
+
+    pub(super) fn kind(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub(super) fn is_dir(&self) -> bool {
+        self.kind() == libc::S_IFDIR
+    }
+
+    pub(super) fn touch(&mut self, now: Time) {
+        (self.mtime, self.ctime) = (now, now);
+    }
+
+    /// Without group execute, the setgid bit grants nothing and stays.
+    pub(super) fn drop_privileges(&mut self) {
+        self.mode &=
+            !if self.mode & libc::S_IXGRP == 0 { libc::S_ISUID } else { libc::S_ISUID | libc::S_ISGID };
+    }
+
+    pub(super) fn attr(&self, inode: Inode) -> Attr {
+        let Node {
+            mode, links, uid, gid, rdev, size_bytes, stored_bytes, atime, mtime, ctime, btime, ..
+        } = *self;
+        Attr { inode, mode, links, uid, gid, rdev, size_bytes, stored_bytes, atime, mtime, ctime, btime }
+    }
+}
+
+stored! {
+    #[derive(Copy)]
+    pub(super) struct Entry {
+        pub inode: Inode,
+        pub position: u64,
+    }
+}
+
+stored! {
+    pub(super) struct Listed {
+        pub inode: Inode,
+        /// The file type bits of the mode, shifted down by 12.
+        pub kind: u8,
+        pub name: Vec<u8>,
+    }
+}
+
+stored! {
+    pub(super) enum Encoding {
+        Plain = 0,
+    }
+}
+
+stored! {
+    #[derive(Copy)]
+    pub(super) struct Extent {
+        pub encoding: Encoding,
+        pub piece: Piece,
+    }
+}
+
+stored! {
+    pub(super) struct Counts {
+        pub next_inode: Inode,
+        pub inodes: u64,
+    }
+}
+
+fn part<V>(inode: Inode, part: u8) -> Key<V> {
+    Key::new(Table::Inode).number(inode.0).bytes(&[part])
+}
+
+pub(super) fn node(inode: Inode) -> Key<Node> {
+    part(inode, 0)
+}
+
+pub(super) fn symlink_target(inode: Inode) -> Key<Vec<u8>> {
+    part(inode, 1)
+}
+
+/// By name.
+pub(super) fn xattrs(inode: Inode) -> Key<Vec<u8>> {
+    part(inode, 2)
+}
+
+/// By directory and position, the entries that name an inode.
+pub(super) fn names(inode: Inode) -> Key<()> {
+    part(inode, 3)
+}
+
+/// By name.
+pub(super) fn entries(dir: Inode) -> Key<Entry> {
+    part(dir, 4)
+}
+
+/// By position, which is the order of creation.
+pub(super) fn listing(dir: Inode) -> Key<Listed> {
+    part(dir, 5)
+}
+
+/// By offset in the file.
+pub(super) fn extents(inode: Inode) -> Key<Extent> {
+    part(inode, 6)
+}
+
+/// By offset in the segment, inode and offset in the file: the length of each extent in a segment.
+pub(super) fn references(segment: SegmentId) -> Key<u32> {
+    Key::new(Table::Reference).number(segment.0)
+}
+
+/// By inode, those with no name left or with extents to trim.
+pub(super) fn orphans() -> Key<()> {
+    Key::new(Table::Orphan)
+}
+
+pub(super) fn counts() -> Key<Counts> {
+    Key::new(Table::Counts)
+}

@@ -1,0 +1,109 @@
+//! Extended attributes.
+
+use super::acl::{self, Acl};
+use super::node::{self, Inode, Node, Time, xattrs};
+use super::{Fs, refuse};
+use crate::error::Result;
+use crate::meta::{Read, Txn};
+use crate::store::Purpose;
+
+const MAX_NAME_BYTES: usize = 255;
+const MAX_VALUE_BYTES: usize = 64 << 10;
+/// The most that `listxattr` can return.
+const MAX_LIST_BYTES: usize = 64 << 10;
+const MAX_TOTAL_BYTES: u32 = 1 << 20;
+
+fn check_name(name: &[u8]) -> Result<()> {
+    let open =
+        [&b"user."[..], b"trusted.", b"security."].into_iter().find_map(|space| name.strip_prefix(space));
+    match open {
+        _ if name.len() > MAX_NAME_BYTES => refuse(libc::ERANGE),
+        Some([]) => refuse(libc::EINVAL),
+        None if name != acl::ACCESS && name != acl::DEFAULT => refuse(libc::EOPNOTSUPP),
+        _ => Ok(()),
+    }
+}
+
+fn list(view: &impl Read, inode: Inode) -> Result<Vec<u8>> {
+    let found = view.scan(xattrs(inode).all(), usize::MAX)?;
+    Ok(found.into_iter().flat_map(|(name, _)| name.0.into_iter().chain([0])).collect())
+}
+
+/// Sets or removes one attribute, and keeps the inode's total. The caller stores the inode.
+pub(super) fn set_value(
+    txn: &mut Txn,
+    inode: Inode,
+    node: &mut Node,
+    name: &[u8],
+    value: Option<&[u8]>,
+) -> Result<()> {
+    let cost = |value: Option<&[u8]>| value.map_or(0, |value| (name.len() + 1 + value.len()) as u32);
+    let old = txn.get(&xattrs(inode).bytes(name))?;
+    node.xattr_bytes = node.xattr_bytes.saturating_sub(cost(old.as_deref())) + cost(value);
+    match value {
+        Some(value) => txn.put(xattrs(inode).bytes(name), &value.to_vec()),
+        None => txn.delete(xattrs(inode).bytes(name)),
+    }
+    let may_overflow_list = old.is_none() && node.xattr_bytes as usize > MAX_LIST_BYTES;
+    if node.xattr_bytes > MAX_TOTAL_BYTES || may_overflow_list && list(txn, inode)?.len() > MAX_LIST_BYTES {
+        return refuse(libc::ENOSPC);
+    }
+    Ok(())
+}
+
+impl Fs {
+    pub(crate) fn getxattr(&self, inode: Inode, name: &[u8]) -> Result<Vec<u8>> {
+        check_name(name)?;
+        self.store.meta.view().get(&xattrs(inode).bytes(name))?.map_or_else(|| refuse(libc::ENODATA), Ok)
+    }
+
+    /// The names, each ended by a zero byte.
+    pub(crate) fn listxattr(&self, inode: Inode) -> Result<Vec<u8>> {
+        list(&self.store.meta.view(), inode)
+    }
+
+    pub(crate) fn setxattr(&self, inode: Inode, name: &[u8], value: &[u8], flags: i32) -> Result<()> {
+        check_name(name)?;
+        if value.len() > MAX_VALUE_BYTES {
+            return refuse(libc::E2BIG);
+        }
+        let mut txn = self.begin(Purpose::Grow, 0)?;
+        let mut node = Node::load(&txn, inode)?;
+        match txn.get(&xattrs(inode).bytes(name))? {
+            Some(_) if flags & libc::XATTR_CREATE != 0 => return refuse(libc::EEXIST),
+            None if flags & libc::XATTR_REPLACE != 0 => return refuse(libc::ENODATA),
+            _ => {}
+        }
+        let keep = match name {
+            acl::ACCESS => Acl::parse(value)?.is_some_and(|acl| {
+                node.mode = node.mode & !0o777 | acl.permission_bits();
+                acl.is_extended()
+            }),
+            acl::DEFAULT => match Acl::parse(value)? {
+                Some(_) if !node.is_dir() => return refuse(libc::EACCES),
+                acl => acl.is_some(),
+            },
+            _ => true,
+        };
+        set_value(&mut txn, inode, &mut node, name, keep.then_some(value))?;
+        finish(txn, inode, node)
+    }
+
+    pub(crate) fn removexattr(&self, inode: Inode, name: &[u8]) -> Result<()> {
+        check_name(name)?;
+        let mut txn = self.begin(Purpose::Shrink, 0)?;
+        let mut node = Node::load(&txn, inode)?;
+        if txn.get(&xattrs(inode).bytes(name))?.is_none() {
+            // Every file has an ACL in the form of its mode, so there is always one to remove.
+            return if [acl::ACCESS, acl::DEFAULT].contains(&name) { Ok(()) } else { refuse(libc::ENODATA) };
+        }
+        set_value(&mut txn, inode, &mut node, name, None)?;
+        finish(txn, inode, node)
+    }
+}
+
+fn finish(mut txn: Txn, inode: Inode, node: Node) -> Result<()> {
+    txn.put(node::node(inode), &Node { ctime: Time::now(), ..node });
+    txn.apply();
+    Ok(())
+}

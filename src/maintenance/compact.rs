@@ -1,0 +1,194 @@
+//! Compaction: which segments to rewrite, and when.
+//!
+//! Rewriting with a disk away would trade a whole segment for one that lacks shards, so it waits
+//! until every disk is back, unless a write would otherwise be refused.
+
+use super::Volume;
+use crate::error::{Error, Result};
+use crate::meta::Read;
+use crate::store::{SegmentId, Totals, live, repairs, segments};
+
+/// How many segments are chosen by one look at all of them.
+const MOST_VICTIMS: usize = 512;
+/// Short segments are left alone until there are this many to merge.
+const LEAST_TO_MERGE: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// Applications are busy and space is plenty. What they write may soon be dead too.
+    Lax,
+    Normal,
+    /// Space is short.
+    Pressing,
+}
+
+impl Urgency {
+    /// The dead bytes above which compaction starts, and those at which it stops.
+    fn bounds(self, totals: Totals, segment_bytes: u64) -> (u64, u64) {
+        let live = totals.live_bytes;
+        match self {
+            Urgency::Lax => (live + 4 * segment_bytes, live / 2),
+            Urgency::Normal => (live / 6 + (segment_bytes / 4).min(1 << 20), live / 10),
+            Urgency::Pressing => (live / 32 + segment_bytes / 4, live / 64),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Victim {
+    id: SegmentId,
+    live_bytes: u64,
+    capacity_bytes: u64,
+}
+
+/// The emptiest segments until `free_bytes` are won, and the short ones if there are enough.
+/// `emptiest` is in order. Sealing pads a segment by up to `unit_bytes`, so a smaller gain is none.
+fn choose(emptiest: &[Victim], short: &[Victim], mut free_bytes: u64, unit_bytes: u64) -> Vec<Victim> {
+    let mut chosen = Vec::new();
+    for victim in emptiest {
+        if free_bytes == 0 {
+            break;
+        }
+        free_bytes = free_bytes.saturating_sub(victim.capacity_bytes - victim.live_bytes);
+        chosen.push(*victim);
+    }
+    if chosen.iter().map(|victim| victim.capacity_bytes - victim.live_bytes).sum::<u64>() < unit_bytes {
+        chosen.clear();
+    }
+    if short.len() >= LEAST_TO_MERGE {
+        let more: Vec<_> =
+            short.iter().filter(|short| chosen.iter().all(|other| other.id != short.id)).collect();
+        chosen.extend(more);
+    }
+    chosen
+}
+
+impl Volume {
+    /// The emptiest segments in order, and the short ones.
+    fn survey(&self) -> Result<(Vec<Victim>, Vec<Victim>)> {
+        let (mut emptiest, mut short) = (Vec::new(), Vec::new());
+        let keep_best = |victims: &mut Vec<Victim>| {
+            victims.sort_by_key(|victim| victim.live_bytes * 4096 / victim.capacity_bytes);
+            victims.truncate(MOST_VICTIMS);
+        };
+        let full_bytes = self.store.segment_bytes() as u64;
+        for found in self.walk(segments, SegmentId(0)) {
+            let (id, segment) = found?;
+            let view = self.store.meta.view();
+            if view.get(&repairs().number(id.0))?.is_some_and(|repair| !repair.lost.is_empty()) {
+                continue;
+            }
+            let capacity_bytes = (segment.capacity_bytes() as u64).max(1);
+            let live_bytes = view.get(&live(id))?.map_or(0, |live| u64::from(live.bytes)).min(capacity_bytes);
+            let victim = Victim { id, live_bytes, capacity_bytes };
+            if live_bytes > 0 && capacity_bytes - live_bytes >= capacity_bytes / 32 {
+                emptiest.push(victim);
+            }
+            if live_bytes > 0 && capacity_bytes < full_bytes / 4 && short.len() < MOST_VICTIMS {
+                short.push(victim);
+            }
+            if emptiest.len() > 2 * MOST_VICTIMS {
+                keep_best(&mut emptiest);
+            }
+        }
+        keep_best(&mut emptiest);
+        Ok((emptiest, short))
+    }
+
+    pub(super) fn check_redundant(&self) -> Result<()> {
+        match self.pool.shortfall() {
+            (0, _) => self.proceed(),
+            _ => Err(Error::Unavailable(
+                "a disk is missing; run `pbfs-repair` first, and this goes on by itself".into(),
+            )),
+        }
+    }
+
+    pub(super) fn urgency(&self, busy: bool) -> Urgency {
+        let totals = self.store.totals().unwrap_or_default();
+        match self.store.unused_bytes() {
+            unused if unused < totals.stored_bytes / 8 + 2 * self.store.segment_bytes() as u64 => {
+                Urgency::Pressing
+            }
+            unused if busy && unused > totals.stored_bytes => Urgency::Lax,
+            _ => Urgency::Normal,
+        }
+    }
+
+    /// One round of compaction. Says whether it made the pool smaller, so that another may too.
+    pub(crate) fn compact(&self, urgency: Urgency) -> Result<bool> {
+        self.store.check_writable()?;
+        self.tidy()?;
+        if self.check_redundant().is_err() {
+            return Ok(false);
+        }
+        let before = self.store.totals()?;
+        let (start, stop) = urgency.bounds(before, self.store.segment_bytes() as u64);
+        let excess_bytes = if before.dead_bytes() > start { before.dead_bytes() - stop } else { 0 };
+        // Dead bytes in the open segment can be freed only once it is sealed.
+        if urgency != Urgency::Lax && self.store.open_dead_bytes()? > start {
+            self.store.seal_open(self.store.least_segment_bytes())?;
+            self.tidy()?;
+        }
+        let (emptiest, short) = self.survey()?;
+        let short = if urgency == Urgency::Lax && short.len() < MOST_VICTIMS / 4 { &[] } else { &short[..] };
+        let victims = choose(&emptiest, short, excess_bytes, self.store.least_segment_bytes() as u64);
+        if victims.is_empty() {
+            return Ok(false);
+        }
+        let (job, pace) =
+            (self.jobs.start("compaction", victims.iter().map(|v| v.live_bytes).sum()), self.pace());
+        for victim in victims {
+            self.rewrite(victim.id, &|bytes| {
+                job.advance(bytes);
+                self.check_redundant()
+            })?;
+            if urgency != Urgency::Pressing {
+                pace.give_way()?;
+            }
+        }
+        self.reclaim()?;
+        Ok(self.store.totals()?.dead_bytes() < before.dead_bytes())
+    }
+
+    /// Moves a segment's live bytes to the head of the log, and says whether all could be read.
+    pub(super) fn rewrite(&self, id: SegmentId, proceed: &dyn Fn(u64) -> Result<()>) -> Result<bool> {
+        let _compacting = self.compacting.lock();
+        let evacuate = || self.fs.evacuate(id, proceed);
+        // The segments that were emptied before this one may be what fills the disks.
+        let whole = match evacuate() {
+            Err(Error::Full(_)) => self.reclaim().and_then(|()| evacuate()),
+            result => result,
+        }?;
+        self.tidy().map(|()| whole)
+    }
+
+    /// Frees what it can for a write that was refused. Says whether the write should try again.
+    pub(super) fn make_room(&self) -> bool {
+        let attempt = || -> Result<bool> {
+            let before = self.pool.room_bytes();
+            let gained = || {
+                self.pool.measure();
+                self.pool.room_bytes() >= before + self.store.least_segment_bytes() as u64
+            };
+            self.fs.reap_orphans()?;
+            let waiting = self.compacting.lock();
+            self.reclaim()?;
+            self.store.checkpoint()?;
+            self.store.meta.trim_journal()?;
+            drop(waiting);
+            let unit_bytes = self.store.least_segment_bytes() as u64;
+            if gained() || self.store.totals()?.dead_bytes() < 2 * unit_bytes {
+                return Ok(gained());
+            }
+            self.store.seal_open(unit_bytes as usize)?;
+            let wanted_bytes = (self.store.segment_bytes() as u64).max(4 * unit_bytes);
+            for victim in choose(&self.survey()?.0, &[], wanted_bytes, 2 * unit_bytes) {
+                self.rewrite(victim.id, &|_| self.proceed())?;
+            }
+            self.reclaim()?;
+            Ok(gained())
+        };
+        attempt().inspect_err(|error| log::debug!("no room could be made: {error}")).unwrap_or(false)
+    }
+}

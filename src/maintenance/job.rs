@@ -1,0 +1,123 @@
+//! Long-running work: showing its progress, giving way to users, and walking the segments.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::Volume;
+use crate::error::Result;
+use crate::meta::{Key, Read};
+use crate::store::SegmentId;
+use crate::wire::Wire;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Job {
+    pub name: String,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds: f64,
+}
+
+struct Progress {
+    name: &'static str,
+    done_bytes: AtomicU64,
+    total_bytes: u64,
+    began: Instant,
+}
+
+#[derive(Default)]
+pub(super) struct Board(Mutex<Vec<Arc<Progress>>>);
+
+/// A job is on the board while this lives.
+pub(super) struct Running<'a> {
+    board: &'a Board,
+    progress: Arc<Progress>,
+}
+
+impl Board {
+    pub(super) fn start(&self, name: &'static str, total_bytes: u64) -> Running<'_> {
+        let progress =
+            Arc::new(Progress { name, done_bytes: AtomicU64::new(0), total_bytes, began: Instant::now() });
+        self.0.lock().push(progress.clone());
+        Running { board: self, progress }
+    }
+
+    /// The job that matters most: any other comes before compaction, and then the latest.
+    pub(super) fn current(&self) -> Option<Job> {
+        self.0.lock().iter().max_by_key(|progress| progress.name != "compaction").map(|progress| Job {
+            name: progress.name.into(),
+            done_bytes: progress.done_bytes.load(Relaxed).min(progress.total_bytes),
+            total_bytes: progress.total_bytes,
+            seconds: progress.began.elapsed().as_secs_f64(),
+        })
+    }
+}
+
+impl Running<'_> {
+    pub(super) fn advance(&self, bytes: u64) {
+        self.progress.done_bytes.fetch_add(bytes, Relaxed);
+    }
+}
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.board.0.lock().retain(|other| !Arc::ptr_eq(other, &self.progress));
+    }
+}
+
+/// Makes background work rest for longer than it worked, whenever applications used the pool meanwhile.
+pub(super) struct Pace<'a> {
+    volume: &'a Volume,
+    last: Mutex<(u64, Instant)>,
+}
+
+impl Pace<'_> {
+    /// Call it after each step. It says whether the pool is in use.
+    pub(super) fn give_way(&self) -> Result<bool> {
+        let mut last = self.last.lock();
+        let busy = self.volume.store.activity() != last.0;
+        let until = Instant::now() + last.1.elapsed().mul_f64(1.5);
+        while busy && self.volume.pool.host.has_threads() && Instant::now() < until {
+            self.volume.proceed()?;
+            std::thread::sleep(
+                until.saturating_duration_since(Instant::now()).min(Duration::from_millis(50)),
+            );
+        }
+        *last = (self.volume.store.activity(), Instant::now());
+        self.volume.proceed().map(|()| busy)
+    }
+}
+
+impl Volume {
+    pub(super) fn pace(&self) -> Pace<'_> {
+        Pace { volume: self, last: Mutex::new((self.store.activity(), Instant::now())) }
+    }
+
+    /// The entries of a table that is keyed by segment, from `from` to the last one sealed by now.
+    /// It holds no lock between items, and only a few of them in memory.
+    pub(super) fn walk<V: Wire>(
+        &self,
+        table: fn() -> Key<V>,
+        from: SegmentId,
+    ) -> impl Iterator<Item = Result<(SegmentId, V)>> + use<'_, V> {
+        let (mut next, until) = (from.0, self.store.first_unsealed().0);
+        let mut batch = Vec::new().into_iter();
+        std::iter::from_fn(move || {
+            if batch.len() == 0 {
+                let found = self.proceed().and_then(|()| {
+                    self.store.meta.view().scan(table().all().starting_at(next).below(until), 128)
+                });
+                match found {
+                    Ok(found) => batch = found.into_iter(),
+                    Err(error) => return Some(Err(error)),
+                }
+            }
+            let (key, value) = batch.next()?;
+            next = key.number(0) + 1;
+            Some(Ok((SegmentId(key.number(0)), value)))
+        })
+    }
+}

@@ -1,0 +1,200 @@
+//! An open pool, and all the work that keeps it whole: rebuild, scrub, compaction and reshaping.
+//!
+//! [`Volume`] has that work as plain calls, and [`Service`] adds the threads that make them.
+//!
+//! Lock order: `command`, `repairing`, `compacting`, then those of the layers below.
+
+mod compact;
+mod export;
+mod job;
+mod rebuild;
+mod reshape;
+mod scrub;
+mod segment;
+mod service;
+mod status;
+mod upkeep;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub(crate) use compact::Urgency;
+pub(crate) use export::ExportReport;
+pub(crate) use job::Job;
+pub(crate) use rebuild::{Helper, Reads, RepairReport};
+pub(crate) use scrub::ScrubReport;
+pub(crate) use service::Service;
+pub(crate) use status::{PoolState, Status};
+
+use crate::code::CodeSpec;
+use crate::disk::{Host, LocalHost};
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::meta::{Layer, Meta};
+use crate::pool::{self, Events, Pool, Settings};
+pub(crate) use crate::pool::{Access, DiskState, DiskStatus, Event};
+use crate::store::{LEAST_MEMORY_BYTES, Limits, Store};
+
+#[derive(Clone)]
+pub(crate) struct Options {
+    pub disks: Vec<PathBuf>,
+    pub spares: Vec<PathBuf>,
+    pub access: Access,
+    /// A bound on the daemon's memory. Without one, segments have the size that the pool asks for.
+    pub memory_bytes: Option<u64>,
+    /// How long one call to a disk may take before the disk has failed.
+    pub timeout: Duration,
+    /// Whether to watch the disks, rebuild and compact without being asked.
+    pub automatic: bool,
+    /// Must not block.
+    pub events: Arc<dyn Fn(&Event) + Send + Sync>,
+    pub host: Arc<dyn Host>,
+}
+
+impl Options {
+    pub(crate) fn new(disks: Vec<PathBuf>) -> Options {
+        Options {
+            disks,
+            spares: Vec::new(),
+            access: Access::ReadWrite,
+            memory_bytes: None,
+            timeout: Duration::from_secs(20),
+            automatic: false,
+            events: Arc::new(|_| {}),
+            host: Arc::new(LocalHost),
+        }
+    }
+
+    fn settings(&self) -> Settings {
+        let Options { disks, spares, access, timeout, events, host, .. } = self.clone();
+        Settings { host, disks, spares, access, timeout, events: Events(events) }
+    }
+}
+
+/// Checks that a pool could be made, changing nothing, and returns what to warn of.
+pub(crate) fn check_create(
+    dirs: &[PathBuf],
+    code: CodeSpec,
+    segment_bytes: Option<u64>,
+) -> Result<Vec<String>> {
+    pool::check_new_disks(&Options::new(dirs.to_vec()).settings(), code, segment_bytes)
+}
+
+pub(crate) fn create(dirs: &[PathBuf], code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
+    Volume::create(&Options::new(dirs.to_vec()), code, segment_bytes)
+}
+
+/// The paths for a pool file, from the labels in some of the pool's directories.
+pub(crate) fn identify(dirs: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    pool::identify(&Options::new(dirs.to_vec()).settings())
+}
+
+pub(crate) struct Volume {
+    pub pool: Arc<Pool>,
+    pub store: Arc<Store>,
+    pub fs: Arc<Fs>,
+    automatic: bool,
+    jobs: job::Board,
+    stopping: AtomicBool,
+    /// Held through a scrub or a change of shape.
+    command: Mutex<()>,
+    /// Held while shards are rewritten.
+    repairing: Mutex<()>,
+    compacting: Mutex<()>,
+    /// What rebuilds have done since a command last reported it.
+    tally: Mutex<rebuild::Tally>,
+    /// The bytes that the running rebuild has asked of each disk.
+    load: Mutex<BTreeMap<pool::DiskId, u64>>,
+    last_rebuild_failure: Mutex<Option<String>>,
+    summary: Mutex<status::Summary>,
+    summarising: Mutex<()>,
+}
+
+impl Volume {
+    /// Makes a pool, or leaves the directories empty.
+    pub(crate) fn create(options: &Options, code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
+        let pool = Arc::new(Pool::create(options.settings(), code, segment_bytes)?);
+        let mut first = Layer::default();
+        Store::format(&pool, &mut first);
+        Fs::format(&mut first);
+        let written = Meta::create(&pool, &first);
+        pool.check_whole().and(written).inspect_err(|_| pool.abandon())
+    }
+
+    pub(crate) fn open(options: &Options) -> Result<Arc<Volume>> {
+        Volume::open_pool(Arc::new(Pool::assemble(options.settings())?), options)
+    }
+
+    fn open_pool(pool: Arc<Pool>, options: &Options) -> Result<Arc<Volume>> {
+        if options.memory_bytes.is_some_and(|bytes| bytes < LEAST_MEMORY_BYTES) {
+            return Err(Error::Usage(format!(
+                "the memory option must be at least {}M",
+                LEAST_MEMORY_BYTES >> 20
+            )));
+        }
+        if options.access != Access::Salvage {
+            pool.check_readable()?;
+        }
+        let limits = Limits::new(options.memory_bytes);
+        let meta = Meta::open(pool.clone(), limits.index_cache_bytes())?;
+        let unclean = meta.backlog().journal_bytes > 0 || meta.backlog().frozen.keys > 0;
+        let store = Arc::new(Store::open(pool.clone(), meta, limits)?);
+        let volume = Arc::new(Volume {
+            fs: Arc::new(Fs::new(store.clone(), unclean)),
+            pool,
+            store,
+            automatic: options.automatic,
+            jobs: job::Board::default(),
+            stopping: AtomicBool::new(false),
+            command: Mutex::default(),
+            repairing: Mutex::default(),
+            compacting: Mutex::default(),
+            tally: Mutex::default(),
+            load: Mutex::default(),
+            last_rebuild_failure: Mutex::default(),
+            summary: Mutex::default(),
+            summarising: Mutex::default(),
+        });
+        volume.load_error_counts()?;
+        match volume.pool.check_writable() {
+            Ok(()) => volume.store.start_writing()?,
+            Err(error) if options.access == Access::ReadWrite => {
+                volume.pool.events.emit(Event::new("pool_read_only", error.to_string()));
+            }
+            Err(_) => {}
+        }
+        let weak = Arc::downgrade(&volume);
+        volume.fs.when_full(Box::new(move || weak.upgrade().is_some_and(|volume| volume.make_room())));
+        if options.automatic {
+            volume.pool.report_absences();
+        }
+        // A failure is part of the summary, and need not keep other files from being read.
+        let _ = volume.summarise();
+        Ok(volume)
+    }
+
+    /// Long work calls this between steps.
+    fn proceed(&self) -> Result<()> {
+        if self.stopping.load(SeqCst) { Err(Error::Stopped) } else { Ok(()) }
+    }
+}
+
+/// A path or a name as reports show it: one line, with what is not printable UTF-8 escaped.
+fn printable(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match character.is_control() || character == '\\' {
+                true => text.extend(character.escape_default()),
+                false => text.push(character),
+            }
+        }
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    text
+}

@@ -1,0 +1,373 @@
+//! The rebuild: finding every segment that lacks something, and mending the most endangered first.
+//!
+//! Progress is in the segments' own records, so a rebuild that is cut short resumes by looking again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::segment::Wants;
+use super::{Event, PoolState, Volume};
+use crate::code::Plan;
+use crate::error::{Error, Result};
+use crate::meta::Read;
+use crate::pool::{DiskId, Initiative, Member, Standing};
+use crate::store::{Repair, Segment, SegmentId, Traffic, repairs, segments};
+
+const MOST_NAMED_FILES: usize = 100_000;
+const MOST_WORKERS: usize = 8;
+const COMMIT_EVERY: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Reads {
+    /// Only the rows that the code needs.
+    Minimal,
+    /// k whole shards, as a conventional code would.
+    Sequential,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Helper {
+    pub path: String,
+    pub bytes_read: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct RepairReport {
+    pub bytes_rebuilt: u64,
+    pub bytes_read: u64,
+    pub conventional_bytes: u64,
+    pub seconds: f64,
+    pub helpers: Vec<Helper>,
+    pub damaged_files: Vec<String>,
+    /// The part of `bytes_read` that was for segments sealed before they were full.
+    pub short_segment_bytes_read: u64,
+    /// Read to check and copy the metadata. Not part of `bytes_read`.
+    pub metadata_bytes: u64,
+    /// How many separate stretches were read.
+    pub reads: u64,
+    pub healthy: bool,
+    pub problem: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    pub traffic: Traffic,
+    pub rebuilt_bytes: u64,
+    pub conventional_bytes: u64,
+    pub short_bytes: u64,
+    pub metadata_bytes: u64,
+    pub blocks_repaired: u64,
+    pub seconds: f64,
+    pub damaged_files: BTreeSet<String>,
+}
+
+impl Tally {
+    pub(super) fn name_damaged(&mut self, paths: impl Iterator<Item = String>) {
+        self.damaged_files.extend(paths.take(MOST_NAMED_FILES.saturating_sub(self.damaged_files.len())));
+    }
+
+    fn add(&mut self, other: Tally) {
+        self.traffic.add(&other.traffic);
+        self.rebuilt_bytes += other.rebuilt_bytes;
+        self.conventional_bytes += other.conventional_bytes;
+        self.short_bytes += other.short_bytes;
+        self.blocks_repaired += other.blocks_repaired;
+        self.name_damaged(other.damaged_files.into_iter());
+    }
+}
+
+/// One pass over the segments, with the disks that were there when it began.
+struct Pass {
+    writers: Vec<(usize, Arc<Member>)>,
+    /// Whether any segment may lack something, rather than only those recorded as wanting repair.
+    everything: bool,
+    /// Whether to try again what was found to be beyond repair.
+    retry_lost: bool,
+    reads: Reads,
+}
+
+impl Volume {
+    /// Restores full redundancy as far as the disks allow, and reports what it took. The figures
+    /// include any rebuild that the daemon began by itself and that no command has reported yet.
+    pub(crate) fn repair(
+        &self,
+        reads: Reads,
+        dir: Option<&Path>,
+        instead_of: Option<&Path>,
+    ) -> Result<RepairReport> {
+        let watched = self.pool.watch(Initiative::Requested);
+        match dir {
+            Some(dir) => self.pool.replace(dir, instead_of)?,
+            None => drop(watched.inspect_err(|error| log::debug!("{error}"))),
+        }
+        let outcome = self.restore(reads, true).and_then(|()| {
+            self.do_without_absent_disks(reads)?;
+            self.tidy()
+        });
+        let (status, tally) = (self.fresh_status(), std::mem::take(&mut *self.tally.lock()));
+        let read_from = |disk: DiskId| tally.traffic.bytes_by_disk.get(&disk).copied();
+        let rows = self.pool.disks().into_iter().filter_map(|(path, disk)| Some((path, read_from(disk)?)));
+        let mut helpers: Vec<_> = rows
+            .map(|(path, bytes_read)| Helper { path: path.to_string_lossy().into(), bytes_read })
+            .collect();
+        let from_former = tally.traffic.bytes() - helpers.iter().map(|helper| helper.bytes_read).sum::<u64>();
+        if from_former > 0 {
+            let path = instead_of.map_or("a former disk".into(), |path| path.to_string_lossy().into_owned());
+            helpers.push(Helper { path, bytes_read: from_former });
+        }
+        Ok(RepairReport {
+            bytes_rebuilt: tally.rebuilt_bytes,
+            bytes_read: tally.traffic.bytes(),
+            conventional_bytes: tally.conventional_bytes,
+            seconds: tally.seconds,
+            helpers,
+            damaged_files: tally.damaged_files.into_iter().collect(),
+            short_segment_bytes_read: tally.short_bytes,
+            metadata_bytes: tally.metadata_bytes,
+            reads: tally.traffic.reads,
+            healthy: outcome.is_ok() && status.state == PoolState::Healthy,
+            problem: outcome.err().map(|error| error.to_string()).or(status.problem),
+        })
+    }
+
+    /// Brings the metadata's replicas and every segment up to what the present disks can hold.
+    pub(crate) fn restore(&self, reads: Reads, retry_lost: bool) -> Result<()> {
+        self.store.check_writable()?;
+        let _repairing = self.repairing.lock();
+        let began = Instant::now();
+        self.tally.lock().damaged_files.retain(|_| !retry_lost);
+        let result = loop {
+            let mirrored = self.mirror_if_needed();
+            let membership = self.pool.membership();
+            let behind = |(number, slot): (usize, &crate::pool::Slot)| {
+                slot.draining || slot.standing == Standing::Rebuilding && self.pool.writer(number).is_some()
+            };
+            let pass = Pass {
+                writers: self.pool.writers(),
+                everything: membership.occupied().any(behind),
+                retry_lost,
+                reads,
+            };
+            let result = self.pool.settle().and_then(|()| self.run(&pass)).and(mirrored);
+            // With other disks, other segments are the most endangered.
+            if !self.disks_differ(&pass) || self.proceed().and_then(|()| self.pool.check_writable()).is_err()
+            {
+                break result;
+            }
+        };
+        self.tally.lock().seconds += began.elapsed().as_secs_f64();
+        *self.last_rebuild_failure.lock() = result.as_ref().err().map(Error::to_string);
+        result.and(self.summarise())
+    }
+
+    pub(super) fn mirror_if_needed(&self) -> Result<()> {
+        if self.store.meta.needs_mirroring() {
+            let mirrored = self.mirror()?;
+            self.tally.lock().metadata_bytes += mirrored.bytes_read;
+        }
+        Ok(())
+    }
+
+    pub(super) fn mirror(&self) -> Result<crate::meta::Mirrored> {
+        self.store.sync()?;
+        // A checkpoint makes the journal needless, so one more try follows damage that only it mends.
+        self.store.meta.mirror(&|| self.proceed()).or_else(|error| match self.store.meta.needs_checkpoint() {
+            true => self.store.checkpoint().and_then(|()| self.store.meta.mirror(&|| self.proceed())),
+            false => Err(error),
+        })
+    }
+
+    fn disks_differ(&self, pass: &Pass) -> bool {
+        let now = self.pool.writers();
+        now.len() != pass.writers.len()
+            || now.iter().zip(&pass.writers).any(|(a, b)| !Arc::ptr_eq(&a.1, &b.1))
+    }
+
+    /// The segments that may lack something, with what is recorded about that.
+    fn candidates<'a>(
+        &'a self,
+        pass: &'a Pass,
+    ) -> impl Iterator<Item = Result<(Segment, Repair)>> + Send + 'a {
+        let ids: Box<dyn Iterator<Item = Result<SegmentId>> + Send> = match pass.everything {
+            true => Box::new(self.walk(segments, SegmentId(0)).map(|found| Ok(found?.0))),
+            false => Box::new(self.walk(repairs, SegmentId(0)).map(|found| Ok(found?.0))),
+        };
+        let load = move |id: Result<SegmentId>| {
+            let (id, view) = (id?, self.store.meta.view());
+            let repair = view.get(&repairs().number(id.0))?.unwrap_or_default();
+            let wanted = repair.lost.is_empty() || pass.retry_lost || pass.everything;
+            Ok(view.get(&segments().number(id.0))?.filter(|_| wanted).map(|segment| (segment, repair)))
+        };
+        ids.map(load).filter_map(Result::transpose)
+    }
+
+    /// Doubts the shards on a disk that has been away, unless they are plainly still there.
+    fn doubt_returned_shards(&self, segment: &Segment) -> Result<u32> {
+        let (membership, mut suspects) = (self.pool.membership(), 0);
+        let Some(sealed) = self.store.sealed(&self.store.meta.view(), segment.id)? else { return Ok(0) };
+        for (shard, place) in segment.places.iter().enumerate() {
+            let slot = membership.slot_of(place.holder).map(|slot| &membership.slots[slot]);
+            if slot.is_some_and(|slot| {
+                slot.standing == Standing::Rebuilding && (slot.suspect || !sealed.is_in_place(shard))
+            }) {
+                suspects |= 1 << shard;
+            }
+        }
+        if suspects != 0 {
+            self.store.want_repair(segment.id, suspects)?;
+        }
+        Ok(suspects)
+    }
+
+    fn run(&self, pass: &Pass) -> Result<()> {
+        // A seal under way may have chosen its disks before the last change.
+        self.store.sync()?;
+        self.store.seal_closed()?;
+        self.store.record_suspects()?;
+        let (mut bytes_by_danger, mut largest_bytes) = (BTreeMap::<usize, u64>::new(), 1);
+        for found in self.candidates(pass) {
+            let (segment, mut repair) = found?;
+            repair.suspects |= if pass.everything { self.doubt_returned_shards(&segment)? } else { 0 };
+            let wants = self.wants(&segment, &repair);
+            if wants.shards() == 0 {
+                self.forget_repair_if_whole(&segment)?;
+            } else {
+                *bytes_by_danger.entry(wants.danger).or_default() +=
+                    (wants.shards() * segment.shard_bytes()) as u64;
+                largest_bytes =
+                    largest_bytes.max(segment.capacity_bytes() + wants.shards() * segment.shard_bytes());
+            }
+        }
+        let job =
+            (!bytes_by_danger.is_empty()).then(|| self.jobs.start("rebuild", bytes_by_danger.values().sum()));
+        if let Some(job) = &job {
+            let announce =
+                |kind: &'static str, message: &str| self.pool.events.emit(Event::new(kind, message.into()));
+            announce("rebuild_started", "a rebuild has started");
+            self.load.lock().clear();
+            let mut levels = bytes_by_danger.keys().rev();
+            let result = levels.try_for_each(|level| self.mend_level(pass, *level, largest_bytes, job));
+            match result.and(self.store.sync()) {
+                Ok(()) => announce("rebuild_finished", "the rebuild has finished"),
+                Err(Error::Stopped) => return Err(Error::Stopped),
+                Err(error) => {
+                    announce("rebuild_failed", &format!("the rebuild has failed: {error}"));
+                    return Err(error);
+                }
+            }
+        }
+        self.finish(pass)
+    }
+
+    /// Mends the segments that lack `level` shards. Several are under way at once, so that reading,
+    /// computing and writing overlap, unless applications are using the pool.
+    fn mend_level(
+        &self,
+        pass: &Pass,
+        level: usize,
+        segment_memory_bytes: usize,
+        job: &super::job::Running,
+    ) -> Result<()> {
+        let budget_bytes = self.store.limits.repair_bytes();
+        let workers = if self.pool.host.has_threads() {
+            (budget_bytes / segment_memory_bytes).clamp(3, MOST_WORKERS)
+        } else {
+            1
+        };
+        let with_wants = |found: Result<(Segment, Repair)>| {
+            found.map(|(segment, repair)| (self.wants(&segment, &repair), segment))
+        };
+        let due = |found: &Result<(Wants, Segment)>| {
+            found.as_ref().map_or(true, |(wants, _)| wants.danger == level && wants.shards() > 0)
+        };
+        let queue = Mutex::new(self.candidates(pass).map(with_wants).filter(due));
+        let (busy, over) = (AtomicBool::new(false), AtomicBool::new(false));
+        let work = |worker: usize| {
+            let (pace, mut last_commit) = (self.pace(), Instant::now());
+            while !over.load(SeqCst) {
+                if worker > 0 && busy.load(SeqCst) {
+                    std::thread::sleep(Duration::from_millis(20));
+                    continue;
+                }
+                let Some((wants, segment)) = queue.lock().next().transpose()? else { break };
+                let mut tally = Tally::default();
+                let mended = self.mend(segment.id, pass.reads, budget_bytes / workers, &mut tally);
+                self.tally.lock().add(tally);
+                mended?;
+                job.advance((wants.shards() * segment.shard_bytes()) as u64);
+                if self.disks_differ(pass) {
+                    return Err(Error::Unavailable("a disk came or went during the rebuild".into()));
+                }
+                if worker == 0 {
+                    if (workers == 1 || last_commit.elapsed() > COMMIT_EVERY) && !self.store.is_streaming() {
+                        self.store.sync()?;
+                        last_commit = Instant::now();
+                    }
+                    busy.store(pace.give_way()?, SeqCst);
+                }
+            }
+            Ok(())
+        };
+        let work = |worker: usize| {
+            let result = work(worker);
+            over.store(true, SeqCst);
+            result
+        };
+        std::thread::scope(|scope| {
+            let others: Vec<_> = (1..workers).map(|worker| scope.spawn(move || work(worker))).collect();
+            others
+                .into_iter()
+                .fold(work(0), |result, other| result.and(other.join().expect("a worker does not panic")))
+        })
+    }
+
+    /// Declares the disks that have caught up current, once nothing shows them to lack a shard.
+    fn finish(&self, pass: &Pass) -> Result<()> {
+        for found in self.candidates(pass) {
+            let (segment, repair) = found?;
+            // It was sealed meanwhile, or is beyond repair. Its own record keeps the pool degraded.
+            if !self.wants(&segment, &repair).missing.is_empty() {
+                self.store.want_repair(segment.id, 0)?;
+            }
+        }
+        self.store.sync()?;
+        let membership = self.pool.membership();
+        let caught_up: Vec<_> = pass
+            .writers
+            .iter()
+            .filter(|(slot, _)| membership.slots[*slot].standing == Standing::Rebuilding)
+            .collect();
+        if pass.everything && !caught_up.is_empty() {
+            self.pool.change(|membership| {
+                for (slot, _) in caught_up.iter().filter(|(_, member)| !member.has_failed()) {
+                    let slot = &mut membership.slots[*slot];
+                    (slot.standing, slot.suspect) = (Standing::Current, false);
+                }
+            })?;
+            self.store.meta.discard_former_replicas()?;
+        }
+        if self.pool.shortfall() == (0, 0) && self.store.meta.view().first(repairs().all())?.is_none() {
+            self.pool.release_former_members();
+        }
+        Ok(())
+    }
+
+    /// How much this rebuild has asked of a disk.
+    pub(super) fn load_on(&self, disk: DiskId) -> u64 {
+        self.load.lock().get(&disk).copied().unwrap_or(0)
+    }
+
+    pub(super) fn add_load(&self, segment: &Segment, plan: &Plan) {
+        let mut load = self.load.lock();
+        for input in plan.inputs() {
+            *load.entry(segment.places[input.shard].holder).or_default() += u64::from(segment.row_bytes);
+        }
+    }
+}

@@ -1,0 +1,343 @@
+//! Changing the pool's shape while it is in use: more disks, fewer disks, or another code.
+//!
+//! Each change is first written into the labels as an intention, and then carried out one segment
+//! at a time, so it resumes after a crash. A shard's old copy goes only after its new one is durable.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use parking_lot::MutexGuard;
+
+use super::{PoolState, Reads, Volume};
+use crate::code::CodeSpec;
+use crate::error::{Error, Result};
+use crate::pool::{Initiative, capacity_bytes, check_geometry};
+use crate::store::{Segment, SegmentId, Traffic, segments};
+
+/// For each slot that may keep shards: the bytes of shards on it, and those plus its free room.
+type Fill = BTreeMap<usize, (u64, u64)>;
+
+fn gibibytes(bytes: u64) -> String {
+    format!("{:.2} GiB", bytes as f64 / f64::from(1 << 30))
+}
+
+impl Volume {
+    pub(super) fn begin_command(&self) -> Result<MutexGuard<'_, ()>> {
+        // The daemon takes it for a moment each time that it looks for unfinished work.
+        self.command.try_lock_for(std::time::Duration::from_secs(2)).ok_or_else(|| {
+            Error::Unavailable(
+                "a scrub or a change of the pool's shape is running; `pbfs status` shows it".into(),
+            )
+        })
+    }
+
+    /// Grows the pool by an empty directory, and moves its share of the shards onto it.
+    pub(crate) fn add(&self, path: &Path) -> Result<()> {
+        let _command = self.begin_command()?;
+        self.store.check_writable()?;
+        match self.pool.slot_at(path).ok().filter(|slot| self.pool.writer(*slot).is_some()) {
+            Some(slot) if self.pool.membership().slots[slot].draining => {
+                self.pool.change(|membership| {
+                    (membership.slots[slot].draining, membership.rebalancing) = (false, true)
+                })?;
+            }
+            Some(_) if self.pool.membership().rebalancing => {}
+            Some(_) => {
+                return Err(Error::Usage(format!("{}: this disk is in the pool already", path.display())));
+            }
+            None => {
+                self.check_healthy()?;
+                self.pool.add(path)?;
+            }
+        }
+        self.carry_out(Reads::Minimal)
+    }
+
+    /// Moves every shard off a disk, and takes it out of the pool. The disk may be gone already.
+    pub(crate) fn remove(&self, path: &Path) -> Result<()> {
+        let _command = self.begin_command()?;
+        self.store.check_writable()?;
+        let slot = self.pool.slot_at(path)?;
+        self.begin_draining(&[slot])?;
+        self.carry_out(Reads::Minimal)
+    }
+
+    /// Rebuilds the shards of absent disks on the others, if there are enough with room.
+    pub(super) fn do_without_absent_disks(&self, reads: Reads) -> Result<()> {
+        let membership = self.pool.membership();
+        let absent = membership
+            .occupied()
+            .filter(|(number, slot)| self.pool.writer(*number).is_none() && !slot.offline);
+        let absent: Vec<usize> = absent.map(|(number, _)| number).collect();
+        if absent.is_empty() || self.pool.open_slots().len() < membership.code.shards() {
+            return Ok(());
+        }
+        let _command = self.begin_command()?;
+        self.begin_draining(&absent)?;
+        self.carry_out(reads)
+    }
+
+    fn begin_draining(&self, slots: &[usize]) -> Result<()> {
+        let (membership, mut fill) = (self.pool.membership(), self.fill()?);
+        fill.retain(|slot, _| !slots.contains(slot));
+        let code = membership.code;
+        if membership.reshaping {
+            return Err(Error::Unavailable(
+                "a reshape is unfinished; run `pbfs reshape` to finish it first".into(),
+            ));
+        }
+        if fill.len() < code.shards() {
+            return Err(Error::Unavailable(format!(
+                "{}+{} needs {} disks, and {} would be left; run `pbfs reshape` to a narrower code or `pbfs add` first",
+                code.data,
+                code.parity,
+                code.shards(),
+                fill.len()
+            )));
+        }
+        self.reclaim()?;
+        self.check_fits(code, &fill, self.store.totals()?.stored_bytes)?;
+        self.pool.change(|membership| slots.iter().for_each(|slot| membership.slots[*slot].draining = true))
+    }
+
+    /// Rewrites every segment in another code.
+    pub(crate) fn reshape(&self, code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
+        let _command = self.begin_command()?;
+        self.store.check_writable()?;
+        let fill = self.fill()?;
+        let disks = self.pool.membership().occupied().filter(|(_, slot)| !slot.draining).count();
+        let segment_bytes = check_geometry(code, disks, self.pool.smallest_disk_bytes(), segment_bytes)?;
+        if code != self.pool.membership().code {
+            self.check_healthy()?;
+            self.check_fits(code, &fill, self.store.totals()?.live_bytes)?;
+            self.pool.change(|membership| {
+                membership.tolerance = membership.tolerance.min(code.parity as u8);
+                (membership.code, membership.segment_bytes, membership.reshaping) =
+                    (code, segment_bytes, true);
+            })?;
+        }
+        self.carry_out(Reads::Minimal)
+    }
+
+    pub(crate) fn code(&self) -> CodeSpec {
+        self.pool.membership().code
+    }
+
+    /// Lets go of a disk, so that its filesystem can be unmounted.
+    pub(crate) fn offline(&self, path: &Path) -> Result<()> {
+        self.store.check_writable()?;
+        let (slot, status) = (self.pool.slot_at(path)?, self.fresh_status());
+        if self.pool.writer(slot).is_some() && status.can_lose == 0 {
+            let cause = "the pool cannot do without it; run `pbfs-repair` first";
+            return Err(Error::Unavailable(format!("{}: {cause}", path.display())));
+        }
+        self.pool.set_offline(slot, true)?;
+        self.mirror_if_needed()
+    }
+
+    /// Takes a disk back, and waits until it has caught up.
+    pub(crate) fn online(&self, path: &Path) -> Result<()> {
+        self.store.check_writable()?;
+        let slot = self.pool.slot_at(path)?;
+        self.pool.set_offline(slot, false)?;
+        self.pool.watch(Initiative::Requested)?;
+        if self.pool.writer(slot).is_none() {
+            let note = self
+                .pool
+                .disk_statuses()
+                .into_iter()
+                .find(|disk| Path::new(&disk.path) == path)
+                .and_then(|disk| disk.note);
+            return Err(Error::Disk {
+                path: path.to_owned(),
+                cause: note.unwrap_or_else(|| "the disk is not there".into()),
+            });
+        }
+        self.restore(Reads::Minimal, false).and_then(|()| self.summarise())
+    }
+
+    fn check_healthy(&self) -> Result<()> {
+        self.restore(Reads::Minimal, false)?;
+        match self.fresh_status() {
+            status if status.state == PoolState::Healthy => Ok(()),
+            status => Err(Error::Unavailable(format!(
+                "the pool must be healthy first, so run `pbfs-repair`: {}",
+                status.problem.unwrap_or_default()
+            ))),
+        }
+    }
+
+    fn fill(&self) -> Result<Fill> {
+        self.pool.measure();
+        let mut fill: Fill =
+            self.pool.open_slots().into_iter().map(|(slot, room)| (slot, (0, room))).collect();
+        for found in self.walk(segments, SegmentId(0)) {
+            let (_, segment) = found?;
+            for place in &segment.places {
+                let bytes = segment.shard_bytes() as u64;
+                fill.entry(place.slot.into())
+                    .and_modify(|(used, size)| (*used, *size) = (*used + bytes, *size + bytes));
+            }
+        }
+        Ok(fill)
+    }
+
+    fn check_fits(&self, code: CodeSpec, fill: &Fill, data_bytes: u64) -> Result<()> {
+        let kept_bytes = 2 * self.store.headroom_bytes() + self.store.meta.index_bytes();
+        let sizes: Vec<u64> = fill.values().map(|(_, size)| size.saturating_sub(kept_bytes)).collect();
+        let fits_bytes = capacity_bytes(&sizes, code.shards()) / code.shards() as u64 * code.data as u64;
+        if data_bytes + data_bytes / 50 > fits_bytes {
+            return Err(Error::Unavailable(format!(
+                "the pool holds {}, and only {} would fit; delete files or run `pbfs add` first",
+                gibibytes(data_bytes),
+                gibibytes(fits_bytes)
+            )));
+        }
+        Ok(())
+    }
+
+    /// The slot that a shard is to be written to: its own, unless that is being emptied.
+    pub(super) fn destination(&self, segment: &Segment, shard: usize, taken: &[usize]) -> Result<usize> {
+        let own = usize::from(segment.places[shard].slot);
+        if !self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining) {
+            return Ok(own);
+        }
+        self.pool.measure();
+        let is_free = |slot: &usize| {
+            !taken.contains(slot) && segment.places.iter().all(|place| usize::from(place.slot) != *slot)
+        };
+        let roomiest = self
+            .pool
+            .open_slots()
+            .into_iter()
+            .filter(|(slot, _)| is_free(slot))
+            .max_by_key(|(_, room)| *room);
+        let none = || {
+            Error::Unavailable("no disk is left to take a shard; run `pbfs-repair DIR` or `pbfs add`".into())
+        };
+        roomiest.map(|(slot, _)| slot).ok_or_else(none)
+    }
+
+    /// Goes on with whatever a crash or an unmount cut short, unless a command is at it.
+    pub(crate) fn resume_reshaping(&self) -> Result<()> {
+        self.command.try_lock().map_or(Ok(()), |_command| self.carry_out(Reads::Minimal))
+    }
+
+    fn carry_out(&self, reads: Reads) -> Result<()> {
+        let membership = self.pool.membership();
+        let draining: Vec<usize> =
+            membership.occupied().filter(|(_, slot)| slot.draining).map(|(number, _)| number).collect();
+        if !draining.is_empty() {
+            self.drain(&draining, reads)?;
+        }
+        if membership.reshaping {
+            self.recode(membership.code)?;
+        }
+        if membership.rebalancing {
+            self.rebalance()?;
+        }
+        self.summarise()
+    }
+
+    fn drain(&self, slots: &[usize], reads: Reads) -> Result<()> {
+        self.restore(reads, true)?;
+        self.reclaim()?;
+        let _repairing = self.repairing.lock();
+        for found in self.walk(segments, SegmentId(0)) {
+            if found?.1.places.iter().any(|place| slots.contains(&place.slot.into())) {
+                let advice = "run `pbfs-repair` to see why, and then this command again";
+                return Err(Error::Unavailable(format!(
+                    "some shards could not be moved off the disk; {advice}"
+                )));
+            }
+        }
+        self.mirror_if_needed()?;
+        slots.iter().try_for_each(|slot| self.pool.vacate(*slot))
+    }
+
+    fn recode(&self, code: CodeSpec) -> Result<()> {
+        self.check_redundant()?;
+        self.mirror_if_needed()?;
+        self.store.seal_open(1)?;
+        let old = || {
+            self.walk(segments, SegmentId(0))
+                .filter(|found| !found.as_ref().is_ok_and(|(_, s)| s.code == code))
+        };
+        let total_bytes = old().map(|found| Ok(found?.1.capacity_bytes() as u64)).sum::<Result<u64>>()?;
+        let (job, pace) = (self.jobs.start("reshape", total_bytes), self.pace());
+        for found in old() {
+            let (id, segment) = found?;
+            self.rewrite(id, &|_| self.check_redundant())?;
+            job.advance(segment.capacity_bytes() as u64);
+            pace.give_way()?;
+        }
+        self.reclaim()?;
+        if old().next().transpose()?.is_some() {
+            let advice = "`pbfs-repair` lists the damaged files: delete them, and run this command again";
+            return Err(Error::Damaged(format!(
+                "some data cannot be read, and so not be rewritten; {advice}"
+            )));
+        }
+        self.check_healthy()?;
+        self.pool
+            .change(|membership| (membership.tolerance, membership.reshaping) = (code.parity as u8, false))
+    }
+
+    /// Copies shards from the fullest disks to the emptiest, until all are about equally full.
+    fn rebalance(&self) -> Result<()> {
+        let mut fill = self.fill()?;
+        let (used_bytes, size_bytes) =
+            fill.values().fold((0, 1), |sum, (used, size)| (sum.0 + used, sum.1 + size));
+        let share = |size: u64| (u128::from(size) * u128::from(used_bytes) / u128::from(size_bytes)) as u64;
+        let to_move_bytes = fill.values().map(|(used, size)| share(*size).saturating_sub(*used)).sum();
+        let (job, pace) = (self.jobs.start("rebalance", to_move_bytes), self.pace());
+        for found in self.walk(segments, SegmentId(0)) {
+            self.check_redundant()?;
+            let repairing = self.repairing.lock();
+            let id = found?.0;
+            let Some(sealed) = self.store.sealed(&self.store.meta.view(), id)? else { continue };
+            let slots: Vec<usize> = sealed.segment.places.iter().map(|place| place.slot.into()).collect();
+            let mut moves = Vec::new();
+            while let Some((shard, to)) =
+                best_move(&fill, &slots, &moves, sealed.segment.shard_bytes() as u64)
+            {
+                let contents = sealed.salvage(shard, sealed.inspect(shard, &mut Traffic::default()));
+                if !contents.lost.is_empty() {
+                    break;
+                }
+                let bytes = contents.rows.len() as u64;
+                sealed.put(vec![(shard, to, contents)])?;
+                fill.entry(slots[shard]).and_modify(|(used, _)| *used = used.saturating_sub(bytes));
+                fill.entry(to).and_modify(|(used, _)| *used += bytes);
+                moves.push((shard, to));
+                job.advance(bytes);
+            }
+            drop((sealed, repairing));
+            pace.give_way()?;
+        }
+        self.reclaim()?;
+        self.pool.change(|membership| membership.rebalancing = false)
+    }
+}
+
+/// The shard on the segment's fullest disk and the emptiest disk outside it, if moving the one to
+/// the other leaves them closer. `moves` are those already made for this segment.
+fn best_move(
+    fill: &Fill,
+    slots: &[usize],
+    moves: &[(usize, usize)],
+    shard_bytes: u64,
+) -> Option<(usize, usize)> {
+    let fullness = |slot: usize, more_bytes: i64| {
+        fill.get(&slot).map(|(used, size)| {
+            (u128::from(used.saturating_add_signed(more_bytes)) << 32) / u128::from(size + 1)
+        })
+    };
+    let unmoved = (0..slots.len()).filter(|shard| moves.iter().all(|(moved, _)| moved != shard));
+    let shard = unmoved.max_by_key(|shard| fullness(slots[*shard], 0))?;
+    let outside =
+        fill.keys().copied().filter(|slot| !slots.contains(slot) && moves.iter().all(|(_, to)| to != slot));
+    let to = outside.min_by_key(|slot| fullness(*slot, shard_bytes as i64))?;
+    (fullness(to, shard_bytes as i64)? <= fullness(slots[shard], -(shard_bytes as i64))?)
+        .then_some((shard, to))
+}

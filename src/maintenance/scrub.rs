@@ -1,0 +1,148 @@
+//! The scrub: reading everything, checking parity against data, and mending what is damaged.
+//!
+//! Its place is kept in the metadata, so that one which is cut short goes on where it was.
+
+use serde::{Deserialize, Serialize};
+
+use super::rebuild::{Reads, Tally};
+use super::{Event, PoolState, Volume};
+use crate::disk::BLOCK_BYTES;
+use crate::error::Result;
+use crate::fs::Time;
+use crate::meta::{Key, Read, Table};
+use crate::pool::Initiative;
+use crate::store::{Sealed, SegmentId, segments};
+use crate::wire::stored;
+
+stored! {
+    #[derive(Default)]
+    pub(super) struct Progress {
+        /// Zero unless a scrub is unfinished.
+        pub next: SegmentId,
+        /// In seconds since 1970, or zero if no scrub ever finished.
+        pub finished_at: u64,
+    }
+}
+
+pub(super) fn progress_key() -> Key<Progress> {
+    Key::new(Table::Scrub)
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ScrubReport {
+    pub bytes_checked: u64,
+    pub blocks_repaired: u64,
+    pub damaged_files: Vec<String>,
+    pub healthy: bool,
+    pub problem: Option<String>,
+}
+
+impl Volume {
+    pub(crate) fn scrub(&self) -> Result<ScrubReport> {
+        let _command = self.begin_command()?;
+        let _ = self.pool.watch(Initiative::Requested).inspect_err(|error| log::debug!("{error}"));
+        self.store.check_writable()?;
+        let mut tally = Tally::default();
+        let outcome = self.scrub_all(&mut tally);
+        let mut rebuilt = self.tally.lock();
+        tally.blocks_repaired += std::mem::take(&mut rebuilt.blocks_repaired);
+        tally.name_damaged(std::mem::take(&mut rebuilt.damaged_files).into_iter());
+        drop(rebuilt);
+        let status = self.fresh_status();
+        let (repaired, lost) = (tally.blocks_repaired, tally.damaged_files.len());
+        if outcome.is_ok() {
+            let message = format!("the scrub has finished: {repaired} blocks repaired, {lost} files damaged");
+            self.pool.events.emit(Event::new("scrub_finished", message));
+        }
+        Ok(ScrubReport {
+            bytes_checked: tally.traffic.bytes() + tally.metadata_bytes,
+            blocks_repaired: repaired,
+            damaged_files: tally.damaged_files.into_iter().collect(),
+            healthy: outcome.is_ok() && status.state == PoolState::Healthy,
+            problem: outcome.err().map(|error| error.to_string()).or(status.problem),
+        })
+    }
+
+    fn scrub_all(&self, tally: &mut Tally) -> Result<()> {
+        // Damage to the metadata is reported at the end: most files may still be fine.
+        let mirrored = self.mirror().map(|mirrored| {
+            tally.metadata_bytes += mirrored.bytes_read;
+            tally.blocks_repaired += mirrored.blocks_repaired;
+        });
+        self.store.drop_cache();
+        let progress = self.store.meta.view().get(&progress_key())?.unwrap_or_default();
+        let size = |found: Result<(_, crate::store::Segment)>| {
+            found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64)
+        };
+        let job =
+            self.jobs.start("scrub", self.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
+        let pace = self.pace();
+        let note = |progress: Progress| {
+            let mut txn = self.store.meta.txn();
+            txn.put(progress_key(), &progress);
+            txn.apply();
+        };
+        for found in self.walk(segments, progress.next) {
+            let (id, segment) = found?;
+            self.scrub_segment(id, tally)?;
+            note(Progress { next: SegmentId(id.0 + 1), ..progress.clone() });
+            job.advance((segment.shard_bytes() * segment.places.len()) as u64);
+            pace.give_way()?;
+        }
+        drop(job);
+        self.restore(Reads::Minimal, true)?;
+        note(Progress { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
+        self.tidy().and(self.store.sync()).and(mirrored)
+    }
+
+    fn scrub_segment(&self, id: SegmentId, tally: &mut Tally) -> Result<()> {
+        let _repairing = self.repairing.lock();
+        let Some(sealed) = self.store.sealed(&self.store.meta.view(), id)? else { return Ok(()) };
+        let memory_bytes = self.store.limits.repair_bytes();
+        let suspects = self.verify(&sealed, memory_bytes, tally)?;
+        drop(sealed);
+        if suspects != 0 {
+            self.store.want_repair(id, suspects)?;
+            let mut mending = Tally::default();
+            self.mend(id, Reads::Minimal, memory_bytes, &mut mending)?;
+            tally.blocks_repaired += mending.blocks_repaired;
+            tally.name_damaged(mending.damaged_files.into_iter());
+        }
+        Ok(())
+    }
+
+    /// Returns a bit for each shard that fails a checksum. Parity that passes its own but does not
+    /// match the data was computed wrongly, and is written again here.
+    fn verify(&self, sealed: &Sealed, memory_bytes: usize, tally: &mut Tally) -> Result<u32> {
+        let (segment, data) = (&sealed.segment, sealed.segment.code.data);
+        let memory_bytes = memory_bytes
+            .saturating_sub((segment.code.parity + 1) * segment.shard_bytes())
+            .max(memory_bytes / 4);
+        let mut traffic = crate::store::Traffic::default();
+        let parity = sealed.compute(&sealed.code().encode(), memory_bytes, &mut traffic).ok();
+        if parity.is_some() {
+            tally.traffic.add(&traffic);
+        }
+        let data_is_intact = parity.is_some();
+        let mut expected = parity.into_iter().flatten();
+        let mut suspects = 0;
+        for shard in 0..segment.places.len() {
+            if shard < data && data_is_intact {
+                suspects |= u32::from(!sealed.has_sound_frame(shard)) << shard;
+                continue;
+            }
+            let expected = expected.next();
+            let Some(found) = sealed.inspect(shard, &mut tally.traffic) else { continue };
+            suspects |= u32::from(found.bad_blocks > 0) << shard;
+            let Some((stored, expected)) = found.rows().zip(expected) else { continue };
+            let blocks = stored.chunks(BLOCK_BYTES).zip(expected.rows.chunks(BLOCK_BYTES));
+            let wrong = blocks.filter(|(stored, expected)| stored != expected).count() as u64;
+            if let Some(disk) = sealed.holder(shard).filter(|_| wrong > 0) {
+                disk.note_bad_blocks(wrong);
+                sealed.put(vec![(shard, segment.places[shard].slot.into(), expected)])?;
+                tally.blocks_repaired += wrong;
+            }
+        }
+        Ok(suspects)
+    }
+}

@@ -1,0 +1,236 @@
+//! The threads of an open pool.
+//!
+//! Committing, upkeep and watching the disks each have their own, so that none waits behind a long
+//! job. One more runs the long jobs in order of need: rebuild, then reshaping, then compaction.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::{Access, Event, Options, PoolState, Reads, Status, Volume};
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::pool::{Initiative, Pool};
+
+const TICK: Duration = Duration::from_millis(100);
+const COMMIT_WHEN_QUIET_FOR: Duration = Duration::from_millis(900);
+const COMMIT_AT_LEAST_EVERY: Duration = Duration::from_millis(4800);
+const LOOK_AT_DISKS_EVERY: Duration = Duration::from_secs(1);
+const REST_WHEN_QUIET_FOR: Duration = Duration::from_secs(3);
+const RETRY_JOB_AFTER: Duration = Duration::from_secs(15);
+
+pub(crate) struct Service {
+    volume: Arc<Volume>,
+    threads: Mutex<Option<Vec<JoinHandle<()>>>>,
+}
+
+/// Notices when a counter last changed.
+struct Quiet {
+    seen: u64,
+    since: Instant,
+}
+
+impl Quiet {
+    fn new() -> Quiet {
+        Quiet { seen: 0, since: Instant::now() }
+    }
+
+    fn duration(&mut self, counter: u64) -> Duration {
+        if counter != self.seen {
+            *self = Quiet { seen: counter, since: Instant::now() };
+        }
+        self.since.elapsed()
+    }
+}
+
+impl Service {
+    pub(crate) fn open(options: Options) -> Result<Service> {
+        let service = Service { volume: Volume::open(&options)?, threads: Mutex::new(Some(Vec::new())) };
+        if options.access == Access::ReadWrite {
+            service.spawn("pbfs-commit", Duration::ZERO, committer());
+            service.spawn("pbfs-upkeep", TICK, upkeep());
+        }
+        if options.automatic {
+            service.spawn("pbfs-watch", LOOK_AT_DISKS_EVERY, watcher());
+        }
+        if options.automatic && options.access == Access::ReadWrite {
+            service.spawn("pbfs-repair", TICK, jobs());
+        }
+        Ok(service)
+    }
+
+    /// The state of a pool that is not mounted. Writes nothing.
+    pub(crate) fn inspect(options: Options) -> Result<Status> {
+        let options = Options { access: Access::ReadOnly, automatic: false, ..options };
+        let pool = match Pool::assemble(options.settings()) {
+            Ok(pool) => Arc::new(pool),
+            Err(error @ Error::Locked(_)) => return Err(error),
+            Err(error) => return Ok(Status::unknown(&options.disks, &error)),
+        };
+        let writable = pool.check_quorum().is_ok();
+        let opened = Volume::open_pool(pool.clone(), &options);
+        let status = opened.map_or_else(
+            |error| Status::failed(&pool, &error),
+            |volume| Status { writable, ..volume.status() },
+        );
+        pool.close();
+        Ok(status)
+    }
+
+    /// Runs `step` again and again, and logs each error unless it is the same as the last.
+    fn spawn(
+        &self,
+        name: &str,
+        pause: Duration,
+        mut step: impl FnMut(&Volume) -> Result<()> + Send + 'static,
+    ) {
+        let volume = self.volume.clone();
+        let work = move || {
+            let mut last_error = None;
+            while volume.proceed().is_ok() {
+                let error = step(&volume)
+                    .err()
+                    .filter(|error| !matches!(error, Error::Stopped))
+                    .map(|e| e.to_string());
+                if let Some(error) = error.as_ref().filter(|_| error != last_error) {
+                    log::warn!("{error}");
+                }
+                std::thread::park_timeout(if error.is_some() { pause.max(TICK * 5) } else { pause });
+                last_error = error;
+            }
+        };
+        let thread = std::thread::Builder::new().name(name.into()).spawn(work).expect("a thread starts");
+        self.threads.lock().iter_mut().next().expect("the service is still open").push(thread);
+    }
+
+    pub(crate) fn fs(&self) -> &Arc<Fs> {
+        &self.volume.fs
+    }
+
+    /// The paths that the pool file should list now.
+    pub(crate) fn disks(&self) -> Vec<PathBuf> {
+        self.volume.pool.paths()
+    }
+
+    /// Stops the jobs, makes everything durable, and releases the disks.
+    pub(crate) fn close(&self) -> Result<()> {
+        let mut threads = self.threads.lock();
+        let Some(threads) = threads.take() else { return Ok(()) };
+        self.volume.stopping.store(true, SeqCst);
+        self.volume.store.wake_committer();
+        threads.iter().for_each(|thread| thread.thread().unpark());
+        threads.into_iter().for_each(|thread| drop(thread.join()));
+        // A command on another thread stops at its next step.
+        let _idle = (self.volume.command.lock(), self.volume.repairing.lock());
+        self.volume.close()
+    }
+}
+
+impl std::ops::Deref for Service {
+    type Target = Volume;
+
+    fn deref(&self) -> &Volume {
+        &self.volume
+    }
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            log::error!("{error}");
+        }
+    }
+}
+
+fn committer() -> impl FnMut(&Volume) -> Result<()> {
+    let mut quiet = Quiet::new();
+    move |volume| {
+        let store = &volume.store;
+        if store.wait_for_closed(TICK) {
+            store.seal_closed()?;
+        }
+        let is_quiet = quiet.duration(store.meta.applied()) >= COMMIT_WHEN_QUIET_FOR;
+        let is_due =
+            |since: Instant| is_quiet || since.elapsed() >= COMMIT_AT_LEAST_EVERY || store.needs_commit();
+        if store.meta.backlog().pending_since.is_some_and(is_due) { store.sync() } else { Ok(()) }
+    }
+}
+
+fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
+    let (mut quiet, mut rested_at, mut mirror_after) = (Quiet::new(), None, Instant::now());
+    move |volume| {
+        let store = &volume.store;
+        if volume.pool.check_writable().is_err() {
+            return volume.summarise();
+        }
+        let mut result = if store.needs_checkpoint() { store.checkpoint() } else { Ok(()) };
+        if volume.automatic && Instant::now() >= mirror_after {
+            result = result.and(
+                volume.mirror_if_needed().inspect_err(|_| mirror_after = Instant::now() + RETRY_JOB_AFTER),
+            );
+        }
+        result = result.and(volume.tidy());
+        let state = (store.meta.applied(), store.activity());
+        if quiet.duration(state.0 + state.1) >= REST_WHEN_QUIET_FOR
+            && rested_at != Some(state)
+            && volume.jobs.current().is_none()
+        {
+            rested_at = Some(state);
+            // With nothing to fold in, only memory is given back, and no disk is woken.
+            result = result.and(store.rest());
+        }
+        result.and(volume.summarise())
+    }
+}
+
+fn watcher() -> impl FnMut(&Volume) -> Result<()> {
+    let mut was = PoolState::Healthy;
+    move |volume| {
+        let result = volume.pool.watch(Initiative::Routine);
+        let status = volume.status();
+        if std::mem::replace(&mut was, status.state) != PoolState::Failed && status.state == PoolState::Failed
+        {
+            volume.pool.events.emit(Event::new("pool_failed", status.problem.unwrap_or_default()));
+        }
+        if volume.pool.access == Access::ReadWrite { result } else { Ok(()) }
+    }
+}
+
+fn jobs() -> impl FnMut(&Volume) -> Result<()> {
+    let (mut repaired_at, mut repair_after, mut retry_at) = (None, Instant::now(), None);
+    let (mut compacted_at, mut compact_after, mut quiet) = (None, Instant::now(), Quiet::new());
+    move |volume| {
+        let (store, pool, began) = (&volume.store, &volume.pool, Instant::now());
+        if pool.check_writable().is_err() {
+            return Ok(());
+        }
+        let state = (pool.changes(), store.repairs_wanted());
+        let disks_changed = repaired_at.is_none_or(|(changes, _)| changes != state.0);
+        if disks_changed
+            || repaired_at != Some(state) && began >= repair_after
+            || retry_at.is_some_and(|at| began >= at)
+        {
+            let result = volume.restore(Reads::Minimal, false).and_then(|()| volume.resume_reshaping());
+            // A pool that stays degraded asks again with every segment, so looking must stay a small share.
+            repair_after = Instant::now() + (began.elapsed() * 10).min(RETRY_JOB_AFTER);
+            (repaired_at, retry_at) =
+                (Some(state), result.is_err().then(|| Instant::now() + RETRY_JOB_AFTER));
+            return result;
+        }
+        let busy = quiet.duration(store.activity()) < Duration::from_secs(2);
+        let state =
+            (volume.urgency(busy), store.totals()?.dead_bytes(), store.first_unsealed(), pool.changes());
+        if compacted_at != Some(state) && began >= compact_after {
+            compact_after = began + RETRY_JOB_AFTER;
+            let progressed = volume.compact(state.0)?;
+            compacted_at = (!progressed).then_some(state);
+            let pause = (began.elapsed() * 20).clamp(TICK * 5, RETRY_JOB_AFTER * 4);
+            compact_after = if progressed { began } else { Instant::now() + pause };
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,188 @@
+//! The pool's state as its owner sees it. Answering does no I/O, so that a hung disk cannot block it.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::job::Job;
+use super::{DiskState, DiskStatus, Volume, scrub};
+use crate::error::{Error, Result};
+use crate::fs::Space;
+use crate::meta::Read;
+use crate::pool::{Access, Pool};
+use crate::store::{repairs, segments};
+
+/// How many of the segments that want repair are looked at to judge the danger.
+const SAMPLED_REPAIRS: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum PoolState {
+    Healthy,
+    Degraded,
+    Rebuilding,
+    Failed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub state: PoolState,
+    pub data: usize,
+    pub parity: usize,
+    /// How many more disks may fail without loss.
+    pub can_lose: usize,
+    pub code: String,
+    pub writable: bool,
+    pub disks: Vec<DiskStatus>,
+    pub total_bytes: u64,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub job: Option<Job>,
+    /// In seconds since 1970.
+    pub last_scrub: Option<u64>,
+    /// Segments with a part that is beyond repair.
+    pub damaged_segments: u64,
+    /// Why the pool is not healthy.
+    pub problem: Option<String>,
+}
+
+/// What the metadata said when it was last asked.
+#[derive(Clone, Default)]
+pub(super) struct Summary {
+    space: Space,
+    last_scrub: Option<u64>,
+    /// The store's count of requests for repair at that time.
+    repairs_wanted: u64,
+    wanting_segments: u64,
+    damaged_segments: u64,
+    worst_danger: usize,
+    failure: Option<String>,
+}
+
+impl Status {
+    /// For a pool of which nothing is known but the paths.
+    pub(super) fn unknown(paths: &[PathBuf], cause: &Error) -> Status {
+        Status {
+            state: PoolState::Failed,
+            data: 0,
+            parity: 0,
+            can_lose: 0,
+            code: String::new(),
+            writable: false,
+            disks: paths.iter().map(|path| DiskStatus::unknown(path)).collect(),
+            total_bytes: 0,
+            used_bytes: 0,
+            free_bytes: 0,
+            job: None,
+            last_scrub: None,
+            damaged_segments: 0,
+            problem: Some(cause.to_string()),
+        }
+    }
+
+    /// For a pool whose labels can be read, but not its metadata.
+    pub(super) fn failed(pool: &Pool, cause: &Error) -> Status {
+        let code = pool.membership().code;
+        let (data, parity, disks) = (code.data, code.parity, pool.disk_statuses());
+        Status { data, parity, code: code.to_string(), disks, ..Status::unknown(&[], cause) }
+    }
+}
+
+impl Volume {
+    pub(super) fn summarise(&self) -> Result<()> {
+        let _one_at_a_time = self.summarising.lock();
+        let summary = self.read_summary();
+        match &summary {
+            Ok(summary) => *self.summary.lock() = summary.clone(),
+            Err(error) => self.summary.lock().failure = Some(error.to_string()),
+        }
+        summary.map(drop)
+    }
+
+    fn read_summary(&self) -> Result<Summary> {
+        let mut summary = Summary {
+            repairs_wanted: self.store.repairs_wanted(),
+            space: self.fs.space(),
+            ..Summary::default()
+        };
+        let view = self.store.meta.view();
+        summary.last_scrub =
+            view.get(&scrub::progress_key())?.map(|scrub| scrub.finished_at).filter(|at| *at > 0);
+        for (key, repair) in view.scan(repairs().all(), SAMPLED_REPAIRS)? {
+            let Some(segment) = view.get(&segments().number(key.number(0)))? else { continue };
+            summary.wanting_segments += 1;
+            summary.damaged_segments += u64::from(!repair.lost.is_empty());
+            summary.worst_danger = summary.worst_danger.max(self.wants(&segment, &repair).danger);
+        }
+        Ok(summary)
+    }
+
+    pub(crate) fn fresh_status(&self) -> Status {
+        // A failure is part of the summary.
+        let _ = self.summarise();
+        self.status()
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let (summary, membership, job) =
+            (self.summary.lock().clone(), self.pool.membership(), self.jobs.current());
+        let ((absent, behind), disks) = (self.pool.shortfall(), self.pool.disk_statuses());
+        let unreadable = self.pool.check_readable().err().map(|error| error.to_string()).or(summary.failure);
+        let has_damage = summary.wanting_segments > 0
+            || summary.repairs_wanted != self.store.repairs_wanted()
+            || self.store.has_suspects();
+        let ailing = disks.iter().filter(|disk| disk.state != DiskState::Online);
+        let ailing: Vec<String> =
+            ailing.filter_map(|disk| Some(format!("{}: {}", disk.path, disk.note.as_ref()?))).collect();
+        let problem = match () {
+            () if unreadable.is_some() => unreadable.clone(),
+            () if summary.damaged_segments > 0 => Some(
+                "some files are damaged beyond repair; `pbfs-repair` lists them: delete or restore them"
+                    .into(),
+            ),
+            () if absent > 0 => Some(ailing.join("; ")),
+            () if behind > 0 => Some("a disk has not caught up yet".into()),
+            () if has_damage => Some("some segments lack a shard, or have a damaged one".into()),
+            () if self.store.meta.needs_mirroring() => {
+                Some("a copy of the metadata is missing or damaged".into())
+            }
+            () => None,
+        };
+        let repairs_itself = self.automatic
+            && self.pool.access == Access::ReadWrite
+            && self.last_rebuild_failure.lock().is_none();
+        let state = match &problem {
+            None => PoolState::Healthy,
+            Some(_) if unreadable.is_some() => PoolState::Failed,
+            Some(_)
+                if behind > 0 && repairs_itself || job.as_ref().is_some_and(|job| job.name == "rebuild") =>
+            {
+                PoolState::Rebuilding
+            }
+            Some(_) => PoolState::Degraded,
+        };
+        let spare_shards =
+            usize::from(membership.tolerance).saturating_sub((absent + behind).max(summary.worst_danger));
+        Status {
+            state,
+            data: membership.code.data,
+            parity: membership.code.parity,
+            can_lose: spare_shards.min(self.pool.replicas().len().saturating_sub(1)),
+            code: membership.code.to_string(),
+            writable: self.pool.check_writable().is_ok(),
+            disks,
+            total_bytes: summary.space.total_bytes,
+            used_bytes: summary.space.total_bytes - summary.space.free_bytes,
+            free_bytes: summary.space.free_bytes,
+            job,
+            last_scrub: summary.last_scrub,
+            damaged_segments: summary.damaged_segments,
+            problem: problem.map(|problem| match &*self.last_rebuild_failure.lock() {
+                Some(failure) if unreadable.is_none() => {
+                    format!("{problem}; the last rebuild failed: {failure}")
+                }
+                _ => problem,
+            }),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The `redb` database that holds all metadata up to the last checkpoint.
+//!
+//! After any I/O error `redb` refuses all further work, so the database is then opened again from
+//! the last published root. One unreadable page thus costs only the keys below it.
+
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::{Mutex, RwLock};
+use redb::{AccessGuard, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::backend::{Backend, Draft};
+use super::overlay::Layer;
+use super::pages::Pages;
+use crate::error::{Error, Result};
+
+type Bytes = &'static [u8];
+const TABLE: TableDefinition<Bytes, Bytes> = TableDefinition::new("pbfs");
+
+pub(super) struct Session {
+    database: Database,
+    draft: Arc<Draft>,
+}
+
+impl Session {
+    fn open(pages: &Arc<Pages>, cache_bytes: usize, writes: bool) -> Result<Session> {
+        let draft = Arc::new(Draft::new(pages.clone(), writes));
+        let mut builder = Database::builder();
+        builder
+            .set_cache_size(cache_bytes)
+            .set_repair_callback(|_| log::debug!("the index is being walked in full"));
+        let database =
+            builder.create_with_backend(Backend(draft.clone())).map_err(|error| explain(&draft, error))?;
+        Ok(Session { database, draft })
+    }
+
+    fn has_failed(&self) -> bool {
+        self.draft.failure.lock().is_some()
+    }
+
+    fn snapshot(&self) -> Result<ReadOnlyTable<Bytes, Bytes>> {
+        let open = || -> Result<_, redb::Error> { Ok(self.database.begin_read()?.open_table(TABLE)?) };
+        open().map_err(|error| explain(&self.draft, error))
+    }
+
+    fn commit(&self, layers: &[&Layer]) -> Result<()> {
+        let write = || -> Result<(), redb::Error> {
+            let mut transaction = self.database.begin_write()?;
+            // The next mount then finds the allocator's state, and need not walk the whole tree.
+            transaction.set_quick_repair(true);
+            let mut table = transaction.open_table(TABLE)?;
+            for (key, change) in layers.iter().flat_map(|layer| &layer.changes) {
+                match change {
+                    Some(value) => drop(table.insert(&**key, &**value)?),
+                    None => drop(table.remove(&**key)?),
+                }
+            }
+            drop(table);
+            Ok(transaction.commit()?)
+        };
+        write().map_err(|error| explain(&self.draft, error))
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        // What `redb` writes as it closes is of no use, and must not reach a disk after the locks are gone.
+        self.draft.writes.store(false, SeqCst);
+    }
+}
+
+fn explain(draft: &Draft, error: impl std::fmt::Display) -> Error {
+    draft
+        .failure
+        .lock()
+        .get_or_insert_with(|| Error::Damaged(format!("the metadata index is unusable: {error}")))
+        .clone()
+}
+
+struct Open {
+    table: ReadOnlyTable<Bytes, Bytes>,
+    session: Arc<Session>,
+}
+
+pub(crate) struct Index {
+    pub(super) pages: Arc<Pages>,
+    cache_bytes: usize,
+    open: RwLock<Open>,
+    /// Held while a session writes or is replaced, so that only one ever changes the pages.
+    writing: Mutex<()>,
+}
+
+/// Walks a range of the index.
+pub(super) struct Cursor<'a> {
+    range: redb::Range<'a, Bytes, Bytes>,
+    reverse: bool,
+    head: Option<(AccessGuard<'a, Bytes>, AccessGuard<'a, Bytes>)>,
+    draft: &'a Draft,
+}
+
+impl Cursor<'_> {
+    pub(super) fn peek(&self) -> Option<(&[u8], &[u8])> {
+        self.head.as_ref().map(|(key, value)| (key.value(), value.value()))
+    }
+
+    pub(super) fn advance(&mut self) -> Result<()> {
+        let next = if self.reverse { self.range.next_back() } else { self.range.next() };
+        self.head = next.transpose().map_err(|error| explain(self.draft, error))?;
+        Ok(())
+    }
+}
+
+impl Index {
+    /// Writes a new index that holds `first`.
+    pub(super) fn create(pages: Pages, first: &[&Layer]) -> Result<()> {
+        Session::open(&Arc::new(pages), 1 << 20, true)?.commit(first)
+    }
+
+    pub(super) fn open(pages: Pages, cache_bytes: usize) -> Result<Index> {
+        let pages = Arc::new(pages);
+        let session = Arc::new(Session::open(&pages, cache_bytes, false)?);
+        let open = RwLock::new(Open { table: session.snapshot()?, session });
+        Ok(Index { pages, cache_bytes, open, writing: Mutex::new(()) })
+    }
+
+    /// The caller holds `writing`.
+    fn reopen(&self, writes: bool) -> Result<Arc<Session>> {
+        self.open.read().session.draft.writes.store(false, SeqCst);
+        let session = Arc::new(Session::open(&self.pages, self.cache_bytes, writes)?);
+        self.show(session.clone())?;
+        Ok(session)
+    }
+
+    fn show(&self, session: Arc<Session>) -> Result<()> {
+        let open = Open { table: session.snapshot()?, session };
+        let old = std::mem::replace(&mut *self.open.write(), open);
+        drop(old);
+        Ok(())
+    }
+
+    fn with_table<T>(&self, action: impl FnOnce(&Open) -> Result<T>) -> Result<T> {
+        let open = self.open.read();
+        if !open.session.has_failed() {
+            return action(&open);
+        }
+        drop(open);
+        let writing = self.writing.lock();
+        if self.open.read().session.has_failed() {
+            self.reopen(false)?;
+        }
+        drop(writing);
+        action(&self.open.read())
+    }
+
+    pub(super) fn get<T>(&self, key: &[u8], parse: impl FnOnce(Option<&[u8]>) -> Result<T>) -> Result<T> {
+        self.with_table(|open| {
+            let value = open.table.get(key).map_err(|error| explain(&open.session.draft, error))?;
+            parse(value.as_ref().map(|value| value.value()))
+        })
+    }
+
+    pub(super) fn range<T>(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        reverse: bool,
+        walk: impl FnOnce(&mut Cursor) -> Result<T>,
+    ) -> Result<T> {
+        self.with_table(|open| {
+            let draft = &*open.session.draft;
+            let range = open.table.range((Bound::Included(start), Bound::Excluded(end)));
+            let mut cursor =
+                Cursor { range: range.map_err(|error| explain(draft, error))?, reverse, head: None, draft };
+            cursor.advance()?;
+            walk(&mut cursor)
+        })
+    }
+
+    /// Makes the changes durable in the index on every replica.
+    pub(super) fn fold_in(&self, layers: &[&Layer]) -> Result<()> {
+        let _writing = self.writing.lock();
+        let current = self.open.read().session.clone();
+        let usable = current.draft.writes.load(SeqCst) && !current.has_failed();
+        let session = if usable { current } else { self.reopen(true)? };
+        session.commit(layers)?;
+        self.show(session)
+    }
+
+    /// Reads every key from the disks, past all caches of the database.
+    pub(super) fn walk(&self) -> Result<()> {
+        let session = Session::open(&self.pages, 1 << 20, false)?;
+        let table = session.snapshot()?;
+        let walk = || table.iter()?.try_for_each(|entry| entry.map(drop));
+        walk().map_err(|error| explain(&session.draft, error))
+    }
+}

@@ -1,0 +1,254 @@
+//! The journal: a chain of records in two files, at the same offsets on every replica.
+//!
+//! Records go into one file while a checkpoint folds the other into the index. Only after that
+//! is the other written again, from its start. A record is begun only when the one before it is on
+//! every replica that is not stale, so all but the last are known to have been acknowledged.
+
+use std::io;
+use std::sync::Arc;
+
+use super::overlay::Layer;
+use super::record::{self, HEADER_BYTES, Header};
+use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
+use crate::error::{Error, Result};
+use crate::pool::{Member, Pool, write_all};
+use crate::wire::stored;
+
+pub(super) const FILES: [&str; 2] = ["meta/journal.0", "meta/journal.1"];
+/// The files grow by this much at a time, in real zeros, so that most syncs change no inode.
+pub(super) const STEP_BYTES: u64 = 512 << 10;
+
+stored! {
+    /// Where the next record goes, apart from its offset.
+    #[derive(Copy)]
+    pub(super) struct Position {
+        pub second_file: bool,
+        pub sequence: u64,
+        pub link: u64,
+    }
+}
+
+impl Position {
+    pub(super) const START: Position = Position { second_file: false, sequence: 1, link: 0 };
+
+    fn file(&self) -> usize {
+        usize::from(self.second_file)
+    }
+
+    fn switched(self) -> Position {
+        Position { second_file: !self.second_file, ..self }
+    }
+
+    fn after(self, header: &Header) -> Position {
+        Position { sequence: header.sequence + 1, link: header.sum, ..self }
+    }
+}
+
+pub(super) struct Journal {
+    next: Position,
+    pub offset_bytes: u64,
+    /// How much of each file is known to be backed by written blocks.
+    laid_bytes: [u64; 2],
+    /// The last append failed, and may be on some replicas. The next must overwrite it.
+    unsure: bool,
+}
+
+/// A record that was found, and the disks on which it is missing or damaged.
+struct Found {
+    file: usize,
+    offset_bytes: u64,
+    bytes: Arc<[u8]>,
+    lacking: Vec<Arc<Member>>,
+}
+
+pub(super) struct Records(Vec<Found>);
+
+pub(super) struct Replay {
+    pub journal: Journal,
+    /// The changes before the switch of files, if there was one, and where the switch led.
+    pub frozen: Option<(Layer, Position)>,
+    pub committed: Layer,
+    pub records: Records,
+    /// A later record exists, so the chain ends early because every copy of one is damaged.
+    pub has_gap: bool,
+}
+
+impl Journal {
+    pub(super) fn append(&mut self, pool: &Pool, mut record: Vec<u8>) -> Result<()> {
+        pool.settle()?;
+        let epoch = pool.membership().epoch();
+        let header = record::seal(&mut record, pool.id, epoch, self.next.sequence, self.next.link);
+        let (file, offset_bytes) = (self.next.file(), self.offset_bytes);
+        let end = offset_bytes + header.record_bytes();
+        let laid = if end > self.laid_bytes[file] { end.next_multiple_of(STEP_BYTES) } else { end };
+        let mut blocks = Buffer::new((laid - offset_bytes) as usize);
+        let (body, zeros) = blocks.split_at_mut(record.len());
+        body.copy_from_slice(&record);
+        zeros.fill(0);
+        self.unsure = true;
+        write_all(&pool.replicas(), move |io| {
+            io.write(FILES[file], offset_bytes, &[&blocks], Caching::Direct)?;
+            io.sync(FILES[file])
+        })?;
+        pool.settle()?;
+        (self.next, self.offset_bytes, self.unsure) = (self.next.after(&header), end, false);
+        self.laid_bytes[file] = self.laid_bytes[file].max(laid);
+        Ok(())
+    }
+
+    /// Goes on in the other file, which the index must no longer need.
+    pub(super) fn switch(&mut self) -> Option<Position> {
+        (!self.unsure && self.offset_bytes > 0).then(|| {
+            (self.next, self.offset_bytes) = (self.next.switched(), 0);
+            self.next
+        })
+    }
+
+    /// Shrinks both files. The index must hold all their records.
+    pub(super) fn trim(&mut self, pool: &Pool) -> Result<()> {
+        if self.offset_bytes > 0 || self.unsure || self.laid_bytes.iter().all(|laid| *laid <= STEP_BYTES) {
+            return Ok(());
+        }
+        self.laid_bytes = self.laid_bytes.map(|laid| laid.min(STEP_BYTES));
+        write_all(&pool.replicas(), |io| FILES.iter().try_for_each(|name| io.set_len(name, STEP_BYTES)))
+    }
+
+    pub(super) fn is_unsure(&self) -> bool {
+        self.unsure
+    }
+}
+
+/// Makes empty journal files, in place of any that an earlier replica left on the disk.
+pub(super) fn lay_out(io: &Io) -> io::Result<()> {
+    let zeros = Buffer::zeroed(STEP_BYTES as usize);
+    for name in FILES {
+        io.create(name)?;
+        io.set_len(name, 0)?;
+        io.write(name, 0, &[&zeros], Caching::Direct)?;
+        io.sync(name)?;
+    }
+    Ok(())
+}
+
+fn read_file(io: &Io, name: &str) -> io::Result<Vec<u8>> {
+    const PIECE_BYTES: usize = 256 << 10;
+    const MAX_BYTES: u64 = 4 << 30;
+    let mut contents = vec![0; io.len(name)?.min(MAX_BYTES) as usize];
+    let mut piece = Buffer::new(PIECE_BYTES);
+    for (number, into) in contents.chunks_mut(PIECE_BYTES).enumerate() {
+        let start = (number * PIECE_BYTES) as u64;
+        if let Ok(count) = io.read(name, start, &mut piece, Caching::Direct) {
+            let count = count.min(into.len());
+            into[..count].copy_from_slice(&piece[..count]);
+            continue;
+        }
+        // Go around bad sectors. Giving up on the disk here could hide the only copy of a record.
+        let mut read = |(at, block): (usize, &mut [u8])| {
+            let count =
+                io.read(name, start + (at * BLOCK_BYTES) as u64, &mut piece[..BLOCK_BYTES], Caching::Direct)?;
+            let count = count.min(block.len());
+            block[..count].copy_from_slice(&piece[..count]);
+            Ok(())
+        };
+        let results: Vec<io::Result<()>> = into.chunks_mut(BLOCK_BYTES).enumerate().map(&mut read).collect();
+        if results.iter().all(Result::is_err) {
+            return results.into_iter().collect::<io::Result<()>>().map(|()| contents);
+        }
+    }
+    Ok(contents)
+}
+
+/// Follows the chain from `start`, taking each record from whichever disk has it intact.
+pub(super) fn replay(pool: &Pool, disks: &[Arc<Member>], start: Position) -> Result<Replay> {
+    let pending: Vec<_> =
+        disks.iter().map(|disk| FILES.map(|name| disk.read(move |io| read_file(io, name)))).collect();
+    let mut answered = [false; 2];
+    let mut copies: Vec<[Vec<u8>; 2]> = vec![Default::default(); disks.len()];
+    for ((disk, pending), copy) in disks.iter().zip(pending).zip(&mut copies) {
+        for (file, pending) in pending.into_iter().enumerate() {
+            match pending.wait() {
+                Ok(contents) => (copy[file], answered[file]) = (contents, true),
+                Err(error) => disk.note_read_error(&error),
+            }
+        }
+    }
+    if answered != [true; 2] {
+        return Err(Error::Unavailable("the journal cannot be read from any disk that holds it".into()));
+    }
+    // On one disk, the record at an offset that continues the chain.
+    let find = |copy: &[Vec<u8>; 2], at: Position, offset_bytes: u64| {
+        let rest = copy[at.file()].get(offset_bytes as usize..)?;
+        let header =
+            Header::decode(rest, pool.id).filter(|h| (h.sequence, h.link) == (at.sequence, at.link))?;
+        header.body(rest).is_some().then_some(header)
+    };
+    let laid_bytes = [0, 1].map(|file| copies.iter().map(|copy| copy[file].len() as u64).max().unwrap_or(0));
+    let mut journal = Journal { next: start, offset_bytes: 0, laid_bytes, unsure: false };
+    let (mut frozen, mut committed, mut records) = (None, Layer::default(), Vec::new());
+    loop {
+        let may_switch = frozen.is_none() && journal.offset_bytes > 0;
+        let places =
+            [Some((journal.next, journal.offset_bytes)), may_switch.then(|| (journal.next.switched(), 0))];
+        let candidates = places.into_iter().flatten().flat_map(|(at, offset_bytes)| {
+            copies
+                .iter()
+                .filter_map(move |copy| Some((find(copy, at, offset_bytes)?, at, offset_bytes, copy)))
+        });
+        // A record of an older epoch in the same place was cut short, and written over since.
+        let Some((header, at, offset_bytes, copy)) = candidates.max_by_key(|(header, ..)| header.epoch)
+        else {
+            break;
+        };
+        if at != journal.next {
+            frozen = Some((std::mem::take(&mut committed), at));
+        }
+        let mut bytes =
+            copy[at.file()][offset_bytes as usize..][..HEADER_BYTES + header.body_bytes as usize].to_vec();
+        let changes = Layer::decode(&bytes[HEADER_BYTES..]);
+        committed
+            .absorb(changes.ok_or_else(|| Error::Damaged("a record of the journal is malformed".into()))?);
+        bytes.resize(header.record_bytes() as usize, 0);
+        let lacks = |(_, copy): &(_, &[Vec<u8>; 2])| find(copy, at, offset_bytes).as_ref() != Some(&header);
+        let lacking = disks.iter().zip(&copies).filter(lacks).map(|(disk, _)| disk.clone()).collect();
+        records.push(Found { file: at.file(), offset_bytes, bytes: bytes.into(), lacking });
+        (journal.next, journal.offset_bytes) = (at.after(&header), offset_bytes + header.record_bytes());
+    }
+    let blocks = copies.iter().flatten().flat_map(|contents| contents.chunks(BLOCK_BYTES));
+    let has_gap =
+        blocks.filter_map(|block| Header::decode(block, pool.id)).any(|h| h.sequence > journal.next.sequence);
+    Ok(Replay { journal, frozen, committed, records: Records(records), has_gap })
+}
+
+impl Records {
+    /// Makes every record durable on `disk`, and returns how many bytes it lacked.
+    ///
+    /// The last record is always written: the disk may show it from a cache after a failed sync.
+    pub(super) fn restore(&self, disk: &Arc<Member>) -> Result<u64> {
+        let lacks = |record: &Found| record.lacking.iter().any(|other| other.id == disk.id);
+        let wanted = self.0.iter().enumerate().filter(|(at, record)| lacks(record) || at + 1 == self.0.len());
+        let writes: Vec<_> =
+            wanted.map(|(_, record)| (record.file, record.offset_bytes, record.bytes.clone())).collect();
+        write_all(std::slice::from_ref(disk), move |io| {
+            for (file, offset_bytes, bytes) in &writes {
+                io.write(FILES[*file], *offset_bytes, &[bytes], Caching::Cached)?;
+            }
+            FILES.iter().try_for_each(|name| io.sync(name))
+        })?;
+        Ok(self.0.iter().filter(|record| lacks(record)).map(|record| record.bytes.len() as u64).sum())
+    }
+
+    /// The disks that lack a record which they once acknowledged.
+    pub(super) fn damaged(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.0.iter().rev().skip(1).flat_map(|record| &record.lacking)
+    }
+
+    pub(super) fn len_bytes(&self) -> u64 {
+        self.0.iter().map(|record| record.bytes.len() as u64).sum()
+    }
+}
+
+impl Replay {
+    pub(super) fn ends_like(&self, journal: &Journal) -> bool {
+        (self.journal.next.sequence, self.journal.next.link) == (journal.next.sequence, journal.next.link)
+    }
+}

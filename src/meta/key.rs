@@ -1,0 +1,105 @@
+//! Typed keys. Numbers in a key are big-endian, so that byte order is numeric order.
+
+use std::marker::PhantomData;
+
+use crate::error::{Error, Result};
+use crate::wire::Wire;
+
+/// The first byte of every key. Each table's layout is defined by the layer that owns it.
+#[derive(Clone, Copy)]
+pub(crate) enum Table {
+    Checkpoint = 0x01,
+    Head = 0x10,
+    Usage = 0x11,
+    Segment = 0x12,
+    Live = 0x13,
+    Shared = 0x14,
+    Tail = 0x15,
+    Emptied = 0x16,
+    Garbage = 0x17,
+    Repair = 0x18,
+    Counts = 0x20,
+    Inode = 0x21,
+    Reference = 0x22,
+    Orphan = 0x23,
+    Scrub = 0x30,
+    Errors = 0x31,
+}
+
+/// A key, or the common start of several, whose value is a `V`.
+pub(crate) struct Key<V> {
+    pub(super) bytes: Vec<u8>,
+    value: PhantomData<fn() -> V>,
+}
+
+impl<V> Key<V> {
+    pub(crate) fn new(table: Table) -> Key<V> {
+        let mut bytes = Vec::with_capacity(40);
+        bytes.push(table as u8);
+        Key { bytes, value: PhantomData }
+    }
+
+    pub(crate) fn number(self, number: u64) -> Key<V> {
+        self.bytes(&number.to_be_bytes())
+    }
+
+    pub(crate) fn bytes(mut self, more: &[u8]) -> Key<V> {
+        self.bytes.extend_from_slice(more);
+        self
+    }
+
+    /// Every key that starts with this one.
+    pub(crate) fn all(self) -> Span<V> {
+        let mut end = self.bytes.clone();
+        while end.pop_if(|last| *last == u8::MAX).is_some() {}
+        *end.last_mut().expect("no table is numbered 0xff") += 1;
+        Span { prefix_len: self.bytes.len(), start: self.bytes, end, reverse: false, value: PhantomData }
+    }
+}
+
+/// A range of keys with a common prefix, and the direction to walk it in.
+pub(crate) struct Span<V> {
+    pub(super) start: Vec<u8>,
+    pub(super) end: Vec<u8>,
+    pub(super) prefix_len: usize,
+    pub(super) reverse: bool,
+    value: PhantomData<fn() -> V>,
+}
+
+impl<V> Span<V> {
+    /// Only keys whose number after the prefix is at least this.
+    pub(crate) fn starting_at(self, number: u64) -> Span<V> {
+        self.starting_with(&[number])
+    }
+
+    pub(crate) fn starting_with(mut self, numbers: &[u64]) -> Span<V> {
+        self.start.truncate(self.prefix_len);
+        self.start.extend(numbers.iter().flat_map(|number| number.to_be_bytes()));
+        self
+    }
+
+    /// Only keys whose number after the prefix is less than this.
+    pub(crate) fn below(mut self, number: u64) -> Span<V> {
+        self.end = [&self.start[..self.prefix_len], &number.to_be_bytes()].concat();
+        self
+    }
+
+    pub(crate) fn reversed(self) -> Span<V> {
+        Span { reverse: true, ..self }
+    }
+}
+
+/// What follows the prefix in a key that a scan found.
+pub(crate) struct Suffix(pub Vec<u8>);
+
+impl Suffix {
+    pub(crate) fn number(&self, position: usize) -> u64 {
+        let bytes = self.0.get(position * 8..).and_then(|rest| rest.first_chunk());
+        bytes.map_or(0, |bytes| u64::from_be_bytes(*bytes))
+    }
+}
+
+pub(super) fn decode<V: Wire>(key: &[u8], value: &[u8]) -> Result<V> {
+    V::from_bytes(value)
+        .ok_or_else(|| Error::Damaged(format!("the metadata under key {key:02x?} is malformed")))
+}

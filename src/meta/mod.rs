@@ -1,0 +1,250 @@
+//! The metadata: one ordered map of keys to values, kept on r + 1 disks.
+//!
+//! A batch of changes takes effect in memory ([`Txn::apply`]), becomes durable in the journal
+//! ([`Meta::commit`]), and is later folded into the index ([`Meta::checkpoint`]). Batches become
+//! durable in the order that they were applied, so a crash leaves a prefix of them.
+//!
+//! Lock order: `checkpointing`, `journal`, `overlay`, the index's own, the pool's.
+
+mod backend;
+mod index;
+mod journal;
+mod key;
+mod mirror;
+mod overlay;
+mod pages;
+mod record;
+mod view;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Instant;
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use key::{Key, Span, Suffix, Table};
+pub(crate) use mirror::Mirrored;
+pub(crate) use overlay::{Layer, Size};
+pub(crate) use view::{Read, Txn, View};
+
+use self::index::Index;
+use self::journal::{Journal, Position};
+use self::overlay::Overlay;
+use self::pages::Pages;
+use crate::error::{Error, Result};
+use crate::pool::{Access, Pool, write_all};
+
+/// How many changes move between layers for each hold of the lock.
+const MERGE_KEYS: usize = 2048;
+
+pub(crate) struct Meta {
+    pool: Arc<Pool>,
+    index: Index,
+    overlay: RwLock<Overlay>,
+    journal: Mutex<Journal>,
+    /// The records that recovery found, until they are known to be on every replica.
+    recovered: Mutex<Option<journal::Records>>,
+    checkpointing: Mutex<()>,
+    stage: AtomicU64,
+    /// How many batches have been applied since the pool was opened, and how many are durable.
+    applied: AtomicU64,
+    durable: AtomicU64,
+    journal_bytes: AtomicU64,
+    journal_damaged: AtomicBool,
+}
+
+/// How much is waiting for a commit, and for a checkpoint.
+#[derive(Clone, Copy)]
+pub(crate) struct Backlog {
+    pub pending: Size,
+    pub pending_since: Option<Instant>,
+    pub committed: Size,
+    pub frozen: Size,
+    pub journal_bytes: u64,
+}
+
+fn checkpoint_key() -> Key<Position> {
+    Key::new(Table::Checkpoint)
+}
+
+/// The change that tells the index where the journal takes over from it.
+fn mark(position: Position) -> Layer {
+    let mut layer = Layer::default();
+    layer.put(checkpoint_key(), &position);
+    layer
+}
+
+fn checkpoint_position(index: &Index) -> Result<Position> {
+    let key = checkpoint_key().bytes;
+    index.get(&key, |value| key::decode(&key, value.unwrap_or_default()))
+}
+
+impl Meta {
+    /// Writes the metadata of a new pool.
+    pub(crate) fn create(pool: &Arc<Pool>, first: &Layer) -> Result<()> {
+        write_all(&pool.replicas(), mirror::lay_out)?;
+        Index::create(Pages::empty(pool.clone()), &[first, &mark(Position::START)])
+    }
+
+    /// Recovers the latest state, in memory only.
+    pub(crate) fn open(pool: Arc<Pool>, cache_bytes: usize) -> Result<Meta> {
+        let index = Index::open(Pages::open(pool.clone())?, cache_bytes)?;
+        let replay = journal::replay(&pool, &pool.readable_replicas(), checkpoint_position(&index)?)?;
+        if replay.has_gap {
+            let gap = "a record of the journal is damaged on every disk that is present and holds it";
+            if pool.access != Access::Salvage {
+                let advice = "bring back any missing disk, or save the state before it with `pbfs export`";
+                return Err(Error::Damaged(format!("{gap}; {advice}")));
+            }
+            log::warn!("{gap}; the changes after it are left out");
+        }
+        replay.records.damaged().for_each(|disk| disk.note_bad_blocks(1));
+        index.pages.needs_mirroring.fetch_or(replay.records.damaged().next().is_some(), SeqCst);
+        let frozen = replay.frozen.map(|(layer, position)| (Arc::new(layer), position));
+        Ok(Meta {
+            pool,
+            index,
+            overlay: RwLock::new(Overlay {
+                pending: Default::default(),
+                committed: replay.committed,
+                frozen,
+            }),
+            journal_bytes: AtomicU64::new(replay.journal.offset_bytes),
+            journal: Mutex::new(replay.journal),
+            recovered: Mutex::new(Some(replay.records)),
+            checkpointing: Mutex::new(()),
+            stage: AtomicU64::new(0),
+            applied: AtomicU64::new(0),
+            durable: AtomicU64::new(0),
+            journal_damaged: AtomicBool::new(false),
+        })
+    }
+
+    /// Starts an epoch, and makes the recovered state durable on every replica, so that nothing is
+    /// acknowledged or deleted on the word of one disk. It must come before the first commit.
+    pub(crate) fn start_writing(&self) -> Result<()> {
+        let mut recovered = self.recovered.lock();
+        let Some(records) = &*recovered else { return Ok(()) };
+        self.pool.begin()?;
+        write_all(&self.pool.replicas(), mirror::restore_files)?;
+        self.index.pages.confirm_root()?;
+        // One at a time, so that a power cut can tear only one copy of a record.
+        self.pool.replicas().iter().try_for_each(|disk| records.restore(disk).map(drop))?;
+        self.pool.settle()?;
+        *recovered = None;
+        Ok(())
+    }
+
+    fn checkpoint_position(&self) -> Result<Position> {
+        checkpoint_position(&self.index)
+    }
+
+    pub(crate) fn view(&self) -> View<'_> {
+        View { overlay: self.overlay.read(), index: &self.index, with_pending: true }
+    }
+
+    /// The state that a crash would leave.
+    pub(crate) fn durable_view(&self) -> View<'_> {
+        View { with_pending: false, ..self.view() }
+    }
+
+    pub(crate) fn txn(&self) -> Txn<'_> {
+        Txn { overlay: self.overlay.upgradable_read(), meta: self, batch: Layer::default() }
+    }
+
+    pub(crate) fn applied(&self) -> u64 {
+        self.applied.load(SeqCst)
+    }
+
+    pub(crate) fn durable(&self) -> u64 {
+        self.durable.load(SeqCst)
+    }
+
+    pub(crate) fn index_bytes(&self) -> u64 {
+        self.index.pages.root().len_bytes
+    }
+
+    pub(crate) fn backlog(&self) -> Backlog {
+        let overlay = self.overlay.read();
+        Backlog {
+            pending: overlay.pending.iter().fold(Size::default(), |total, group| total + group.layer.size()),
+            pending_since: overlay.pending.front().map(|group| group.began),
+            committed: overlay.committed.size(),
+            frozen: overlay.frozen.as_ref().map(|(layer, _)| layer.size()).unwrap_or_default(),
+            journal_bytes: self.journal_bytes.load(SeqCst),
+        }
+    }
+
+    /// Makes every batch up to the end of `stage` durable, in one record with `also`.
+    ///
+    /// `also` takes effect only now, beneath any later batches, so they must not have written its keys.
+    pub(crate) fn commit(&self, stage: u64, also: Layer) -> Result<()> {
+        let mut journal = self.journal.lock();
+        let mut record = vec![0; record::HEADER_BYTES];
+        let overlay = self.overlay.read();
+        let groups = overlay.pending.iter().take_while(|group| group.stage <= stage).count();
+        overlay.pending.iter().take(groups).for_each(|group| group.layer.encode(&mut record));
+        drop(overlay);
+        also.encode(&mut record);
+        journal.append(&self.pool, record)?;
+        self.journal_bytes.store(journal.offset_bytes, SeqCst);
+        let mut last_batch = self.durable();
+        for _ in 0..groups {
+            last_batch = self.merge_oldest_group();
+        }
+        self.overlay.write().committed.absorb(also);
+        self.durable.store(last_batch, SeqCst);
+        Ok(())
+    }
+
+    /// Moves a group that is in the journal to the committed layer, a little at a time.
+    fn merge_oldest_group(&self) -> u64 {
+        loop {
+            let overlay = &mut *self.overlay.write();
+            let group = overlay.pending.front_mut().expect("only a commit removes groups");
+            if group.layer.changes.len() <= MERGE_KEYS || overlay.committed.changes.is_empty() {
+                let (layer, last_batch) = (std::mem::take(&mut group.layer), group.last_batch);
+                overlay.pending.pop_front();
+                overlay.committed.absorb(layer);
+                return last_batch;
+            }
+            for (key, change) in std::iter::from_fn(|| group.layer.changes.pop_first()).take(MERGE_KEYS) {
+                overlay.committed.set(key, change);
+            }
+        }
+    }
+
+    /// Folds everything that is committed into the index. Commits go on meanwhile.
+    pub(crate) fn checkpoint(&self) -> Result<()> {
+        let _checkpointing = self.checkpointing.lock();
+        self.fold_frozen()?;
+        let mut journal = self.journal.lock();
+        if let Some(position) = journal.switch() {
+            let overlay = &mut *self.overlay.write();
+            overlay.frozen = Some((Arc::new(std::mem::take(&mut overlay.committed)), position));
+            self.journal_bytes.store(0, SeqCst);
+        }
+        self.journal_damaged.store(false, SeqCst);
+        drop(journal);
+        self.fold_frozen()
+    }
+
+    fn fold_frozen(&self) -> Result<()> {
+        let Some((layer, position)) = self.overlay.read().frozen.clone() else { return Ok(()) };
+        self.index.fold_in(&[&layer, &mark(position)])?;
+        self.overlay.write().frozen = None;
+        Ok(())
+    }
+
+    /// Whether only a checkpoint can make what was committed safe again.
+    pub(crate) fn needs_checkpoint(&self) -> bool {
+        self.journal_damaged.load(SeqCst)
+    }
+
+    /// Gives back the space of journal files that a checkpoint has emptied.
+    pub(crate) fn trim_journal(&self) -> Result<()> {
+        let _checkpointing = self.checkpointing.lock();
+        let mut journal = self.journal.lock();
+        if self.overlay.read().frozen.is_some() { Ok(()) } else { journal.trim(&self.pool) }
+    }
+}

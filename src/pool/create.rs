@@ -1,0 +1,168 @@
+//! Making a new pool: checking the call, choosing the segment size, and writing the first labels.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::assemble::probe_all;
+use super::label::{DiskId, MAX_SLOTS, Membership, PoolId, Slot, Standing};
+use super::probe::{self, Probe, Sight};
+use super::{Pool, Settings, quorum};
+use crate::code::{Code, CodeSpec};
+use crate::disk::{BLOCK_BYTES, Lock};
+use crate::error::{Error, Result};
+
+const MAX_ROW_BYTES: u64 = 4 << 20;
+const DEFAULT_SEGMENT_BYTES: u64 = 256 << 20;
+const MAX_SEGMENT_BYTES: u64 = 1 << 30;
+/// No shard takes more than this fraction of the smallest disk.
+const SHARDS_PER_DISK: u64 = 64;
+
+/// Checks a code against the disks, and returns the segment size: a whole number of blocks a row.
+pub(crate) fn check_geometry(
+    spec: CodeSpec,
+    disks: usize,
+    smallest_disk_bytes: u64,
+    segment_bytes: Option<u64>,
+) -> Result<u64> {
+    let code = Code::new(spec).map_err(|error| Error::Usage(error.to_string()))?;
+    let (data, parity, shards) = (spec.data, spec.parity, spec.shards());
+    if disks < shards {
+        return Err(Error::Usage(format!(
+            "{data}+{parity} needs {shards} directories, one on each disk, and there are {disks}; \
+             give more, or lower --data or --parity"
+        )));
+    }
+    if disks > MAX_SLOTS {
+        return Err(Error::Usage(format!("a pool has at most {MAX_SLOTS} disks, and there are {disks}")));
+    }
+    let data_rows = (data * code.rows()) as u64;
+    let least = data_rows * BLOCK_BYTES as u64;
+    let longest = DEFAULT_SEGMENT_BYTES.min(data_rows * MAX_ROW_BYTES);
+    let wanted =
+        segment_bytes.unwrap_or(longest.min(smallest_disk_bytes / SHARDS_PER_DISK * data as u64).max(least));
+    if !(least..=MAX_SEGMENT_BYTES).contains(&wanted) {
+        return Err(Error::Usage(format!(
+            "--segment-size must be between {}K and {}G for {data}+{parity}",
+            least >> 10,
+            MAX_SEGMENT_BYTES >> 30
+        )));
+    }
+    Ok(wanted / least * least)
+}
+
+/// Refuses a directory that is given twice, or lies inside another.
+pub(super) fn check_apart(paths: &[PathBuf]) -> Result<()> {
+    let real: Vec<PathBuf> =
+        paths.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
+    for (inner, outer) in (0..paths.len()).flat_map(|a| (0..paths.len()).map(move |b| (a, b))) {
+        if inner != outer && real[inner].starts_with(&real[outer]) {
+            let (first, second) = (paths[inner].display(), paths[outer].display());
+            let cause = match real[inner] == real[outer] {
+                true if paths[inner] == paths[outer] => format!("{first} is given twice"),
+                true => format!("{first} and {second} are the same directory, given twice"),
+                false => format!("{first} is nested inside {second}"),
+            };
+            return Err(Error::Usage(format!("{cause}; give one separate directory on each disk")));
+        }
+    }
+    Ok(())
+}
+
+/// Refuses anything but an empty directory, and takes its lock.
+pub(super) fn claim_empty(path: &Path, probe: std::io::Result<Probe>) -> Result<Probe> {
+    let refuse = |cause: &str| Error::Usage(format!("{}: {cause}", path.display()));
+    let probe = probe.map_err(|error| refuse(&format!("{error}; give an existing, empty directory")))?;
+    let lock = probe.directory.lock().map_err(|error| Error::disk(path, &error))?;
+    match (&probe.sight, lock) {
+        (Sight::Empty, Lock::Busy) => {
+            Err(refuse("the directory is given twice, or another process is using it"))
+        }
+        (_, Lock::Busy) => Err(Error::Locked(path.to_owned())),
+        (Sight::Empty, _) => Ok(probe),
+        (Sight::Occupied(name), _) => {
+            Err(refuse(&format!("the directory is not empty (it holds {name:?}); give an empty one")))
+        }
+        _ => Err(refuse(
+            "the directory is not empty: it is a disk of a pbfs pool; use `pbfs import` to get that pool's \
+             file back, or give an empty one",
+        )),
+    }
+}
+
+fn examine(settings: &Settings, code: CodeSpec, segment_bytes: Option<u64>) -> Result<(Vec<Probe>, u64)> {
+    check_geometry(code, settings.disks.len(), 0, segment_bytes)?;
+    check_apart(&settings.disks)?;
+    let probes = settings.disks.iter().zip(probe_all(settings, false)?);
+    let probes = probes.map(|(path, probe)| claim_empty(path, probe)).collect::<Result<Vec<_>>>()?;
+    let sharers =
+        |probe: &Probe| probes.iter().filter(|p| p.space.filesystem == probe.space.filesystem).count();
+    let smallest = probes.iter().map(|probe| probe.space.total_bytes / sharers(probe) as u64).min();
+    let segment_bytes = check_geometry(code, probes.len(), smallest.unwrap_or(0), segment_bytes)?;
+    Ok((probes, segment_bytes))
+}
+
+/// Checks that a pool could be made, and returns what the user should be warned of.
+pub(crate) fn check_new_disks(
+    settings: &Settings,
+    code: CodeSpec,
+    segment_bytes: Option<u64>,
+) -> Result<Vec<String>> {
+    let (probes, _) = examine(settings, code, segment_bytes)?;
+    let mut warnings = Vec::new();
+    for (first, probe) in probes.iter().enumerate() {
+        let shares = |other: &usize| probes[*other].space.filesystem == probe.space.filesystem;
+        let group: Vec<usize> = (0..probes.len()).filter(shares).collect();
+        if group.len() > 1 && group[0] == first {
+            let paths = quorum::list(group.iter().map(|at| settings.disks[*at].as_path()));
+            warnings.push(format!("{paths} are on the same filesystem, so one failing disk takes them all"));
+        }
+    }
+    Ok(warnings)
+}
+
+impl Pool {
+    /// Labels the directories. The caller then writes the first metadata, or calls [`Pool::abandon`].
+    pub(crate) fn create(settings: Settings, code: CodeSpec, segment_bytes: Option<u64>) -> Result<Pool> {
+        let (probes, segment_bytes) = examine(&settings, code, segment_bytes)?;
+        let id = PoolId(u128::from(settings.host.random()) << 64 | u128::from(settings.host.random()));
+        let slot = |(path, probe): (&PathBuf, &Probe)| {
+            Slot::new(DiskId(settings.host.random().max(1)), Standing::Current, path, probe.mount_depth)
+        };
+        let mut slots: Vec<Slot> = settings.disks.iter().zip(&probes).map(slot).collect();
+        let mut by_size: Vec<usize> = (0..slots.len()).collect();
+        by_size.sort_by_key(|at| std::cmp::Reverse(probes[*at].space.total_bytes));
+        by_size[..=code.parity].iter().for_each(|at| slots[*at].replica = true);
+        let membership = Membership {
+            history: Vec::new(),
+            forks: Vec::new(),
+            tolerance: code.parity as u8,
+            code,
+            reshaping: false,
+            rebalancing: false,
+            segment_bytes,
+            slots: slots.clone(),
+        };
+        let pool = Pool::new(&settings, id, membership);
+        for (slot, probe) in slots.iter().zip(probes) {
+            let member = pool.member(slot.disk, slot.path(), probe);
+            pool.state.write().attached.insert(slot.disk, member);
+        }
+        let begun = pool.begin();
+        pool.check_whole().and(begun).inspect_err(|_| pool.abandon())?;
+        Ok(pool)
+    }
+
+    /// Fails, naming the cause, if any disk has failed.
+    pub(crate) fn check_whole(&self) -> Result<()> {
+        self.state.read().attached.values().try_for_each(|member| member.check_working())
+    }
+
+    /// Empties the directories of a pool whose creation failed, as far as they allow.
+    pub(crate) fn abandon(&self) {
+        let members: Vec<Arc<_>> = self.state.read().attached.values().cloned().collect();
+        for member in members {
+            let (pool, disk) = (self.id, member.id);
+            let _ = member.write(move |io| probe::erase(&**io, pool, disk)).wait();
+        }
+    }
+}

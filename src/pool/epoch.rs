@@ -1,0 +1,139 @@
+//! Changing the membership, in two rounds of label writes.
+//!
+//! First every member promises the new epoch's number; then each records the membership itself. A
+//! label that shows an epoch thus proves that all its members know the number is taken, so an
+//! attempt that was cut short can never outrank the epoch in use.
+
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::label::{Epoch, EpochMark, Label, Membership, Standing};
+use super::probe::LABEL;
+use super::{Member, Pool, quorum};
+use crate::disk::twin;
+use crate::error::{Error, Result};
+
+/// Whether a change needs a quorum of the membership that it replaces.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Consent {
+    Quorum,
+    /// The owner's word stands in for it, and the label records that the history may have forked.
+    Owner,
+}
+
+impl Pool {
+    /// Marks every disk that has failed as stale. Call it after a write and before relying on it.
+    pub(crate) fn settle(&self) -> Result<()> {
+        self.check_access()?;
+        if self.is_settled() {
+            return Ok(());
+        }
+        let mut promised = self.transition.lock();
+        if self.is_settled() { Ok(()) } else { self.transit(&mut promised, Consent::Quorum, &|_| {}) }
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        let state = self.state.read();
+        let writes = |(number, slot): (usize, &super::label::Slot)| {
+            !slot.takes_writes() || state.writer(number).is_some()
+        };
+        !state.interrupted && state.membership.occupied().all(writes)
+    }
+
+    /// Begins an epoch in which the membership is as `edit` leaves it. `edit` may run several times.
+    pub(crate) fn change(&self, edit: impl Fn(&mut Membership)) -> Result<()> {
+        self.transit(&mut self.transition.lock(), Consent::Quorum, &edit)
+    }
+
+    pub(super) fn transit(
+        &self,
+        promised: &mut Epoch,
+        consent: Consent,
+        edit: &dyn Fn(&mut Membership),
+    ) -> Result<()> {
+        self.check_access()?;
+        // Each round that fails has lost a disk, so this ends.
+        loop {
+            let old = self.membership();
+            let (mut new, members) = self.propose(&old, consent, edit)?;
+            promised.0 += 1;
+            new.begin_epoch(EpochMark { epoch: *promised, tag: self.host.random() });
+            if !self.write_labels(&members, *promised, &old)? {
+                continue;
+            }
+            // From here the new membership may be what the next mount finds, so it is the one to
+            // build on, but nothing is acknowledged in it until all its members hold it.
+            let new = Arc::new(new);
+            let mut state = self.state.write();
+            (state.membership, state.interrupted) = (new.clone(), true);
+            drop(state);
+            self.changes.fetch_add(1, SeqCst);
+            if self.write_labels(&members, *promised, &new)? {
+                self.state.write().interrupted = false;
+                return Ok(());
+            }
+            return self.transit(promised, Consent::Quorum, &|_| {});
+        }
+    }
+
+    fn propose(
+        &self,
+        old: &Membership,
+        consent: Consent,
+        edit: &dyn Fn(&mut Membership),
+    ) -> Result<(Membership, Vec<Arc<Member>>)> {
+        let mut new = old.clone();
+        edit(&mut new);
+        let state = self.state.read();
+        let mut members = Vec::new();
+        for slot in new.slots.iter_mut().filter(|slot| slot.standing != Standing::Vacant) {
+            match state.attached.get(&slot.disk).filter(|member| !member.has_failed() && !slot.offline) {
+                Some(member) => {
+                    if slot.standing == Standing::Stale {
+                        slot.standing = Standing::Rebuilding;
+                    }
+                    slot.path = member.path.as_os_str().as_bytes().to_vec();
+                    slot.mount_depth = member.mount_depth;
+                    members.push(member.clone());
+                }
+                None => slot.standing = Standing::Stale,
+            }
+        }
+        let takes_part = |slots: &Membership, number: usize| {
+            members.iter().any(|member| member.id == slots.slots[number].disk)
+        };
+        match quorum::check_writable(old, |number| takes_part(old, number)) {
+            Err(Error::ReadOnly(_)) if consent == Consent::Owner => new.forks.push(self.host.random()),
+            result => result?,
+        }
+        quorum::check_writable(&new, |number| takes_part(&new, number))?;
+        new.slots.iter_mut().for_each(|slot| slot.replica &= slot.takes_writes());
+        Ok((new, members))
+    }
+
+    /// Says whether every member took its label.
+    pub(super) fn write_labels(
+        &self,
+        members: &[Arc<Member>],
+        promised: Epoch,
+        membership: &Membership,
+    ) -> Result<bool> {
+        let start = |member: &Arc<Member>| {
+            let label = Label { pool: self.id, disk: member.id, promised, membership: membership.clone() };
+            let version = label.encode();
+            member.write(move |io| {
+                // Someone has emptied the directory: it is theirs now, and must stay empty.
+                io.list(super::SHARD_DIR, 0)?;
+                twin::write(&**io, ".", LABEL, &version)
+            })
+        };
+        let pending: Vec<_> = members.iter().map(start).collect();
+        let results: Vec<_> =
+            members.iter().zip(pending).map(|(member, pending)| member.written(pending)).collect();
+        match results.iter().find(|result| matches!(result, Err(Error::Full(_)))) {
+            Some(full) => full.clone().map(|()| false),
+            None => Ok(results.iter().all(Result::is_ok)),
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! What each disk records about itself and its pool.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use crate::code::{Base, CodeSpec, Diagonal, Outer};
+use crate::disk::twin::Version;
+use crate::wire::{Wire, stored};
+
+pub(crate) const FORMAT: u32 = 1;
+/// No optional feature exists yet, so any set bit is from a later release.
+const KNOWN_FEATURES: u64 = 0;
+const REMEMBERED_EPOCHS: usize = 32;
+pub(crate) const MAX_SLOTS: usize = 256;
+
+stored! {
+    /// Also keys the journal's checksums, so it is shown to nobody but the pool's owner.
+    pub(crate) struct PoolId(u128);
+}
+
+stored! {
+    /// Random, and never zero. A replacement gets a new one.
+    pub(crate) struct DiskId(u64);
+}
+
+stored! {
+    /// Counts changes of membership. Each writable mount begins one.
+    pub(crate) struct Epoch(u64);
+}
+
+stored! {
+    pub(crate) enum Standing {
+        /// The disk was removed, and no segment refers to the slot.
+        Vacant = 0,
+        /// Has every shard that it should.
+        Current = 1,
+        /// Takes no part in writes, and has missed some.
+        Stale = 2,
+        /// Takes part in writes, but may still lack older shards.
+        Rebuilding = 3,
+    }
+}
+
+stored! {
+    pub(crate) struct Slot {
+        pub disk: DiskId,
+        pub standing: Standing,
+        /// Holds a complete, current copy of the metadata. One still being copied is not marked.
+        pub replica: bool,
+        /// Its label was found damaged, so its shards must be read to be believed.
+        pub suspect: bool,
+        /// Is being emptied for removal, and gets no new shards.
+        pub draining: bool,
+        /// The owner asked for it to be left alone.
+        pub offline: bool,
+        /// How far below its mount point the directory was last seen.
+        pub mount_depth: u8,
+        /// Where it was last seen. Never identifies the disk.
+        pub path: Vec<u8>,
+    }
+}
+
+impl Slot {
+    pub(crate) fn new(disk: DiskId, standing: Standing, path: &Path, mount_depth: u8) -> Slot {
+        let path = path.as_os_str().as_bytes().to_vec();
+        Slot {
+            disk,
+            standing,
+            replica: false,
+            suspect: false,
+            draining: false,
+            offline: false,
+            mount_depth,
+            path,
+        }
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.path))
+    }
+
+    pub(crate) fn takes_writes(&self) -> bool {
+        matches!(self.standing, Standing::Current | Standing::Rebuilding)
+    }
+}
+
+stored! {
+    #[derive(Copy)]
+    pub(crate) struct EpochMark {
+        pub epoch: Epoch,
+        /// Random, so that two epochs of one number in separated copies of a pool differ.
+        pub tag: u64,
+    }
+}
+
+stored! {
+    pub(crate) struct Membership {
+        /// The latest epochs, oldest first, ending with this one.
+        pub history: Vec<EpochMark>,
+        /// A tag for each time that the pool went on without a quorum, at its owner's word.
+        pub forks: Vec<u64>,
+        /// How many disks may be lost. While a reshape runs, the lower of the two codes' parities.
+        pub tolerance: u8,
+        /// The code of new segments.
+        pub code: CodeSpec,
+        /// Whether segments of another code may still exist.
+        pub reshaping: bool,
+        /// Whether shards are still to be moved onto a disk that was added.
+        pub rebalancing: bool,
+        /// The most data in one segment.
+        pub segment_bytes: u64,
+        pub slots: Vec<Slot>,
+    }
+}
+
+impl Membership {
+    pub(crate) fn mark(&self) -> EpochMark {
+        self.history.last().copied().unwrap_or(EpochMark { epoch: Epoch(0), tag: 0 })
+    }
+
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.mark().epoch
+    }
+
+    pub(crate) fn begin_epoch(&mut self, mark: EpochMark) {
+        self.history.push(mark);
+        self.history.drain(..self.history.len().saturating_sub(REMEMBERED_EPOCHS));
+    }
+
+    /// The slots that have a disk, with their numbers.
+    pub(crate) fn occupied(&self) -> impl Iterator<Item = (usize, &Slot)> {
+        self.slots.iter().enumerate().filter(|(_, slot)| slot.standing != Standing::Vacant)
+    }
+
+    pub(crate) fn slot_of(&self, disk: DiskId) -> Option<usize> {
+        self.occupied().find(|(_, slot)| slot.disk == disk).map(|(number, _)| number)
+    }
+
+    pub(crate) fn wanted_replicas(&self) -> usize {
+        self.code.parity + 1
+    }
+}
+
+stored! {
+    pub(crate) struct Label {
+        pub pool: PoolId,
+        pub disk: DiskId,
+        /// The highest epoch that was ever proposed to this disk. No later one may reuse it.
+        pub promised: Epoch,
+        /// The latest membership known to have been promised by all its members.
+        pub membership: Membership,
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Unreadable {
+    Newer { format: u32, features: u64 },
+    Malformed,
+}
+
+impl Label {
+    pub(crate) fn encode(&self) -> Version {
+        let mut payload = FORMAT.to_bytes();
+        KNOWN_FEATURES.put(&mut payload);
+        self.put(&mut payload);
+        let confirmed = self.membership.epoch() == self.promised;
+        Version { generation: self.promised.0 * 2 + u64::from(confirmed), payload }
+    }
+
+    pub(crate) fn decode(mut payload: &[u8]) -> Result<Label, Unreadable> {
+        let (format, features) =
+            u32::take(&mut payload).zip(u64::take(&mut payload)).ok_or(Unreadable::Malformed)?;
+        if format != FORMAT || features != KNOWN_FEATURES {
+            return Err(Unreadable::Newer { format, features });
+        }
+        let sane = |label: &Label| label.membership.slots.len() <= MAX_SLOTS && label.promised.0 < 1 << 62;
+        Label::from_bytes(payload).filter(sane).ok_or(Unreadable::Malformed)
+    }
+}
+
+impl Wire for CodeSpec {
+    fn put(&self, out: &mut Vec<u8>) {
+        let (zigzag, coupled) = (self.base == Base::Zigzag, self.outer == Outer::Coupled);
+        let minor = self.carriers == Diagonal::Minor;
+        out.extend([self.data as u8, self.parity as u8, self.instances as u8]);
+        out.extend([zigzag, coupled, minor].map(u8::from));
+    }
+
+    fn take(input: &mut &[u8]) -> Option<CodeSpec> {
+        Some(CodeSpec {
+            data: u8::take(input).filter(|data| *data > 0)?.into(),
+            parity: u8::take(input)?.into(),
+            instances: u8::take(input)?.into(),
+            base: if bool::take(input)? { Base::Zigzag } else { Base::Long },
+            outer: if bool::take(input)? { Outer::Coupled } else { Outer::Piggyback },
+            carriers: if bool::take(input)? { Diagonal::Minor } else { Diagonal::Main },
+        })
+    }
+}

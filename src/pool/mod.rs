@@ -1,0 +1,241 @@
+//! The disks of a pool: who they are, which can be believed, and where new shards go.
+//!
+//! Invariants:
+//! - A disk is known by its label. Paths only say where to look.
+//! - Before a write is acknowledged, every disk that missed it is stale in a confirmed epoch
+//!   ([`Pool::settle`]).
+//! - A stale disk's shards may be read, since each block is checked. Its metadata never is.
+//!
+//! Lock order: `watcher`, `transition`, `state`. No I/O happens under `state`.
+
+mod admit;
+mod assemble;
+mod create;
+mod epoch;
+mod health;
+mod label;
+mod member;
+mod placement;
+mod probe;
+mod quorum;
+mod reserve;
+mod watch;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use assemble::identify;
+pub(crate) use create::{check_geometry, check_new_disks};
+pub(crate) use health::{DiskState, DiskStatus};
+pub(crate) use label::{DiskId, Epoch, Membership, PoolId, Slot, Standing};
+pub(crate) use member::{Counters, Member, write_all};
+pub(crate) use placement::capacity_bytes;
+pub(crate) use probe::{META_DIR, SHARD_DIR};
+pub(crate) use reserve::Need;
+pub(crate) use watch::Initiative;
+
+use crate::disk::Host;
+use crate::error::{Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    ReadWrite,
+    /// Changes nothing on any disk.
+    ReadOnly,
+    /// Read-only, and makes do with whatever is there, even if it may be out of date.
+    Salvage,
+}
+
+/// Something that the pool's owner should hear of.
+#[derive(Clone, Debug)]
+pub(crate) struct Event {
+    pub kind: &'static str,
+    pub disk: Option<PathBuf>,
+    pub message: String,
+}
+
+impl Event {
+    pub(crate) fn new(kind: &'static str, message: String) -> Event {
+        Event { kind, disk: None, message }
+    }
+
+    pub(crate) fn about(kind: &'static str, disk: &Path, what: &str) -> Event {
+        Event { kind, disk: Some(disk.to_owned()), message: format!("{}: {what}", disk.display()) }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Events(pub Arc<dyn Fn(&Event) + Send + Sync>);
+
+impl Events {
+    pub(crate) fn emit(&self, event: Event) {
+        let good_news =
+            ["_started", "_finished", "_returned", "_adopted"].iter().any(|end| event.kind.ends_with(end));
+        log::log!(if good_news { log::Level::Info } else { log::Level::Warn }, "{}", event.message);
+        (self.0)(&event);
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub host: Arc<dyn Host>,
+    pub disks: Vec<PathBuf>,
+    pub spares: Vec<PathBuf>,
+    pub access: Access,
+    /// How long one call to a disk may take before the disk has failed.
+    pub timeout: Duration,
+    pub events: Events,
+}
+
+pub(crate) struct Pool {
+    pub id: PoolId,
+    pub host: Arc<dyn Host>,
+    pub access: Access,
+    pub events: Events,
+    timeout: Duration,
+    state: RwLock<State>,
+    /// Held while labels are rewritten. Holds the highest epoch promised to any disk seen.
+    transition: Mutex<Epoch>,
+    watcher: Mutex<watch::Watcher>,
+    counters: Mutex<BTreeMap<DiskId, Arc<Counters>>>,
+    /// Rises whenever a disk joins or leaves.
+    changes: AtomicU64,
+}
+
+struct State {
+    membership: Arc<Membership>,
+    /// Whether some member may not have the membership in its label yet.
+    interrupted: bool,
+    /// Every disk of this pool that is in hand, stale and replaced ones included.
+    attached: BTreeMap<DiskId, Arc<Member>>,
+    /// The paths to watch, in the pool file's order.
+    sites: Vec<Site>,
+    spares: Vec<PathBuf>,
+}
+
+#[derive(Clone)]
+struct Site {
+    path: PathBuf,
+    /// Why no working member is here, and how bad that is.
+    trouble: Option<(DiskState, String)>,
+}
+
+impl State {
+    /// Whether a slot's disk is working. If it is stale, it rejoins with the next epoch.
+    fn is_present(&self, slot: usize) -> bool {
+        self.attached.get(&self.membership.slots[slot].disk).is_some_and(|member| !member.has_failed())
+    }
+
+    /// The disk in a slot, if it takes part in writes.
+    fn writer(&self, slot: usize) -> Option<&Arc<Member>> {
+        let slot = self.membership.slots.get(slot).filter(|slot| slot.takes_writes())?;
+        self.attached.get(&slot.disk).filter(|member| !member.has_failed())
+    }
+}
+
+impl Pool {
+    pub(crate) fn membership(&self) -> Arc<Membership> {
+        self.state.read().membership.clone()
+    }
+
+    /// The disk with this id, if it can be read.
+    pub(crate) fn reader(&self, disk: DiskId) -> Option<Arc<Member>> {
+        self.state.read().attached.get(&disk).filter(|member| member.is_readable()).cloned()
+    }
+
+    /// The disk in this slot, if it takes part in writes.
+    pub(crate) fn writer(&self, slot: usize) -> Option<Arc<Member>> {
+        self.state.read().writer(slot).cloned()
+    }
+
+    /// Every disk that takes part in writes, with its slot.
+    pub(crate) fn writers(&self) -> Vec<(usize, Arc<Member>)> {
+        let state = self.state.read();
+        (0..state.membership.slots.len())
+            .filter_map(|slot| Some((slot, state.writer(slot)?.clone())))
+            .collect()
+    }
+
+    /// The disks that a change of metadata must reach.
+    pub(crate) fn replicas(&self) -> Vec<Arc<Member>> {
+        let state = self.state.read();
+        let slots = state.membership.occupied().filter(|(_, slot)| slot.replica);
+        slots.filter_map(|(number, _)| state.writer(number).cloned()).collect()
+    }
+
+    /// The disks that metadata may be read from.
+    pub(crate) fn readable_replicas(&self) -> Vec<Arc<Member>> {
+        let state = self.state.read();
+        let believed = |disk: DiskId| {
+            let slot = state.membership.slot_of(disk);
+            self.access == Access::Salvage || slot.is_some_and(|slot| state.membership.slots[slot].replica)
+        };
+        state
+            .attached
+            .values()
+            .filter(|member| believed(member.id) && member.is_readable())
+            .cloned()
+            .collect()
+    }
+
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        self.check_access().and_then(|()| self.check_quorum())
+    }
+
+    /// Whether enough disks are working for writes to be safe.
+    pub(crate) fn check_quorum(&self) -> Result<()> {
+        let state = self.state.read();
+        quorum::check_writable(&state.membership, |slot| state.is_present(slot))
+    }
+
+    /// Whether the disks in hand are sure to show the latest state.
+    pub(crate) fn check_readable(&self) -> Result<()> {
+        let state = self.state.read();
+        quorum::check_readable(&state.membership, |slot| state.is_present(slot))
+    }
+
+    fn check_access(&self) -> Result<()> {
+        match self.access {
+            Access::ReadWrite => Ok(()),
+            _ => Err(Error::ReadOnly("the pool is mounted read-only; mount it without `-o ro` first".into())),
+        }
+    }
+
+    /// A number that differs once a disk has joined or left.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes.load(std::sync::atomic::Ordering::SeqCst)
+    }
+
+    pub(crate) fn counters(&self, disk: DiskId) -> Arc<Counters> {
+        self.counters.lock().entry(disk).or_default().clone()
+    }
+
+    /// The paths that the pool file should list.
+    pub(crate) fn paths(&self) -> Vec<PathBuf> {
+        self.state.read().sites.iter().map(|site| site.path.clone()).collect()
+    }
+
+    /// The disk that each path stands for, in the pool file's order.
+    pub(crate) fn disks(&self) -> Vec<(PathBuf, DiskId)> {
+        let state = self.state.read();
+        let disk = |(path, slot): (PathBuf, Option<usize>)| Some((path, state.membership.slots[slot?].disk));
+        state.layout().into_iter().filter_map(disk).collect()
+    }
+
+    /// Lets go of every disk, and so of the locks.
+    pub(crate) fn close(&self) {
+        let members: Vec<_> = self.state.read().attached.values().cloned().collect();
+        members.iter().for_each(|member| member.detach());
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.close();
+    }
+}

@@ -1,0 +1,97 @@
+//! Which disks get a new segment, and how much more data fits.
+//!
+//! With more disks than shards, each disk is chosen with a chance in proportion to its free space.
+//! All of them then fill up together, and every pair shares segments, which spreads a rebuild.
+
+use super::Pool;
+
+/// The most bytes of shards that fit when each segment needs `shards` different disks.
+pub(crate) fn capacity_bytes(room: &[u64], shards: usize) -> u64 {
+    let mut room = room.to_vec();
+    room.sort_unstable_by(|a, b| b.cmp(a));
+    // With the `largest` disks in every segment, the others must provide the remaining shards.
+    let per_shard = |largest: usize| room.iter().skip(largest).sum::<u64>() / (shards - largest) as u64;
+    (0..shards).map(per_shard).min().unwrap_or(0) * shards as u64
+}
+
+/// Picks `count` of the weights, each with a chance in proportion to it as far as that can be.
+fn choose(weights: &[u64], count: usize, random: &mut fastrand::Rng) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..weights.len()).collect();
+    random.shuffle(&mut order);
+    // Laid end to end and cut off at `step`, the weights are hit at most once by points `step` apart.
+    let step = capacity_bytes(weights, count) / count as u64;
+    let mut point = random.u64(..step.max(1));
+    let mut end = 0;
+    let mut chosen = Vec::new();
+    for at in &order {
+        end += weights[*at].min(step);
+        if point < end && chosen.len() < count {
+            chosen.push(*at);
+            point += step;
+        }
+    }
+    order.sort_by_key(|at| std::cmp::Reverse(weights[*at]));
+    order.retain(|at| !chosen.contains(at));
+    chosen.extend(order.into_iter().take(count - chosen.len()));
+    chosen
+}
+
+impl Pool {
+    /// The slots that may get new shards, with the room on each.
+    pub(crate) fn open_slots(&self) -> Vec<(usize, u64)> {
+        let membership = self.membership();
+        let mut room = self.room();
+        room.retain(|(slot, _)| membership.slots.get(*slot).is_some_and(|slot| !slot.draining));
+        room
+    }
+
+    /// The slots for a segment of `shards` shards, in order. Absent disks fill in only if they
+    /// must. A disk with less than `floor_bytes` of room is the last to be chosen.
+    pub(crate) fn place(&self, shards: usize, floor_bytes: u64) -> Vec<usize> {
+        let open = self.open_slots();
+        let mut slots: Vec<usize> = if open.len() > shards {
+            let weights: Vec<u64> =
+                open.iter().map(|(_, room)| room.saturating_sub(floor_bytes) + room / 1024).collect();
+            let chosen = choose(&weights, shards, &mut fastrand::Rng::with_seed(self.host.random()));
+            chosen.into_iter().map(|at| open[at].0).collect()
+        } else {
+            open.iter().map(|(slot, _)| *slot).collect()
+        };
+        let membership = self.membership();
+        let mut others: Vec<_> =
+            membership.occupied().filter(|(number, _)| !slots.contains(number)).collect();
+        others.sort_by_key(|(_, slot)| slot.draining);
+        slots.extend(others.into_iter().map(|(number, _)| number).take(shards - slots.len()));
+        slots.sort_unstable();
+        slots
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_larger_than_the_others_can_match_is_not_counted_in_full() {
+        assert_eq!(capacity_bytes(&[100, 10, 10], 3), 30);
+        assert_eq!(capacity_bytes(&[100, 10, 10, 10, 10], 3), 60);
+        assert_eq!(capacity_bytes(&[20, 20, 20, 20, 10, 10, 10, 10], 6), 120);
+        assert_eq!(capacity_bytes(&[10, 10], 3), 0);
+    }
+
+    #[test]
+    fn mixed_disks_fill_up_together() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut room = [2000, 2000, 2000, 2000, 1000, 1000, 1000, 1000];
+        let mut segments = 0;
+        while room.iter().filter(|left| **left > 0).count() >= 6 {
+            let mut chosen = choose(&room, 6, &mut random);
+            chosen.sort_unstable();
+            chosen.dedup();
+            assert_eq!(chosen.len(), 6);
+            chosen.iter().for_each(|at| room[*at] -= 1);
+            segments += 1;
+        }
+        assert!(segments >= 1990, "{segments} of 2000 segments fit");
+    }
+}

@@ -1,0 +1,123 @@
+//! A bounded cache of checked blocks, of reads still under way, and of shards' checksums.
+//!
+//! Each entry lies within one cell. Shards never change, so an entry never goes out of date, but
+//! one that holds damage is dropped, so that the disk is asked again after a repair.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::segment::{Segment, SegmentId};
+use super::shard::{Blocks, ShardFile};
+use crate::disk::{Buffer, Pending};
+use crate::pool::{DiskId, Member, PoolId};
+
+/// Keeps the search within a cell short.
+const FETCHES_PER_CELL: usize = 16;
+const ENTRY_OVERHEAD_BYTES: usize = 256;
+
+pub(super) struct Fetch {
+    range: Range<usize>,
+    pub blocks: Pending<Arc<Blocks>>,
+}
+
+/// A shard on one disk.
+type ShardKey = (SegmentId, usize, DiskId);
+
+pub(super) struct Cache {
+    pool: PoolId,
+    limit_bytes: usize,
+    state: Mutex<State>,
+}
+
+struct State {
+    cells: LruCache<(ShardKey, usize), Vec<Arc<Fetch>>>,
+    cells_bytes: usize,
+    files: LruCache<ShardKey, Arc<ShardFile>>,
+    files_bytes: usize,
+}
+
+fn cost(fetches: &[Arc<Fetch>]) -> usize {
+    fetches.iter().map(|fetch| Buffer::footprint(fetch.range.len()) + ENTRY_OVERHEAD_BYTES).sum()
+}
+
+fn file_cost(file: &ShardFile) -> usize {
+    Buffer::footprint(file.prefix_bytes()) + ENTRY_OVERHEAD_BYTES
+}
+
+impl Cache {
+    pub(super) fn new(pool: PoolId, limit_bytes: usize) -> Cache {
+        let state = State {
+            cells: LruCache::unbounded(),
+            cells_bytes: 0,
+            files: LruCache::unbounded(),
+            files_bytes: 0,
+        };
+        Cache { pool, limit_bytes, state: Mutex::new(state) }
+    }
+
+    /// How far ahead a reader may go without pushing out what it has not used yet.
+    pub(super) fn window_bytes(&self) -> usize {
+        self.limit_bytes / 6
+    }
+
+    /// A read that covers `range`, which is whole blocks of one cell. Starts one if there is none.
+    pub(super) fn fetch(
+        &self,
+        segment: &Segment,
+        shard: usize,
+        disk: &Member,
+        range: Range<usize>,
+    ) -> Arc<Fetch> {
+        let key = (segment.id, shard, disk.id);
+        let cell = (key, segment.cell(range.start).start);
+        let state = &mut *self.state.lock();
+        let covers = |fetch: &&Arc<Fetch>| fetch.range.start <= range.start && range.end <= fetch.range.end;
+        if let Some(fetch) = state.cells.get(&cell).and_then(|fetches| fetches.iter().find(covers)) {
+            return fetch.clone();
+        }
+        let file = state.files.get_or_insert(key, || {
+            let file = ShardFile::new(self.pool, segment, shard);
+            state.files_bytes += file_cost(&file);
+            file
+        });
+        let (file, wanted) = (file.clone(), range.clone());
+        let fetch =
+            Arc::new(Fetch { range, blocks: disk.read(move |io| file.read(io, wanted).map(Arc::new)) });
+        let fetches = state.cells.get_or_insert_mut(cell, Vec::new);
+        state.cells_bytes -= cost(fetches);
+        fetches.truncate(FETCHES_PER_CELL - 1);
+        fetches.insert(0, fetch.clone());
+        state.cells_bytes += cost(fetches);
+        while state.cells_bytes > self.limit_bytes / 4 * 3
+            && let Some((_, fetches)) = state.cells.pop_lru()
+        {
+            state.cells_bytes -= cost(&fetches);
+        }
+        while state.files_bytes > self.limit_bytes / 4
+            && let Some((_, file)) = state.files.pop_lru()
+        {
+            state.files_bytes -= file_cost(&file);
+        }
+        fetch
+    }
+
+    /// Drops what is held of a shard's cells in `range`, and its checksums.
+    pub(super) fn forget(&self, segment: &Segment, shard: usize, disk: DiskId, range: Range<usize>) {
+        let key = (segment.id, shard, disk);
+        let state = &mut *self.state.lock();
+        state.files_bytes -= state.files.pop(&key).map_or(0, |file| file_cost(&file));
+        for cell in (segment.cell(range.start).start..range.end).step_by(segment.cell_bytes as usize) {
+            state.cells_bytes -= state.cells.pop(&(key, cell)).map_or(0, |fetches| cost(&fetches));
+        }
+    }
+
+    pub(super) fn clear(&self) {
+        let state = &mut *self.state.lock();
+        state.cells.clear();
+        state.files.clear();
+        (state.cells_bytes, state.files_bytes) = (0, 0);
+    }
+}

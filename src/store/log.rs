@@ -1,0 +1,295 @@
+//! The segments that are still in memory: appending to them, and making them durable.
+//!
+//! A batch is never durable before its data. Each full segment ends a stage of batches, and that
+//! stage is committed together with the segment's record once its shards are on the disks. A commit
+//! in between carries the open segment's new bytes itself, as its tail.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::Store;
+use super::segment::{Head, Piece, Repair, Segment, SegmentId, head_key, repairs, segments, tail};
+use crate::code::Code;
+use crate::disk::{BLOCK_BYTES, Buffer};
+use crate::error::{Error, Result};
+use crate::meta::{Layer, Read, Txn};
+use crate::pool::DiskId;
+
+/// Just under a power of two, which is how the index allocates.
+const TAIL_CHUNK_BYTES: usize = 63 << 10;
+/// A commit seals the open segment rather than copy more than this to every replica.
+const JOURNAL_AT_MOST_BYTES: usize = 4 << 20;
+
+pub(crate) struct OpenSegment {
+    pub(super) id: SegmentId,
+    pub(super) code: Arc<Code>,
+    pub(super) bytes: RwLock<Buffer>,
+    pub(super) capacity_bytes: usize,
+}
+
+/// The size of a segment with one block in each row.
+pub(super) fn unit_bytes(code: &Code) -> usize {
+    code.spec().data * code.rows() * BLOCK_BYTES
+}
+
+#[derive(Clone)]
+pub(super) struct Closed {
+    pub segment: Arc<OpenSegment>,
+    pub len_bytes: usize,
+    stage: u64,
+}
+
+pub(super) struct Log {
+    /// Full, and waiting to be sealed. Oldest first.
+    closed: VecDeque<Closed>,
+    /// Made when the first byte arrives.
+    open: Option<Arc<OpenSegment>>,
+    open_id: SegmentId,
+    open_bytes: usize,
+    /// How much of the head segment is in the metadata as its tail.
+    tail_bytes: usize,
+}
+
+/// What only the thread that commits may touch.
+pub(super) struct Committer {
+    pub head: Head,
+    tail_offsets: Vec<u64>,
+    /// The head's shards are written, but its commit failed. It may be on some replica all the
+    /// same, so the shards must not be written again.
+    written: Option<Segment>,
+}
+
+/// How much data is in memory only.
+#[derive(Clone, Copy)]
+pub(super) struct Unsealed {
+    pub bytes: usize,
+    pub open_room_bytes: usize,
+    pub closed: usize,
+    pub unjournaled_bytes: usize,
+}
+
+impl Log {
+    pub(super) fn empty(head: Head) -> (Log, Committer) {
+        let log = Log { closed: VecDeque::new(), open: None, open_id: head.id, open_bytes: 0, tail_bytes: 0 };
+        (log, Committer { head, tail_offsets: Vec::new(), written: None })
+    }
+
+    pub(super) fn has_closed(&self) -> bool {
+        !self.closed.is_empty()
+    }
+
+    fn close(&mut self, txn: &Txn) {
+        if let Some(segment) = self.open.take() {
+            self.closed.push_back(Closed { segment, len_bytes: self.open_bytes, stage: txn.end_stage() });
+            (self.open_id, self.open_bytes) = (SegmentId(self.open_id.0 + 1), 0);
+        }
+    }
+}
+
+impl Store {
+    /// Reads the head segment's tail back into memory.
+    pub(super) fn recover_tail(&self) -> Result<()> {
+        let mut committer = self.committer.lock();
+        let view = self.meta.view();
+        let Some((last, bytes)) = view.first(tail(committer.head.id).all().reversed())? else {
+            return Ok(());
+        };
+        let malformed = || Error::Damaged("the data that the journal holds is malformed".into());
+        let len_bytes = u32::try_from(last.number(0)).map_err(|_| malformed())? as usize + bytes.len();
+        let open = self.new_segment(committer.head.id, len_bytes)?;
+        let mut at = 0;
+        while at < len_bytes {
+            let bytes = view.get(&tail(open.id).number(at as u64))?.filter(|bytes| !bytes.is_empty());
+            let bytes = bytes.filter(|bytes| at + bytes.len() <= len_bytes).ok_or_else(malformed)?;
+            open.bytes.write()[at..at + bytes.len()].copy_from_slice(&bytes);
+            committer.tail_offsets.push(at as u64);
+            at += bytes.len();
+        }
+        let mut log = self.log.lock();
+        (log.open, log.open_bytes, log.tail_bytes) = (Some(open), len_bytes, len_bytes);
+        Ok(())
+    }
+
+    fn new_segment(&self, id: SegmentId, at_least_bytes: usize) -> Result<Arc<OpenSegment>> {
+        let code = self.code(self.pool.membership().code)?;
+        let capacity_bytes = self.segment_bytes().max(at_least_bytes).next_multiple_of(unit_bytes(&code));
+        Ok(Arc::new(OpenSegment {
+            id,
+            code,
+            bytes: RwLock::new(Buffer::new(capacity_bytes)),
+            capacity_bytes,
+        }))
+    }
+
+    /// The size of a full segment: the pool's, unless the bound on memory forbids it.
+    pub(crate) fn segment_bytes(&self) -> usize {
+        let membership = self.pool.membership();
+        let unit = self.code(membership.code).map_or(BLOCK_BYTES, |code| unit_bytes(&code));
+        let affordable = self.limits.segment_bytes(membership.code);
+        (membership.segment_bytes.min(affordable) as usize / unit).max(1) * unit
+    }
+
+    pub(super) fn unsealed(&self, id: SegmentId) -> Option<Arc<OpenSegment>> {
+        let log = self.log.lock();
+        log.closed.iter().map(|closed| &closed.segment).chain(&log.open).find(|open| open.id == id).cloned()
+    }
+
+    pub(super) fn unsealed_size(&self) -> Unsealed {
+        let log = self.log.lock();
+        let bytes = log.open_bytes + log.closed.iter().map(|closed| closed.len_bytes).sum::<usize>();
+        Unsealed {
+            bytes,
+            open_room_bytes: log
+                .open
+                .as_ref()
+                .map_or(usize::MAX, |open| open.capacity_bytes - log.open_bytes),
+            closed: log.closed.len(),
+            unjournaled_bytes: bytes - log.tail_bytes,
+        }
+    }
+
+    /// The segment that is being filled, and its length.
+    pub(super) fn open_segment(&self) -> (SegmentId, usize) {
+        let log = self.log.lock();
+        (log.open_id, log.open_bytes)
+    }
+
+    /// The first segment that is not sealed.
+    pub(crate) fn first_unsealed(&self) -> SegmentId {
+        let log = self.log.lock();
+        log.closed.front().map_or(log.open_id, |closed| closed.segment.id)
+    }
+
+    /// Adds bytes to the log, and counts them as live. They lie in one piece for each segment touched.
+    pub(crate) fn append(&self, txn: &mut Txn, mut data: &[u8]) -> Result<Vec<Piece>> {
+        let mut pieces = Vec::new();
+        while !data.is_empty() {
+            let mut log = self.log.lock();
+            let open = match &log.open {
+                Some(open) if log.open_bytes < open.capacity_bytes => open.clone(),
+                Some(_) => {
+                    log.close(txn);
+                    self.wake_committer();
+                    continue;
+                }
+                None => {
+                    let open = self.new_segment(log.open_id, 0)?;
+                    log.open.insert(open).clone()
+                }
+            };
+            let (at, len) = (log.open_bytes, data.len().min(open.capacity_bytes - log.open_bytes));
+            log.open_bytes += len;
+            drop(log);
+            open.bytes.write()[at..at + len].copy_from_slice(&data[..len]);
+            data = &data[len..];
+            pieces.push(Piece { segment: open.id, offset_bytes: at as u32, len_bytes: len as u32 });
+        }
+        pieces.iter().try_for_each(|piece| self.count_new(txn, *piece))?;
+        Ok(pieces)
+    }
+
+    /// Makes everything that was applied before this call durable. Concurrent calls share a commit.
+    pub(crate) fn sync(&self) -> Result<()> {
+        let target = self.meta.applied();
+        if self.meta.durable() >= target {
+            return Ok(());
+        }
+        let mut committer = self.committer.lock();
+        while self.meta.durable() < target {
+            if !self.seal_oldest(&mut committer)? {
+                self.commit_tail(&mut committer)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Seals the segments that are full.
+    pub(crate) fn seal_closed(&self) -> Result<()> {
+        let until = self.log.lock().open_id;
+        let mut committer = self.committer.lock();
+        while committer.head.id < until && self.seal_oldest(&mut committer)? {}
+        Ok(())
+    }
+
+    /// Seals the open segment too, if it holds at least this much.
+    pub(crate) fn seal_open(&self, at_least_bytes: usize) -> Result<()> {
+        let txn = self.meta.txn();
+        let mut log = self.log.lock();
+        if log.open_bytes >= at_least_bytes {
+            log.close(&txn);
+        }
+        drop((log, txn));
+        self.seal_closed()
+    }
+
+    /// The least that is worth sealing: anything smaller would be mostly padding.
+    pub(crate) fn least_segment_bytes(&self) -> usize {
+        self.code(self.pool.membership().code).map_or(BLOCK_BYTES, |code| unit_bytes(&code))
+    }
+
+    pub(super) fn journal_at_most_bytes(&self) -> usize {
+        JOURNAL_AT_MOST_BYTES.min(self.segment_bytes() / 2).max(self.least_segment_bytes())
+    }
+
+    fn commit_tail(&self, committer: &mut Committer) -> Result<()> {
+        let at_most_bytes = self.journal_at_most_bytes();
+        let txn = self.meta.txn();
+        let mut log = self.log.lock();
+        if log.closed.is_empty() && log.open_bytes - log.tail_bytes > at_most_bytes {
+            log.close(&txn);
+        }
+        if !log.closed.is_empty() {
+            return Ok(());
+        }
+        let (stage, open, fresh) = (txn.end_stage(), log.open.clone(), log.tail_bytes..log.open_bytes);
+        drop((log, txn));
+        let mut chunks = Layer::default();
+        let offsets = fresh.clone().step_by(TAIL_CHUNK_BYTES);
+        for (at, open) in offsets.clone().zip(open.iter().cycle()) {
+            let bytes = open.bytes.read()[at..fresh.end.min(at + TAIL_CHUNK_BYTES)].to_vec();
+            chunks.put(tail(open.id).number(at as u64), &bytes);
+        }
+        self.meta.commit(stage, chunks)?;
+        committer.tail_offsets.extend(offsets.map(|at| at as u64));
+        self.log.lock().tail_bytes = fresh.end;
+        Ok(())
+    }
+
+    /// Says whether there was a closed segment.
+    fn seal_oldest(&self, committer: &mut Committer) -> Result<bool> {
+        let Some(closed) = self.log.lock().closed.front().cloned() else { return Ok(false) };
+        self.pool.check_writable()?;
+        let segment = match &committer.written {
+            Some(segment) => segment.clone(),
+            None => {
+                let written = self.write_shards(&closed, committer.head.nonce);
+                self.revoke_grant();
+                committer.written.insert(written?).clone()
+            }
+        };
+        let sealed_bytes = committer.head.sealed_bytes + segment.capacity_bytes() as u64;
+        let head = Head { id: SegmentId(segment.id.0 + 1), nonce: self.pool.host.random(), sealed_bytes };
+        let mut changes = Layer::default();
+        changes.put(segments().number(segment.id.0), &segment);
+        changes.put(head_key(), &head);
+        committer.tail_offsets.iter().for_each(|at| changes.delete(tail(segment.id).number(*at)));
+        // Nothing may refer to it: its batch can have failed, or be lost in a crash.
+        changes.put(super::usage::emptied().number(segment.id.0), &());
+        let incomplete = segment.places.iter().any(|place| place.holder == DiskId(0));
+        if incomplete {
+            changes.put(repairs().number(segment.id.0), &Repair::default());
+        }
+        self.meta.commit(closed.stage, changes)?;
+        *committer = Committer { head, tail_offsets: Vec::new(), written: None };
+        let mut log = self.log.lock();
+        log.closed.pop_front();
+        log.tail_bytes = 0;
+        drop(log);
+        if incomplete {
+            self.note_repair_wanted();
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,274 @@
+//! Computing shards again and storing them: for a new disk, after damage, and to check parity.
+//!
+//! These reads go past the cache, in long runs, and take only the rows that the plan names.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::read::Sealed;
+use super::segment::{Piece, Place, segments};
+use super::shard::{Blocks, ShardFile};
+use super::usage::tombstone;
+use crate::code::Plan;
+use crate::disk::{BLOCK_BYTES, Buffer};
+use crate::error::{Error, Result};
+use crate::meta::Read;
+use crate::pool::{DiskId, Member};
+
+/// Adjacent rows are read together up to this length.
+const LONGEST_READ_BYTES: usize = 8 << 20;
+
+/// What was read from the disks.
+#[derive(Clone, Default)]
+pub(crate) struct Traffic {
+    pub bytes_by_disk: BTreeMap<DiskId, u64>,
+    /// How many separate stretches of a file, each of which costs a hard disk a seek.
+    pub reads: u64,
+}
+
+impl Traffic {
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes_by_disk.values().sum()
+    }
+
+    pub(crate) fn add(&mut self, other: &Traffic) {
+        other
+            .bytes_by_disk
+            .iter()
+            .for_each(|(disk, bytes)| *self.bytes_by_disk.entry(*disk).or_default() += bytes);
+        self.reads += other.reads;
+    }
+
+    fn count(&mut self, disk: DiskId, bytes: usize, reads: usize) {
+        *self.bytes_by_disk.entry(disk).or_default() += bytes as u64;
+        self.reads += reads as u64;
+    }
+}
+
+/// A whole shard's rows.
+pub(crate) struct Contents {
+    pub rows: Buffer,
+    /// Ranges that could not be recovered. They hold zeros, and are stored as damaged.
+    pub lost: Vec<Range<usize>>,
+}
+
+/// What reading a whole shard showed.
+pub(crate) struct Inspection {
+    blocks: Option<Blocks>,
+    /// Counts a bad header as one.
+    pub bad_blocks: u64,
+}
+
+impl Contents {
+    pub(crate) fn is_all_lost(&self) -> bool {
+        self.lost.iter().map(Range::len).sum::<usize>() == self.rows.len()
+    }
+}
+
+impl Inspection {
+    pub(crate) fn is_unreadable(&self) -> bool {
+        self.blocks.as_ref().is_none_or(|blocks| blocks.bad.len() * BLOCK_BYTES == blocks.bytes.len())
+    }
+
+    pub(crate) fn rows(&self) -> Option<&[u8]> {
+        self.blocks.as_ref().filter(|blocks| blocks.bad.is_empty()).map(|blocks| &*blocks.bytes)
+    }
+}
+
+impl Sealed<'_> {
+    fn file(&self, shard: usize) -> Arc<ShardFile> {
+        ShardFile::new(self.store.pool.id, &self.segment, shard)
+    }
+
+    pub(crate) fn code(&self) -> &crate::code::Code {
+        &self.code
+    }
+
+    /// Whether a shard's file can be seen on its disk, at its full length.
+    pub(crate) fn is_in_place(&self, shard: usize) -> bool {
+        let file = self.file(shard);
+        let looked =
+            self.holder(shard).map(|disk| disk.read(move |io| Ok(io.len(&file.name)? == file.file_bytes())));
+        looked.is_some_and(|looked| looked.wait().unwrap_or(false))
+    }
+
+    /// Whether a shard's header, padding and length are right.
+    pub(crate) fn has_sound_frame(&self, shard: usize) -> bool {
+        let file = self.file(shard);
+        let looked = self.holder(shard).map(|disk| disk.read(move |io| file.has_sound_frame(io)));
+        looked.is_none_or(|looked| looked.wait().unwrap_or(false))
+    }
+
+    /// Runs a plan whose outputs are whole shards, holding about `memory_bytes` of its inputs at a
+    /// time. Fails with the shards that were unreadable or damaged.
+    pub(crate) fn compute(
+        &self,
+        plan: &Plan,
+        memory_bytes: usize,
+        traffic: &mut Traffic,
+    ) -> Result<Vec<Contents>, Vec<usize>> {
+        let (rows, row_bytes) = (self.segment.rows as usize, self.segment.row_bytes as usize);
+        let passes = (plan.inputs().len() * row_bytes).div_ceil(memory_bytes.max(1));
+        let width = row_bytes.div_ceil(passes).next_multiple_of(BLOCK_BYTES);
+        let mut helpers = Vec::new();
+        for inputs in plan.inputs().chunk_by(|a, b| a.shard == b.shard) {
+            let shard = inputs[0].shard;
+            let (disk, file) = (self.holder(shard).ok_or_else(|| vec![shard])?, self.file(shard));
+            traffic.count(disk.id, file.prefix_bytes(), 1);
+            helpers.push((shard, disk, file, inputs));
+        }
+        let mut shards: Vec<Buffer> =
+            (0..plan.outputs().len() / rows).map(|_| Buffer::new(rows * row_bytes)).collect();
+        for column in (0..row_bytes).step_by(width) {
+            let columns = column..row_bytes.min(column + width);
+            let range = |row: usize| row * row_bytes + columns.start..row * row_bytes + columns.end;
+            let mut pending = Vec::new();
+            for (_, disk, file, inputs) in &helpers {
+                let runs = coalesce(inputs.iter().map(|input| range(input.row)));
+                let seeks = (0..runs.len())
+                    .filter(|at| runs[*at].start != at.checked_sub(1).map_or(0, |at| runs[at].end));
+                traffic.count(disk.id, inputs.len() * columns.len(), seeks.count());
+                let file = file.clone();
+                pending.push(disk.read(move |io| runs.into_iter().map(|run| file.read(io, run)).collect()));
+            }
+            let (mut read, mut faulty): (Vec<Vec<Blocks>>, _) = (Vec::new(), Vec::new());
+            for ((shard, disk, ..), pending) in helpers.iter().zip(pending) {
+                match pending.wait() {
+                    Ok::<Vec<Blocks>, _>(runs) if runs.iter().all(|run| run.bad.is_empty()) => {
+                        read.push(runs)
+                    }
+                    Ok(_) => faulty.push(*shard),
+                    Err(error) => {
+                        disk.note_read_error(&error);
+                        faulty.push(*shard);
+                    }
+                }
+            }
+            if !faulty.is_empty() {
+                return Err(faulty);
+            }
+            let mut slices = Vec::with_capacity(plan.inputs().len());
+            for ((.., inputs), runs) in helpers.iter().zip(&read) {
+                slices.extend(runs.iter().flat_map(|run| run.bytes.chunks(columns.len())).take(inputs.len()));
+            }
+            let outputs = shards.iter_mut().flat_map(|shard| shard.chunks_mut(row_bytes));
+            plan.run(&slices, &mut outputs.map(|row| &mut row[columns.clone()]).collect::<Vec<_>>());
+        }
+        Ok(shards.into_iter().map(|rows| Contents { rows, lost: Vec::new() }).collect())
+    }
+
+    /// Reads a whole shard from its disk.
+    pub(crate) fn inspect(&self, shard: usize, traffic: &mut Traffic) -> Option<Inspection> {
+        let (disk, file, len) = (self.holder(shard)?, self.file(shard), self.segment.shard_bytes());
+        traffic.count(disk.id, file.file_bytes() as usize, 1);
+        let read = disk.read(move |io| {
+            io.close_files();
+            Ok((file.read(io, 0..len)?, file.has_sound_frame(io)?))
+        });
+        Some(match read.wait() {
+            Ok((blocks, sound)) => {
+                let bad_blocks = blocks.bad.len() as u64 + u64::from(!sound);
+                Inspection { blocks: Some(blocks), bad_blocks }
+            }
+            Err(error) => {
+                disk.note_read_error(&error);
+                Inspection { blocks: None, bad_blocks: (len / BLOCK_BYTES) as u64 }
+            }
+        })
+    }
+
+    /// A shard's contents, block by block from whatever is intact on any disk.
+    pub(crate) fn salvage(&self, shard: usize, own: Option<Inspection>) -> Contents {
+        let len = self.segment.shard_bytes();
+        let (mut rows, wanted) = match own.and_then(|own| own.blocks) {
+            Some(blocks) => (blocks.bytes, coalesce(blocks.bad.iter().map(|bad| *bad..bad + BLOCK_BYTES))),
+            None => (Buffer::new(len), coalesce(std::iter::once(0..len))),
+        };
+        let mut lost = Vec::new();
+        for range in wanted {
+            let mut at = range.start;
+            while at < range.end {
+                let part = at..self.segment.cell(at).end.min(range.end);
+                at = part.end;
+                lost.extend(self.recover(shard, part.clone(), &mut rows[part]));
+            }
+        }
+        Contents { rows, lost: coalesce(lost.into_iter()) }
+    }
+
+    /// The segment's bytes in the lost ranges of a shard. A parity shard has none.
+    pub(crate) fn lost_pieces(&self, shard: usize, contents: &Contents) -> Vec<Piece> {
+        let ranges = contents.lost.iter().filter(|_| shard < self.segment.code.data);
+        ranges.flat_map(|range| self.segment.pieces(shard, range.clone())).collect()
+    }
+
+    /// Writes shards to the disks in the given slots, and records each that arrives.
+    pub(crate) fn put(&self, shards: Vec<(usize, usize, Contents)>) -> Result<()> {
+        let (mut result, mut writes) = (Ok(()), Vec::new());
+        for (shard, slot, contents) in shards {
+            let Some(disk) = self.store.pool.writer(slot) else {
+                result = Err(Error::Unavailable("a disk went away while it was being rebuilt".into()));
+                continue;
+            };
+            self.announce(shard, slot, &disk)?;
+            let file = self.file(shard);
+            let pending = disk.write(move |io| file.replace(io, &contents.rows, &contents.lost));
+            writes.push((shard, slot, disk, pending));
+        }
+        for (shard, slot, disk, pending) in writes {
+            let place = Place { slot: slot as u16, holder: disk.id };
+            result = result.and(disk.written(pending).and_then(|()| self.record(shard, place)));
+            self.store.cache.forget(&self.segment, shard, disk.id, 0..self.segment.shard_bytes());
+        }
+        self.store.revoke_grant();
+        result
+    }
+
+    /// Before a shard moves to another slot, condemns the copy there in case the move is cut short.
+    /// Our pin keeps it from being deleted until [`Sealed::record`] has lifted that.
+    fn announce(&self, shard: usize, slot: usize, disk: &Member) -> Result<()> {
+        if usize::from(self.segment.places[shard].slot) != slot {
+            let deleting = self.store.deleting.lock();
+            let mut txn = self.store.meta.txn();
+            txn.put(tombstone(disk.id, self.segment.id, self.segment.nonce, shard as u64), &());
+            txn.apply();
+            drop(deleting);
+            self.store.sync()?;
+        }
+        Ok(())
+    }
+
+    fn record(&self, shard: usize, place: Place) -> Result<()> {
+        let (id, nonce) = (self.segment.id, self.segment.nonce);
+        let mut txn = self.store.meta.txn();
+        match txn.get(&segments().number(id.0))? {
+            Some(mut segment) => {
+                let old = std::mem::replace(&mut segment.places[shard], place);
+                if old.holder != place.holder && old.holder != DiskId(0) && old.slot != place.slot {
+                    txn.put(tombstone(old.holder, id, nonce, shard as u64), &());
+                }
+                txn.delete(tombstone(place.holder, id, nonce, shard as u64));
+                txn.put(segments().number(id.0), &segment);
+            }
+            None => txn.put(tombstone(place.holder, id, nonce, shard as u64), &()),
+        }
+        txn.apply();
+        Ok(())
+    }
+}
+
+/// Joins ascending ranges that touch.
+fn coalesce(ranges: impl Iterator<Item = Range<usize>>) -> Vec<Range<usize>> {
+    let mut runs: Vec<Range<usize>> = Vec::new();
+    for range in ranges {
+        match runs
+            .last_mut()
+            .filter(|run| run.end == range.start && range.end - run.start <= LONGEST_READ_BYTES)
+        {
+            Some(run) => run.end = range.end,
+            None => runs.push(range),
+        }
+    }
+    runs
+}

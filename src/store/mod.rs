@@ -1,0 +1,200 @@
+//! File data: a log of write-once segments, each stored as one codeword.
+//!
+//! Invariants:
+//! - A sealed segment's bytes never change. Its record names only shards that are durable.
+//! - Segments are sealed one at a time, in order.
+//! - Every byte served has passed a checksum, or has never left memory.
+//!
+//! Lock order: `committer`, `deleting`, `asking`, the metadata's, `log`, then any one of the rest.
+
+mod admit;
+mod cache;
+mod log;
+mod mend;
+mod read;
+mod seal;
+mod segment;
+mod shard;
+mod usage;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use lru::LruCache;
+use parking_lot::{Condvar, Mutex, RwLock};
+
+pub(crate) use admit::{LEAST_MEMORY_BYTES, Limits, Purpose};
+pub(crate) use mend::{Contents, Inspection, Traffic};
+pub(crate) use read::{Sealed, Source};
+pub(crate) use segment::{Piece, Repair, Segment, SegmentId, repairs, segments};
+pub(crate) use usage::{Totals, live};
+
+use self::segment::{Head, head_key};
+use crate::code::{Code, CodeSpec};
+use crate::error::{Error, Result};
+use crate::meta::{Layer, Meta, Read};
+use crate::pool::Pool;
+
+const FOLLOWED_STREAMS: usize = 64;
+const REMEMBERED_SUSPECTS: usize = 4096;
+
+pub(crate) struct Store {
+    pub pool: Arc<Pool>,
+    pub meta: Meta,
+    pub limits: Limits,
+    journal_limit_bytes: u64,
+    codes: RwLock<HashMap<CodeSpec, Arc<Code>>>,
+    cache: cache::Cache,
+    streams: Mutex<LruCache<SegmentId, read::Stream>>,
+    log: Mutex<log::Log>,
+    /// Signalled when a segment is closed.
+    closed: Condvar,
+    committer: Mutex<log::Committer>,
+    grant: Mutex<Option<admit::Grant>>,
+    asking: Mutex<()>,
+    deleting: Mutex<()>,
+    /// How many readers hold each segment.
+    pins: Mutex<BTreeMap<SegmentId, usize>>,
+    /// Shards in which a read met damage, as a bit for each, until they are recorded.
+    suspects: Mutex<BTreeMap<SegmentId, u32>>,
+    repairs_wanted: AtomicU64,
+    activity: AtomicU64,
+    writing: AtomicBool,
+}
+
+impl Store {
+    /// The metadata of a pool with no data.
+    pub(crate) fn format(pool: &Pool, first: &mut Layer) {
+        first.put(head_key(), &Head { id: SegmentId(0), nonce: pool.host.random(), sealed_bytes: 0 });
+    }
+
+    pub(crate) fn open(pool: Arc<Pool>, meta: Meta, limits: Limits) -> Result<Store> {
+        let head = meta.view().get(&head_key())?;
+        let (log, committer) =
+            log::Log::empty(head.ok_or_else(|| Error::Damaged("the metadata has no head".into()))?);
+        let store = Store {
+            journal_limit_bytes: (pool.smallest_disk_bytes() / 128).clamp(512 << 10, 16 << 20),
+            cache: cache::Cache::new(pool.id, limits.block_cache_bytes()),
+            pool,
+            meta,
+            limits,
+            codes: RwLock::default(),
+            streams: Mutex::new(LruCache::new(FOLLOWED_STREAMS.try_into().expect("not zero"))),
+            log: Mutex::new(log),
+            closed: Condvar::new(),
+            committer: Mutex::new(committer),
+            grant: Mutex::default(),
+            asking: Mutex::default(),
+            deleting: Mutex::default(),
+            pins: Mutex::default(),
+            suspects: Mutex::default(),
+            repairs_wanted: AtomicU64::new(0),
+            activity: AtomicU64::new(0),
+            writing: AtomicBool::new(false),
+        };
+        store.recover_tail()?;
+        Ok(store)
+    }
+
+    /// Gives the head a new nonce, since the last owner may have begun to seal it. No change is
+    /// let in before this, and calling it again does nothing.
+    pub(crate) fn start_writing(&self) -> Result<()> {
+        self.pool.check_writable()?;
+        let mut committer = self.committer.lock();
+        if self.writing.load(SeqCst) {
+            return Ok(());
+        }
+        self.meta.start_writing()?;
+        let head = Head { nonce: self.pool.host.random(), ..committer.head };
+        let mut changes = Layer::default();
+        usage::abandon(&committer.head, &self.pool.membership(), &mut changes);
+        changes.put(head_key(), &head);
+        let stage = self.meta.txn().end_stage();
+        self.meta.commit(stage, changes)?;
+        committer.head = head;
+        self.writing.store(true, SeqCst);
+        Ok(())
+    }
+
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        self.pool.check_writable()?;
+        if self.writing.load(SeqCst) { Ok(()) } else { self.start_writing() }
+    }
+
+    fn code(&self, spec: CodeSpec) -> Result<Arc<Code>> {
+        if let Some(code) = self.codes.read().get(&spec) {
+            return Ok(code.clone());
+        }
+        let code = Code::new(spec)
+            .map_err(|error| Error::Damaged(format!("the pool names an unknown code: {error}")))?;
+        Ok(self.codes.write().entry(spec).or_insert(Arc::new(code)).clone())
+    }
+
+    pub(crate) fn wake_committer(&self) {
+        self.closed.notify_all();
+    }
+
+    /// Waits until a segment is ready to seal, for at most `limit`, and says whether one is.
+    pub(crate) fn wait_for_closed(&self, limit: Duration) -> bool {
+        let mut log = self.log.lock();
+        if !log.has_closed() {
+            self.closed.wait_for(&mut log, limit);
+        }
+        log.has_closed()
+    }
+
+    /// Whether a commit now would cut a segment short.
+    pub(crate) fn is_streaming(&self) -> bool {
+        self.unsealed_size().unjournaled_bytes > self.journal_at_most_bytes()
+    }
+
+    fn suspect(&self, id: SegmentId, shard: usize) {
+        let mut suspects = self.suspects.lock();
+        if suspects.len() < REMEMBERED_SUSPECTS {
+            *suspects.entry(id).or_default() |= 1 << shard;
+        }
+    }
+
+    pub(crate) fn has_suspects(&self) -> bool {
+        !self.suspects.lock().is_empty()
+    }
+
+    /// Records the damage that reads have met, so that it is repaired even after a restart.
+    pub(crate) fn record_suspects(&self) -> Result<()> {
+        let suspects = std::mem::take(&mut *self.suspects.lock());
+        suspects.into_iter().try_for_each(|(id, shards)| self.want_repair(id, shards))
+    }
+
+    pub(crate) fn want_repair(&self, id: SegmentId, suspects: u32) -> Result<()> {
+        let mut txn = self.meta.txn();
+        let old = txn.get(&repairs().number(id.0))?;
+        let is_news = old.as_ref().is_none_or(|old| old.suspects | suspects != old.suspects);
+        if is_news && txn.get(&segments().number(id.0))?.is_some() {
+            let old = old.unwrap_or_default();
+            txn.put(repairs().number(id.0), &Repair { suspects: old.suspects | suspects, ..old });
+            txn.apply();
+            self.note_repair_wanted();
+        }
+        Ok(())
+    }
+
+    fn note_repair_wanted(&self) {
+        self.repairs_wanted.fetch_add(1, SeqCst);
+    }
+
+    /// A number that differs once another segment wants repair.
+    pub(crate) fn repairs_wanted(&self) -> u64 {
+        self.repairs_wanted.load(SeqCst)
+    }
+
+    /// A number that differs once an application has read or written.
+    pub(crate) fn activity(&self) -> u64 {
+        self.activity.load(SeqCst)
+    }
+
+    pub(crate) fn drop_cache(&self) {
+        self.cache.clear();
+    }
+}

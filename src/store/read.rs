@@ -1,0 +1,328 @@
+//! Reading a segment's bytes: from memory, from its data shards, or by decoding around them.
+//!
+//! Only blocks that passed their checksums are served or decoded from.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Store;
+use super::cache::Fetch;
+use super::log::OpenSegment;
+use super::segment::{Piece, Run, Segment, SegmentId, segments};
+use super::shard::{Blocks, whole_blocks};
+use crate::code::{Code, Symbol};
+use crate::disk::{BLOCK_BYTES, Buffer};
+use crate::error::{Error, Result};
+use crate::meta::Read;
+use crate::pool::Member;
+
+/// A reader has to cover this much in order before anything is read ahead for it.
+const STREAM_FROM_BYTES: usize = 128 << 10;
+
+/// A segment that can be read. Its shards are not deleted while this lives.
+pub(crate) enum Source<'a> {
+    Memory(Arc<OpenSegment>),
+    Sealed(Sealed<'a>),
+}
+
+pub(crate) struct Sealed<'a> {
+    pub(super) store: &'a Store,
+    pub segment: Segment,
+    pub(super) code: Arc<Code>,
+}
+
+impl Drop for Sealed<'_> {
+    fn drop(&mut self) {
+        let mut pins = self.store.pins.lock();
+        let count = pins.entry(self.segment.id).or_insert(1);
+        *count -= 1;
+        if *count == 0 {
+            pins.remove(&self.segment.id);
+        }
+    }
+}
+
+/// Where a reader of one segment has got to.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Stream {
+    end_bytes: usize,
+    run_bytes: usize,
+    fetched_to_bytes: usize,
+}
+
+impl Store {
+    /// Call it in the same view that named the segment, so that it cannot be deleted in between.
+    pub(crate) fn source(&self, view: &impl Read, id: SegmentId) -> Result<Source<'_>> {
+        if let Some(open) = self.unsealed(id) {
+            return Ok(Source::Memory(open));
+        }
+        let missing =
+            || Error::Damaged(format!("the metadata refers to segment {}, which does not exist", id.0));
+        self.sealed(view, id)?.map(Source::Sealed).ok_or_else(missing)
+    }
+
+    pub(crate) fn sealed(&self, view: &impl Read, id: SegmentId) -> Result<Option<Sealed<'_>>> {
+        let Some(segment) = view.get(&segments().number(id.0))? else { return Ok(None) };
+        let code = self.code(segment.code)?;
+        if !segment.is_sane(code.rows()) {
+            return Err(Error::Damaged(format!("the record of segment {} is malformed", id.0)));
+        }
+        *self.pins.lock().entry(id).or_default() += 1;
+        Ok(Some(Sealed { store: self, segment, code }))
+    }
+
+    /// Counts what applications read, so that background work can give way.
+    pub(crate) fn note_activity(&self) {
+        self.activity.fetch_add(1, Relaxed);
+    }
+}
+
+impl Source<'_> {
+    /// Starts reading a piece, and what follows it if the reader is going through in order.
+    pub(crate) fn prefetch(&self, piece: Piece) {
+        if let Source::Sealed(sealed) = self {
+            sealed.prefetch(piece.offset_bytes as usize..piece.end_bytes() as usize);
+        }
+    }
+
+    pub(crate) fn read(&self, offset_bytes: u32, into: &mut [u8]) -> Result<()> {
+        let range = offset_bytes as usize..offset_bytes as usize + into.len();
+        let beyond = || Error::Damaged("the metadata refers to bytes beyond the end of a segment".into());
+        match self {
+            Source::Memory(open) => into.copy_from_slice(open.bytes.read().get(range).ok_or_else(beyond)?),
+            Source::Sealed(sealed) if range.end > sealed.segment.capacity_bytes() => return Err(beyond()),
+            Source::Sealed(sealed) => {
+                for run in sealed.segment.runs(range.clone()) {
+                    let at = run.segment_offset_bytes - range.start;
+                    sealed.read_run(&run, &mut into[at..at + run.in_shard.len()])?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What went wrong with a read of some blocks.
+enum Fault {
+    Slow,
+    Unreadable,
+}
+
+impl Sealed<'_> {
+    /// The disk from which a shard can be read.
+    pub(crate) fn holder(&self, shard: usize) -> Option<Arc<Member>> {
+        self.store.pool.reader(self.segment.places[shard].holder)
+    }
+
+    /// The shards that cannot be read, or, unless `patient`, not quickly.
+    fn absent(&self, patient: bool) -> Vec<usize> {
+        let is_absent = |shard: &usize| self.holder(*shard).is_none_or(|disk| !patient && disk.is_slow());
+        (0..self.segment.places.len()).filter(is_absent).collect()
+    }
+
+    fn prefetch(&self, range: Range<usize>) {
+        let mut streams = self.store.streams.lock();
+        let stream = streams.get_or_insert_mut(self.segment.id, Stream::default);
+        // The kernel sends a stream's requests in parallel, so they arrive only roughly in order.
+        if range.start.abs_diff(stream.end_bytes) > range.len() * 8 {
+            *stream = Stream::default();
+        }
+        stream.end_bytes = stream.end_bytes.max(range.end);
+        stream.run_bytes += range.len();
+        let mut wanted = range.clone();
+        let streaming = stream.run_bytes >= STREAM_FROM_BYTES && stream.run_bytes >= range.len() * 2;
+        if streaming {
+            let ahead = (stream.run_bytes * 2).min(self.store.cache.window_bytes());
+            wanted = stream.fetched_to_bytes.max(range.start)..range.end + ahead;
+            stream.fetched_to_bytes = stream.fetched_to_bytes.max(wanted.end);
+        }
+        drop(streams);
+        for run in self.segment.runs(wanted) {
+            let blocks =
+                if streaming { self.segment.cell(run.in_shard.start) } else { whole_blocks(&run.in_shard) };
+            match self.holder(run.shard).filter(|disk| !disk.is_slow()) {
+                Some(disk) => drop(self.store.cache.fetch(&self.segment, run.shard, &disk, blocks)),
+                None if streaming => self.prefetch_helpers(run.shard, blocks),
+                None => {}
+            }
+        }
+    }
+
+    fn prefetch_helpers(&self, shard: usize, blocks: Range<usize>) {
+        let lost = self.absent(false);
+        for (row, columns) in self.rows(blocks) {
+            let Ok(plan) = self.code.recover(&[Symbol { shard, row }], &lost, &[]) else { return };
+            plan.inputs().iter().for_each(|input| drop(self.start(*input, &columns)));
+        }
+    }
+
+    /// Splits a range of a shard into rows, each with the range within it.
+    fn rows(&self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
+        let row_bytes = self.segment.row_bytes as usize;
+        (range.start / row_bytes..range.end.div_ceil(row_bytes)).map(move |row| {
+            let start = row * row_bytes;
+            (row, range.start.max(start) - start..range.end.min(start + row_bytes) - start)
+        })
+    }
+
+    fn in_shard(&self, row: usize, columns: &Range<usize>) -> Range<usize> {
+        let start = row * self.segment.row_bytes as usize;
+        start + columns.start..start + columns.end
+    }
+
+    /// Starts the reads for some columns of a row: one for each cell that they touch.
+    fn start(
+        &self,
+        symbol: Symbol,
+        columns: &Range<usize>,
+    ) -> Option<(Arc<Member>, Vec<(Range<usize>, Arc<Fetch>)>)> {
+        let (disk, range) = (self.holder(symbol.shard)?, self.in_shard(symbol.row, columns));
+        let (mut at, mut fetches) = (range.start, Vec::new());
+        while at < range.end {
+            let part = at..self.segment.cell(at).end.min(range.end);
+            at = part.end;
+            fetches.push((part.clone(), self.store.cache.fetch(&self.segment, symbol.shard, &disk, part)));
+        }
+        Some((disk, fetches))
+    }
+
+    /// Waits for a read, and reports any damage in it.
+    fn finish(
+        &self,
+        shard: usize,
+        disk: &Member,
+        range: &Range<usize>,
+        fetch: &Fetch,
+        patient: bool,
+    ) -> Result<Arc<Blocks>, Fault> {
+        let result = fetch.blocks.share(patient);
+        match &result {
+            Ok(blocks) if blocks.is_intact(range) => return Ok(blocks.clone()),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Err(Fault::Slow),
+            Ok(blocks) => disk.note_bad_blocks(
+                blocks.bad.iter().filter(|bad| whole_blocks(range).contains(bad)).count() as u64,
+            ),
+            Err(error) => disk.note_read_error(error),
+        }
+        self.store.cache.forget(&self.segment, shard, disk.id, range.clone());
+        self.store.suspect(self.segment.id, shard);
+        result.map_err(|_| Fault::Unreadable)
+    }
+
+    fn read_run(&self, run: &Run, into: &mut [u8]) -> Result<()> {
+        let range = whole_blocks(&run.in_shard);
+        let mut own = None;
+        if let Some(disk) = self.holder(run.shard).filter(|disk| !disk.is_slow()) {
+            let fetch = self.store.cache.fetch(&self.segment, run.shard, &disk, range.clone());
+            own = self.finish(run.shard, &disk, &range, &fetch, false).ok();
+        }
+        match own.filter(|blocks| blocks.is_intact(&range)) {
+            Some(blocks) => into.copy_from_slice(blocks.slice(&run.in_shard)),
+            None if range == run.in_shard => self.recover_or_fail(run.shard, range, into)?,
+            None => {
+                let mut whole = Buffer::new(range.len());
+                self.recover_or_fail(run.shard, range.clone(), &mut whole)?;
+                into.copy_from_slice(&whole[run.in_shard.start - range.start..][..into.len()]);
+            }
+        }
+        Ok(())
+    }
+
+    fn recover_or_fail(&self, shard: usize, range: Range<usize>, into: &mut [u8]) -> Result<()> {
+        if self.recover(shard, range, into).is_empty() {
+            return Ok(());
+        }
+        let id = self.segment.id.0;
+        Err(Error::Damaged(format!(
+            "part of segment {id} is damaged or missing on too many disks to be read"
+        )))
+    }
+
+    /// Fills `into` with whole blocks of any shard, however it can. Returns the ranges that it could not.
+    pub(super) fn recover(&self, shard: usize, range: Range<usize>, into: &mut [u8]) -> Vec<Range<usize>> {
+        let mut lost = Vec::new();
+        let mut work: Vec<_> = self.rows(range.clone()).collect();
+        work.reverse();
+        while let Some((row, columns)) = work.pop() {
+            let part = self.in_shard(row, &columns);
+            let into = &mut into[part.start - range.start..part.end - range.start];
+            match self.decode(Symbol { shard, row }, &columns, into) {
+                Ok(()) => {}
+                // Columns are independent, and the damage may be in different ones on each disk.
+                Err(true) if columns.len() > BLOCK_BYTES => {
+                    let middle = columns.start + columns.len() / BLOCK_BYTES / 2 * BLOCK_BYTES;
+                    work.extend([(row, middle..columns.end), (row, columns.start..middle)]);
+                }
+                Err(_) => {
+                    into.fill(0);
+                    lost.push(part);
+                }
+            }
+        }
+        lost
+    }
+
+    /// Computes some columns of one row. The error says whether damaged blocks were in the way.
+    fn decode(&self, wanted: Symbol, columns: &Range<usize>, into: &mut [u8]) -> Result<(), bool> {
+        let (mut unreadable, mut slow, mut damaged) = (self.absent(true), self.absent(false), Vec::new());
+        let mut patient = false;
+        loop {
+            let mut lost = if patient { unreadable.clone() } else { [&unreadable[..], &slow].concat() };
+            lost.sort_unstable();
+            lost.dedup();
+            let Ok(plan) = self.code.recover(&[wanted], &lost, &damaged) else {
+                if patient || slow.iter().all(|shard| unreadable.contains(shard)) {
+                    return Err(!damaged.is_empty());
+                }
+                patient = true;
+                continue;
+            };
+            let started: Vec<_> = plan.inputs().iter().map(|input| self.start(*input, columns)).collect();
+            let mut inputs = Vec::with_capacity(started.len());
+            for (input, started) in plan.inputs().iter().zip(started) {
+                let gathered = started.ok_or(Fault::Unreadable).and_then(|(disk, fetches)| {
+                    let finish = |(part, fetch): (Range<usize>, Arc<Fetch>)| {
+                        self.finish(input.shard, &disk, &part, &fetch, patient).map(|blocks| (part, blocks))
+                    };
+                    fetches.into_iter().map(finish).collect::<Result<Vec<_>, Fault>>()
+                });
+                match gathered {
+                    Ok(parts) if parts.iter().all(|(part, blocks)| blocks.is_intact(part)) => {
+                        inputs.push(parts)
+                    }
+                    Ok(_) => damaged.push(*input),
+                    Err(Fault::Slow) => slow.push(input.shard),
+                    Err(Fault::Unreadable) => unreadable.push(input.shard),
+                }
+            }
+            if inputs.len() == plan.inputs().len() {
+                run_over_parts(&inputs, into, |inputs, output| plan.run(inputs, &mut [output]));
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// Calls `run` on each stretch of columns in which every input is one slice.
+fn run_over_parts(
+    inputs: &[Vec<(Range<usize>, Arc<Blocks>)>],
+    mut into: &mut [u8],
+    run: impl Fn(&[&[u8]], &mut [u8]),
+) {
+    let mut column = 0;
+    while !into.is_empty() {
+        let rest = inputs.iter().map(|parts| {
+            let at = parts[0].0.start + column;
+            let (part, blocks) =
+                parts.iter().find(|(part, _)| part.contains(&at)).expect("the parts cover the columns");
+            blocks.slice(&(at..part.end))
+        });
+        let mut slices: Vec<&[u8]> = rest.collect();
+        let len = slices.iter().map(|slice| slice.len()).min().unwrap_or(into.len());
+        slices.iter_mut().for_each(|slice| *slice = &slice[..len]);
+        run(&slices, into.split_off_mut(..len).expect("no input is longer than the output"));
+        column += len;
+    }
+}
