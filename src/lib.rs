@@ -1,11 +1,17 @@
 //! pbfs: a FUSE filesystem over a box of disks, with piggybacked MSR erasure codes.
 
+mod cli;
 pub mod code;
+mod control;
 mod disk;
 mod error;
 mod fs;
+mod fuse;
 mod maintenance;
 mod meta;
 mod pool;
 mod store;
 mod wire;
+
+#[doc(hidden)]
+pub use cli::{pbfs_main, repair_main};

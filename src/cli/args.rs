@@ -1,0 +1,217 @@
+//! The command line's grammar, including the two forms in which `mount` calls its helper.
+
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use super::units;
+
+/// One filesystem over a box of disks, which survives the loss of any R of them.
+#[derive(Parser)]
+#[command(name = "pbfs", version, after_help = "To rebuild a failed disk, run pbfs-repair.")]
+pub(super) struct Pbfs {
+    #[command(flatten)]
+    pub config: Config,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+pub(super) struct Config {
+    /// The pool file [default: $PBFS_CONFIG, else /etc/pbfs/default.toml for root and
+    /// ~/.config/pbfs/default.toml for others]
+    #[arg(long = "config", value_name = "FILE", global = true)]
+    pub file: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Label empty directories, one on each disk, and write the pool file
+    Create(Create),
+    /// Mount the pool
+    Mount(Mount),
+    /// Unmount, and wait until everything is on disk
+    #[command(alias = "umount")]
+    Unmount {
+        #[arg(value_name = "MOUNTPOINT")]
+        mount_point: PathBuf,
+    },
+    /// Show each disk, the space, any running job, and what to do next
+    Status(Status),
+    /// Read and check everything, and repair what is damaged
+    Scrub {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Write the pool file again from the disks' labels
+    Import {
+        /// The pool's disk directories, in any order
+        #[arg(value_name = "DIR", required = true)]
+        dirs: Vec<PathBuf>,
+    },
+    /// Copy out all that is readable, without mounting, and name what is not
+    Export {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// Where to put the files
+        dir: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct Create {
+    /// Data shards in a segment [default: the number of directories, less R]
+    #[arg(long, value_name = "K")]
+    pub data: Option<u8>,
+    /// Parity shards in a segment: how many disks may fail
+    #[arg(long, value_name = "R", default_value_t = 2)]
+    pub parity: u8,
+    /// Data in a segment, such as 64M [default: chosen from the code and the disks]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    pub segment_size: Option<u64>,
+    /// The base code [default: long]
+    #[arg(long)]
+    pub code: Option<BaseCode>,
+    /// How parity shards get their cheap repair [default: piggyback]
+    #[arg(long)]
+    pub outer: Option<OuterCode>,
+    /// Instances of the base code [default: the number that makes a rebuild read least]
+    #[arg(long, value_name = "S")]
+    pub instances: Option<u8>,
+    /// The diagonal that assigns piggybacks to parity shards [default: main]
+    #[arg(long)]
+    pub carriers: Option<Carriers>,
+    /// Empty directories, one on each disk
+    #[arg(value_name = "DIR", required = true)]
+    pub dirs: Vec<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum BaseCode {
+    Long,
+    Zigzag,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum OuterCode {
+    Piggyback,
+    Coupled,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum Carriers {
+    Main,
+    Minor,
+}
+
+#[derive(Args)]
+pub(super) struct Mount {
+    /// Stay in the foreground, and exit after the unmount
+    #[arg(short, long)]
+    pub foreground: bool,
+    /// Comma-separated: ro, config=FILE, memory=SIZE, timeout=SECONDS, allow_other, and those of mount(8)
+    #[arg(short, value_name = "OPTIONS")]
+    pub options: Vec<OsString>,
+    /// What the mount table shows as the device. `mount -a` compares it with the first field in fstab.
+    #[arg(long, hide = true)]
+    pub source: Option<OsString>,
+    #[arg(value_name = "MOUNTPOINT")]
+    pub mount_point: PathBuf,
+}
+
+#[derive(Args)]
+pub(super) struct Status {
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// Print metrics in the Prometheus text format
+    #[arg(long, conflicts_with = "json")]
+    pub prometheus: bool,
+}
+
+/// Restore a pbfs pool's full redundancy, mounted or not, and wait for it.
+#[derive(Parser)]
+#[command(name = "pbfs-repair", version)]
+pub(super) struct Repair {
+    #[command(flatten)]
+    pub config: Config,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// How to read the other disks
+    #[arg(long, default_value = "minimal")]
+    pub reads: Reads,
+    /// The disk whose place DIR takes, which may still be working [default: one that has failed]
+    #[arg(long = "replace", value_name = "OLD", requires = "dir")]
+    pub instead_of: Option<PathBuf>,
+    /// An empty directory to take a failed disk's place, or a member whose label is damaged
+    pub dir: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(super) enum Reads {
+    /// Only the rows that the code needs
+    Minimal,
+    /// K whole shards, as RAID does: more bytes, fewer seeks
+    Sequential,
+}
+
+/// Rewrites a call from `mount` as a `pbfs mount` command, and leaves any other call as it is.
+///
+/// `mount -t fuse pbfs DIR` runs `pbfs DIR -o OPTIONS`, and `mount -t fuse.pbfs FILE DIR` runs
+/// `pbfs FILE DIR -o OPTIONS`.
+pub(super) fn from_mount_helper(args: Vec<OsString>) -> Vec<OsString> {
+    let is_operand = |arg: &OsStr| {
+        let arg = arg.to_string_lossy();
+        !arg.starts_with('-') && arg != "help" && !Command::has_subcommand(&arg)
+    };
+    let (source, point, options) = match &args[..] {
+        [_, point, flag, options] if flag == "-o" && Path::new(point).is_absolute() => {
+            (OsStr::new("pbfs"), point, options)
+        }
+        [_, file, point, flag, options] if flag == "-o" && is_operand(file) => (&**file, point, options),
+        _ => return args,
+    };
+    let mut command = vec![&*args[0], "mount".as_ref(), "--source".as_ref(), source, "-o".as_ref(), options];
+    if source != "pbfs" && source != "none" {
+        command.extend(["--config".as_ref(), source]);
+    }
+    command.push(point);
+    command.into_iter().map(OsStr::to_owned).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    fn rewritten(call: &str) -> OsString {
+        from_mount_helper(call.split(' ').map(OsString::from).collect()).join(" ".as_ref())
+    }
+
+    #[test]
+    fn grammar_is_consistent() {
+        Pbfs::command().debug_assert();
+        Repair::command().debug_assert();
+    }
+
+    #[test]
+    fn calls_from_mount_become_mount_commands() {
+        assert_eq!(rewritten("pbfs /mnt -o rw"), "pbfs mount --source pbfs -o rw /mnt");
+        assert_eq!(rewritten("pbfs none /mnt -o rw"), "pbfs mount --source none -o rw /mnt");
+        assert_eq!(rewritten("pbfs /p /mnt -o ro"), "pbfs mount --source /p -o ro --config /p /mnt");
+    }
+
+    #[test]
+    fn other_calls_are_left_alone() {
+        for call in
+            ["pbfs", "pbfs mount /mnt -o ro", "pbfs mount -o ro", "pbfs stauts", "pbfs --config x -o y"]
+        {
+            assert_eq!(rewritten(call), call);
+        }
+    }
+}

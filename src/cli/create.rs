@@ -1,0 +1,98 @@
+//! `pbfs create` and `pbfs import`: the commands that write a new pool file.
+//!
+//! Neither replaces a pool file. `create` labels no disk until every check has passed and the pool file is
+//! safely written under a temporary name.
+
+use std::path::{Path, PathBuf};
+
+use super::args::{BaseCode, Carriers, Create, OuterCode};
+use super::pool_file::{self, Draft};
+use super::status::command_line;
+use super::{Verdict, print, reach, units};
+use crate::code::{Base, Code, CodeSpec, Diagonal, Outer};
+use crate::control::{Failure, Outcome};
+use crate::error::Error;
+use crate::maintenance;
+
+pub(super) fn create(config: Option<&Path>, args: &Create) -> Outcome<Verdict> {
+    let (path, dirs) = destination_and_disks(config, &args.dirs)?;
+    let code = choose_code(args)?;
+    let warnings =
+        maintenance::check_create(&dirs, code, args.segment_size).map_err(|error| match error {
+            Error::Locked(disk) => {
+                Failure::usage(format!("{}. Give an empty directory", reach::describe_lock(&disk)))
+            }
+            error => error.into(),
+        })?;
+    let draft = Draft::write(&path, &dirs)?;
+    for warning in warnings {
+        log::warn!("{warning}");
+    }
+    maintenance::create(&dirs, code, args.segment_size)?;
+    draft.publish()?;
+    print(&format!(
+        "Created a pool of {} disks that survives the loss of any {}.\nCode: {code}\nPool file: {}\nNext: {}",
+        dirs.len(),
+        code.parity,
+        path.display(),
+        command_line("pbfs mount", config, "MOUNTPOINT"),
+    ))?;
+    Ok(Verdict::Good)
+}
+
+pub(super) fn import(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<Verdict> {
+    let (path, dirs) = destination_and_disks(config, dirs)?;
+    let disks = maintenance::identify(&dirs)?;
+    Draft::write(&path, &disks)?.publish()?;
+    print(&format!(
+        "Wrote {}, which lists {}.\nNext: {}",
+        path.display(),
+        units::count(disks.len() as u64, "disk"),
+        command_line("pbfs status", config, "")
+    ))?;
+    Ok(Verdict::Good)
+}
+
+fn destination_and_disks(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<(PathBuf, Vec<PathBuf>)> {
+    let path = pool_file::locate(config)?;
+    let dirs = dirs.iter().map(|dir| pool_file::absolute(dir)).collect::<Outcome<Vec<_>>>()?;
+    let resolved = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
+    if let Some(disk) = dirs.iter().find(|dir| resolved.starts_with(dir)) {
+        return Err(Failure::usage(format!(
+            "the pool file {} would be inside the disk {}, and be lost with it. Choose another --config FILE",
+            path.display(),
+            disk.display()
+        )));
+    }
+    Ok((path, dirs))
+}
+
+fn choose_code(args: &Create) -> Outcome<CodeSpec> {
+    let parity = usize::from(args.parity);
+    let data = args.data.map_or(args.dirs.len().saturating_sub(parity), usize::from);
+    if args.data.is_none() && data < 2 {
+        return Err(Failure::usage(format!(
+            "too few directories: --parity {parity} needs at least {}, one on each disk, and got {}",
+            parity + 2,
+            args.dirs.len()
+        )));
+    }
+    let mut code = CodeSpec::new(data, parity);
+    code.base = match args.code {
+        None | Some(BaseCode::Long) => Base::Long,
+        Some(BaseCode::Zigzag) => Base::Zigzag,
+    };
+    code.carriers = match args.carriers {
+        None | Some(Carriers::Main) => Diagonal::Main,
+        Some(Carriers::Minor) => Diagonal::Minor,
+    };
+    if let Some(OuterCode::Coupled) = args.outer {
+        if args.carriers.is_some() {
+            return Err(Failure::usage("a coupled code has no piggybacks to carry. Leave out --carriers"));
+        }
+        (code.outer, code.instances) = (Outer::Coupled, parity);
+    }
+    code.instances = args.instances.map_or(code.instances, usize::from);
+    Code::new(code).map_err(|error| Failure::usage(error.to_string()))?;
+    Ok(code)
+}

@@ -1,0 +1,111 @@
+//! The commands: arguments in, text or JSON and an exit status out.
+//!
+//! Results go to standard output; progress, warnings and errors go to standard error. With `--json`,
+//! standard output holds exactly one object, even when the command fails. Nothing prompts.
+
+mod args;
+mod create;
+mod daemon;
+mod hooks;
+mod jobs;
+mod logging;
+mod mount;
+mod mount_options;
+mod mount_point;
+mod pool_file;
+mod progress;
+mod prometheus;
+mod reach;
+mod status;
+mod units;
+mod unmount;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde::Serialize;
+
+use self::args::{Command, Pbfs, Repair};
+use crate::control::{Failure, Outcome};
+
+/// How a command that ran to its end left things.
+#[derive(Clone, Copy, PartialEq)]
+enum Verdict {
+    Good,
+    NeedsAttention,
+}
+
+impl Verdict {
+    fn good_if(good: bool) -> Self {
+        if good { Self::Good } else { Self::NeedsAttention }
+    }
+}
+
+/// The `main` of `pbfs`.
+pub fn pbfs_main() -> ExitCode {
+    let Pbfs { config, command } = Pbfs::parse_from(args::from_mount_helper(std::env::args_os().collect()));
+    let config = config.file.as_deref();
+    run("pbfs", || match command {
+        Command::Create(args) => create::create(config, &args),
+        Command::Import { dirs } => create::import(config, &dirs),
+        Command::Mount(args) => mount::run(config, &args),
+        Command::Unmount { mount_point } => unmount::run(&mount_point),
+        Command::Status(args) => status::run(config, &args),
+        Command::Scrub { json } => jobs::scrub(config, json),
+        Command::Export { json, dir } => jobs::export(config, &dir, json),
+    })
+}
+
+/// The `main` of `pbfs-repair`.
+pub fn repair_main() -> ExitCode {
+    let args = Repair::parse();
+    run("pbfs-repair", || jobs::repair(&args))
+}
+
+fn run(program: &'static str, command: impl FnOnce() -> Outcome<Verdict>) -> ExitCode {
+    logging::start(program);
+    logging::abort_on_panic();
+    // An open pool keeps many shard files open, and the usual soft limit is only 1024.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    match command() {
+        Ok(Verdict::Good) => ExitCode::SUCCESS,
+        Ok(Verdict::NeedsAttention) => ExitCode::FAILURE,
+        Err(failure) => {
+            tell(&format!("{program}: {failure}"));
+            ExitCode::from(if failure.wrong_call { 2 } else { 1 })
+        }
+    }
+}
+
+/// Writes a line to standard error. Unlike `eprintln!`, it does not panic when that is closed.
+fn tell(line: &str) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// Writes a result to standard output. A reader that has seen enough, like `head`, is no failure.
+fn print(text: &str) -> Outcome<()> {
+    match writeln!(io::stdout(), "{}", text.trim_end()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::new(format!("cannot write to standard output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn print_json(object: &impl Serialize) -> Outcome<()> {
+    print(&serde_json::to_string(object).map_err(|error| Failure::new(error.to_string()))?)
+}
+
+/// Prints the object that scripts expect from a command that failed: `fields`, and the `problem`.
+fn print_json_failure(mut fields: serde_json::Value, failure: &Failure) {
+    fields["problem"] = failure.message.as_str().into();
+    let _ = print_json(&fields);
+}
+
+/// For a reply of the wrong kind, which only a daemon of another version could send.
+fn unexpected_response() -> Failure {
+    Failure::new("the pool's daemon gave an unexpected answer. If pbfs was upgraded, unmount and mount again")
+}

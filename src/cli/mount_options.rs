@@ -1,0 +1,159 @@
+//! Reads the `-o` list of `pbfs mount` and of fstab. Of two options that disagree, the later wins.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::units;
+use crate::control::{Failure, Outcome};
+use crate::fuse::{MountOption, SessionACL};
+
+/// The options that the kernel enforces, each beside its opposite.
+const SWITCHES: [[(&str, MountOption); 2]; 5] = [
+    [("ro", MountOption::RO), ("rw", MountOption::RW)],
+    [("dev", MountOption::Dev), ("nodev", MountOption::NoDev)],
+    [("suid", MountOption::Suid), ("nosuid", MountOption::NoSuid)],
+    [("exec", MountOption::Exec), ("noexec", MountOption::NoExec)],
+    [("sync", MountOption::Sync), ("async", MountOption::Async)],
+];
+
+const OWN: [&str; 5] = ["config", "memory", "timeout", "allow_other", "allow_root"];
+
+/// Meant for `mount` or systemd, always on, or about access times, which reading never changes.
+const IGNORED: &str = "defaults auto noauto user users nouser owner group nofail _netdev comment \
+    default_permissions acl user_xattr nonempty silent loud iversion noiversion nomand \
+    atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime lazytime nolazytime";
+
+#[derive(Debug, PartialEq)]
+pub(super) struct MountOptions {
+    pub config: Option<PathBuf>,
+    pub memory_bytes: Option<u64>,
+    pub timeout: Option<Duration>,
+    pub users: SessionACL,
+    pub flags: Vec<MountOption>,
+}
+
+impl MountOptions {
+    /// Root gets the defaults of a disk filesystem: all users, device files and setuid programs.
+    pub fn parse(lists: &[OsString], as_root: bool) -> Outcome<Self> {
+        let (users, flags) = match as_root {
+            true => (SessionACL::All, vec![MountOption::Dev, MountOption::Suid]),
+            false => (SessionACL::Owner, Vec::new()),
+        };
+        let mut options = Self { config: None, memory_bytes: None, timeout: None, users, flags };
+        for option in lists.iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b',')) {
+            options.apply(option).map_err(|problem| {
+                Failure::usage(format!("mount option {:?}: {problem}", OsStr::from_bytes(option)))
+            })?;
+        }
+        Ok(options)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.flags.contains(&MountOption::RO)
+    }
+
+    fn apply(&mut self, option: &[u8]) -> Result<(), String> {
+        let mut halves = option.splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
+        let (name, value) = (halves.next().unwrap_or_default().to_string_lossy(), halves.next());
+        let required = || value.filter(|value| !value.is_empty()).ok_or(format!("expected {name}=VALUE"));
+        match &*name {
+            "config" => self.config = Some(required()?.into()),
+            "memory" => self.memory_bytes = Some(units::parse_size(&required()?.to_string_lossy())?),
+            "timeout" => self.timeout = Some(units::parse_duration(&required()?.to_string_lossy())?),
+            "" => {}
+            _ if name.starts_with("x-") || name.starts_with("X-") => {}
+            _ if IGNORED.split_whitespace().any(|ignored| ignored == name) => {}
+            "remount" => return Err("a mounted pool cannot change its options. Unmount it first".into()),
+            "dirsync" => return Err("FUSE does not support it. Call fsync on the directory instead".into()),
+            _ => {
+                self.switch(&name)?;
+                if value.is_some() {
+                    return Err(format!("{name} takes no value"));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn switch(&mut self, name: &str) -> Result<(), String> {
+        match name {
+            "allow_other" => self.users = SessionACL::All,
+            "allow_root" => self.users = SessionACL::RootAndOwner,
+            _ => {
+                let Some(pair) = SWITCHES.iter().find(|pair| pair.iter().any(|side| side.0 == name)) else {
+                    let known = OWN.into_iter().chain(SWITCHES.iter().flatten().map(|side| side.0));
+                    return Err(format!(
+                        "unknown. The nearest known option is {:?}",
+                        units::nearest(name, known)
+                    ));
+                };
+                self.flags.retain(|flag| pair.iter().all(|side| side.1 != *flag));
+                self.flags.extend(pair.iter().filter(|side| side.0 == name).map(|side| side.1.clone()));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(list: &str) -> Outcome<MountOptions> {
+        MountOptions::parse(&[list.into()], true)
+    }
+
+    #[test]
+    fn fstab_line_is_understood() {
+        let list =
+            "rw,nofail,x-systemd.requires=/mnt/d0,config=/etc/a=b.toml,memory=256M,timeout=5,relatime,";
+        let options = parse(list).unwrap();
+        assert_eq!(options.config, Some("/etc/a=b.toml".into()));
+        assert_eq!((options.memory_bytes, options.timeout), (Some(256 << 20), Some(Duration::from_secs(5))));
+        assert_eq!(options.users, SessionACL::All);
+    }
+
+    #[test]
+    fn later_option_wins() {
+        assert_eq!(
+            parse("rw,nosuid,ro").unwrap().flags,
+            [MountOption::Dev, MountOption::NoSuid, MountOption::RO]
+        );
+        assert!(!parse("ro,rw").unwrap().is_read_only());
+    }
+
+    #[test]
+    fn other_users_get_a_private_mount() {
+        let options = MountOptions::parse(&[], false).unwrap();
+        assert_eq!((options.users, options.flags), (SessionACL::Owner, vec![]));
+    }
+
+    #[test]
+    fn mistakes_are_refused_by_name() {
+        for (list, expected) in [
+            ("memroy=1G", "nearest known option is \"memory\""),
+            ("memory=lots", "expected a size"),
+            ("config=", "expected config=VALUE"),
+            ("ro=0", "takes no value"),
+            ("remount,ro", "Unmount it first"),
+        ] {
+            let failure = parse(list).unwrap_err();
+            assert!(failure.wrong_call && failure.message.contains(expected), "{failure}");
+        }
+    }
+
+    #[test]
+    fn random_bytes_never_panic() {
+        let seed = fastrand::u64(..);
+        println!("seed {seed}");
+        let mut random = fastrand::Rng::with_seed(seed);
+        let pieces: [&[u8]; 9] =
+            [b"memory", b"timeout", b"ro", b"=", b",", b"99999999999", b"T", b"\xff", b" "];
+        for _ in 0..10_000 {
+            let list: Vec<u8> = (0..6).flat_map(|_| random.choice(pieces).unwrap()).copied().collect();
+            let _ = MountOptions::parse(&[OsStr::from_bytes(&list).into()], true);
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! The pool file's text: reading its keys, and editing its list of disks. No I/O.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use toml_edit::{Array, Document, DocumentMut, Item, Value};
+
+use crate::cli::units;
+
+const KEYS: [&str; 3] = ["disks", "spares", "on_event"];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(in crate::cli) struct Contents {
+    pub disks: Vec<PathBuf>,
+    pub spares: Vec<PathBuf>,
+    /// A program and its arguments.
+    pub on_event: Vec<String>,
+}
+
+/// Errors name the line.
+pub(super) fn parse(text: &str) -> Result<Contents, String> {
+    let at = |span: Option<Range<usize>>, problem: String| {
+        let line = text.bytes().take(span.map_or(0, |span| span.start)).filter(|&b| b == b'\n').count() + 1;
+        format!("line {line}: {problem}")
+    };
+    let document = Document::parse(text).map_err(|error| at(error.span(), syntax_problem(text, &error)))?;
+    let mut contents = Contents::default();
+    for (key, item) in document.iter() {
+        let key_span = || document.as_table().key(key).and_then(|key| key.span());
+        if !KEYS.contains(&key) {
+            let nearest = units::nearest(key, KEYS);
+            return Err(at(key_span(), format!("unknown key {key:?}. The nearest known key is {nearest:?}")));
+        }
+        let not_a_list =
+            || format!("{key} must be a list of quoted strings, as in {key} = [\"...\", \"...\"]");
+        for value in item.as_array().ok_or_else(|| at(key_span(), not_a_list()))? {
+            let word = value.as_str().ok_or_else(|| at(value.span(), not_a_list()))?;
+            if key == "on_event" {
+                contents.on_event.push(word.to_owned());
+                continue;
+            }
+            let directory = new_directory(word, &contents).map_err(|problem| at(value.span(), problem))?;
+            if key == "disks" { &mut contents.disks } else { &mut contents.spares }.push(directory);
+        }
+    }
+    if contents.disks.is_empty() {
+        return Err(
+            "it lists no disks. Add a line such as disks = [\"/mnt/d0\", \"/mnt/d1\", \"/mnt/d2\"]".into()
+        );
+    }
+    Ok(contents)
+}
+
+fn syntax_problem(text: &str, error: &toml_edit::TomlError) -> String {
+    let advice = if text.contains(['“', '”', '‘', '’']) {
+        "Replace the curly quotes with straight ones"
+    } else {
+        "Correct it, or move the file away and run `pbfs import DIR...`"
+    };
+    format!("{}. {advice}", error.message().trim_end().replace('\n', ": "))
+}
+
+fn new_directory(word: &str, so_far: &Contents) -> Result<PathBuf, String> {
+    let path: PathBuf = Path::new(word).components().collect();
+    if !path.is_absolute() || word.contains('\0') {
+        Err(format!("{word:?} is not an absolute path. Spell it out from /"))
+    } else if so_far.disks.contains(&path) || so_far.spares.contains(&path) {
+        Err(format!("{word:?} is listed twice. Remove one"))
+    } else {
+        Ok(path)
+    }
+}
+
+fn quoted(path: &Path) -> Value {
+    path.to_string_lossy().as_ref().into()
+}
+
+/// The text of a new pool file.
+pub(super) fn new(disks: &[PathBuf]) -> String {
+    let disks: String = disks.iter().map(|disk| format!("    {},\n", quoted(disk))).collect();
+    format!(
+        "# A pbfs pool. If this file is lost, `pbfs import DIR...` writes it again.\n\
+         disks = [\n{disks}]\n\n\
+         # Empty directories, used as soon as a disk has failed.\n\
+         spares = []\n\n\
+         # A program and its arguments, run for each event with PBFS_EVENT, PBFS_DISK and PBFS_MESSAGE set.\n\
+         on_event = []\n"
+    )
+}
+
+/// `text` with its list replaced by `disks`, and without the spares that have become disks.
+pub(super) fn with_disks(text: &str, disks: &[PathBuf]) -> Result<String, String> {
+    let mut document: DocumentMut = text.parse().map_err(|error| syntax_problem(text, &error))?;
+    let is_disk =
+        |value: &Value| value.as_str().is_some_and(|word| disks.iter().any(|d| d == Path::new(word)));
+
+    let list = document.get_mut("disks").and_then(Item::as_array_mut).ok_or("it has no list of disks")?;
+    while list.len() > disks.len() {
+        let gone = list.iter().position(|value| !is_disk(value));
+        remove_keeping_comments(list, gone.unwrap_or(list.len() - 1));
+    }
+    for (index, disk) in disks.iter().enumerate() {
+        match list.get(index) {
+            Some(value) if value.as_str().map(Path::new) == Some(disk) => {}
+            Some(_) => drop(list.replace(index, quoted(disk))),
+            None => list.push(quoted(disk)),
+        }
+    }
+    if let Some(spares) = document.get_mut("spares").and_then(Item::as_array_mut) {
+        while let Some(taken) = { spares.iter().position(is_disk) } {
+            remove_keeping_comments(spares, taken);
+        }
+    }
+    Ok(document.to_string())
+}
+
+/// The parser attaches a comment to the value after it, though it is usually about the one before.
+fn remove_keeping_comments(list: &mut Array, index: usize) {
+    let text = |raw: Option<&toml_edit::RawString>| raw.and_then(|raw| raw.as_str()).unwrap_or("").to_owned();
+    let removed = list.remove(index);
+    let around = text(removed.decor().prefix()) + &text(removed.decor().suffix());
+    if !around.contains('#') {
+        return;
+    }
+    match list.get_mut(index) {
+        Some(next) => {
+            let prefix = around + &text(next.decor().prefix());
+            next.decor_mut().set_prefix(prefix);
+        }
+        None => list.set_trailing(around + &text(Some(list.trailing()))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn paths(words: &[&str]) -> Vec<PathBuf> {
+        words.iter().map(PathBuf::from).collect()
+    }
+
+    #[test]
+    fn trailing_slashes_spaces_and_accents_work() {
+        let contents = parse("disks = ['/mnt/d0/', \"/mnt//café 1\"]\non_event = ['mail', '-s']").unwrap();
+        assert_eq!(format!("{:?}", contents.disks), r#"["/mnt/d0", "/mnt/café 1"]"#);
+        assert_eq!(contents.on_event, ["mail", "-s"]);
+    }
+
+    #[test]
+    fn each_mistake_is_named_with_its_line() {
+        for (text, expected) in [
+            (
+                "disks = ['/a']\n\nspare = []",
+                "line 3: unknown key \"spare\". The nearest known key is \"spares\"",
+            ),
+            ("#\n[Disks]", "line 2: unknown key \"Disks\". The nearest known key is \"disks\""),
+            ("disks = '/a'", "line 1: disks must be a list"),
+            ("disks = [\n'/a',\n7]", "line 3: disks must be a list"),
+            ("disks = ['~/a']", "line 1: \"~/a\" is not an absolute path"),
+            ("disks = ['/a']\nspares = ['/a/']", "line 2: \"/a/\" is listed twice"),
+            ("disks = [“/a”]", "curly quotes"),
+            ("\ndisks = ['/a'", "line 2: "),
+            ("", "lists no disks"),
+        ] {
+            let problem = parse(text).unwrap_err();
+            assert!(problem.contains(expected), "{problem}");
+        }
+    }
+
+    #[test]
+    fn taking_a_spare_keeps_every_comment() {
+        let text = "# top\ndisks = [\n  '/a/', # bay 1\n  '/b', # bay 2\n]\n\
+                    spares = [ # shelf\n  '/s', # new\n  '/t',\n] # end\n";
+        let edited = with_disks(text, &paths(&["/a", "/s"])).unwrap();
+        assert!(edited.starts_with("# top\ndisks = [\n  '/a/', # bay 1\n  \"/s\", # bay 2\n]\n"), "{edited}");
+        assert_eq!(edited.matches('#').count(), text.matches('#').count(), "{edited}");
+        assert_eq!(parse(&edited).unwrap().spares, paths(&["/t"]));
+    }
+
+    #[test]
+    fn list_can_grow_and_shrink() {
+        let text = "disks = [\n  '/a', # one\n  '/b', # two\n  '/c' # three\n]\n";
+        for disks in [&["/a", "/c"][..], &["/a"], &["/a", "/b", "/c", "/d"]] {
+            let edited = with_disks(text, &paths(disks)).unwrap();
+            assert_eq!(parse(&edited).unwrap().disks, paths(disks));
+            assert_eq!(edited.matches('#').count(), 3, "{edited}");
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! `pbfs status --prometheus`: the status in Prometheus's text format.
+
+use super::status::name;
+use crate::maintenance::{DiskStatus, Status};
+
+const POOL_STATES: [&str; 4] = ["healthy", "degraded", "rebuilding", "failed"];
+const DISK_STATES: [&str; 5] = ["online", "missing", "stale", "failed", "rebuilding"];
+
+#[derive(Default)]
+struct Metrics(String);
+
+impl Metrics {
+    /// Adds a family of `(labels, value)` samples. A name that ends in `_total` is a counter.
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.0 += &format!("# HELP pbfs_{name} {help}\n# TYPE pbfs_{name} {kind}\n");
+        for (labels, value) in samples {
+            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
+            self.0 += &format!("pbfs_{name}{labels} {value}\n");
+        }
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: u64) {
+        self.family(name, help, [(String::new(), value)]);
+    }
+}
+
+fn label(name: &str, value: &str) -> String {
+    format!("{name}=\"{}\"", value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
+}
+
+pub(super) fn render(status: &Status, mounted: bool) -> String {
+    let mut out = Metrics::default();
+    let states = POOL_STATES.map(|state| (label("state", state), (name(&status.state) == state).into()));
+    out.family("state", "1 for the state that the pool is in.", states);
+    out.single("mounted", "1 if the pool is mounted.", mounted.into());
+    out.single("writable", "1 if the pool accepts writes.", status.writable.into());
+    out.single("can_lose_disks", "Disks that can fail without losing data.", status.can_lose as u64);
+    out.single("size_bytes", "Usable space.", status.total_bytes);
+    out.single("used_bytes", "Space in use.", status.used_bytes);
+    out.single("free_bytes", "Space left for files.", status.free_bytes);
+    out.single("damaged_segments", "Segments that cannot be read.", status.damaged_segments);
+    let scrubbed = status.last_scrub.unwrap_or(0);
+    out.single("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", scrubbed);
+
+    let job = status.job.as_ref();
+    let done = job.map(|job| (label("name", &job.name), job.done_bytes));
+    let total = job.map(|job| (label("name", &job.name), job.total_bytes));
+    out.family("job_done_bytes", "Progress of the running job.", done);
+    out.family("job_size_bytes", "All that the running job has to do.", total);
+
+    let states = status.disks.iter().flat_map(|disk| {
+        DISK_STATES.map(|state| {
+            let labels = format!("{},{}", label("disk", &disk.path), label("state", state));
+            (labels, (name(&disk.state) == state).into())
+        })
+    });
+    out.family("disk_state", "1 for the state that the disk is in.", states);
+    let mut each_disk = |name, help, value: fn(&DiskStatus) -> u64| {
+        out.family(name, help, status.disks.iter().map(|disk| (label("disk", &disk.path), value(disk))));
+    };
+    each_disk("disk_size_bytes", "Size of the disk's filesystem.", |disk| disk.total_bytes);
+    each_disk("disk_free_bytes", "Free space on the disk's filesystem.", |disk| disk.free_bytes);
+    each_disk("disk_read_errors_total", "Reads that failed.", |disk| disk.read_errors);
+    each_disk("disk_write_errors_total", "Writes that failed.", |disk| disk.write_errors);
+    each_disk("disk_checksum_errors_total", "Reads that gave wrong bytes.", |disk| disk.checksum_errors);
+    out.0
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn label_values_are_escaped() {
+        assert_eq!(super::label("disk", "/a\"b\\c\n"), r#"disk="/a\"b\\c\n""#);
+    }
+}

@@ -1,0 +1,187 @@
+//! Gets a request to the pool: through the process that has it open, or by opening it in this one.
+//!
+//! `umount` returns before the daemon has finished, so a pool can be locked by a process that is about to
+//! go. A command waits for such a process, and never for one that is staying.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::hooks::Hooks;
+use super::pool_file::{self, PoolFile};
+use super::{logging, progress, tell};
+use crate::control::{
+    Address, Client, Dispatcher, Failure, Greeting, Holder, Outcome, Phase, Request, Response, Search, Server,
+};
+use crate::error::{self, Error};
+use crate::fuse::Mount;
+use crate::maintenance::{Access, Options, Service};
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(25);
+/// A wait that lasts longer is announced.
+const QUIET_WAIT: Duration = Duration::from_secs(2);
+/// How long to wait for a process that gives no sign of letting go.
+const SHORT_WAIT: Duration = Duration::from_secs(5);
+/// How long to wait for a pbfs that does not listen, which may be replaying its journal.
+const LONG_WAIT: Duration = Duration::from_secs(120);
+
+pub(super) enum Reached<T> {
+    Here(T),
+    /// Another process has the pool, and is in a phase that the caller accepts.
+    There(Client),
+}
+
+/// Calls `open` until it gets the pool's lock, or finds it with a process whose phase `accepts`.
+pub(super) fn reach<T>(
+    file: &PoolFile,
+    accepts: impl Fn(&Phase) -> bool,
+    open: impl Fn() -> error::Result<T>,
+) -> Outcome<Reached<T>> {
+    // The file may have been rewritten for another pool since a daemon read it.
+    let same_pool =
+        |greeting: &Greeting| greeting.disks.iter().any(|disk| file.contents.disks.contains(disk));
+    let mut wait = Wait { began: Instant::now(), last_promise: Instant::now(), announced: false };
+    loop {
+        let client = match Client::find(Search::PoolFile(&file.path), file.owner, same_pool)? {
+            Some(client) => Some(client),
+            None => match open() {
+                Err(Error::Locked(disk)) => holder_or_wait(&disk, &mut wait)?,
+                result => return Ok(Reached::Here(result?)),
+            },
+        };
+        match client {
+            Some(client) if accepts(&client.greeting.phase) => return Ok(Reached::There(client)),
+            Some(client) => wait.for_listener(&client.greeting)?,
+            None => {}
+        }
+        thread::sleep(RETRY_INTERVAL);
+    }
+}
+
+fn holder_or_wait(disk: &Path, wait: &mut Wait) -> Outcome<Option<Client>> {
+    let holder = Holder::of(disk);
+    let client = holder.as_ref().map_or(Ok(None), |holder| connect_to(holder, disk))?;
+    if client.is_none() {
+        let is_pbfs = holder.as_ref().is_some_and(|holder| holder.name.starts_with("pbfs"));
+        wait.at_most(if is_pbfs { LONG_WAIT } else { SHORT_WAIT }, &locked_by(holder.as_ref(), disk))?;
+    }
+    Ok(client)
+}
+
+fn connect_to(holder: &Holder, disk: &Path) -> Outcome<Option<Client>> {
+    Client::find(Search::Process(holder.pid), disk.metadata().map_or(0, |disk| disk.uid()), |_| true)
+}
+
+fn locked_by(holder: Option<&Holder>, disk: &Path) -> String {
+    match holder {
+        Some(Holder { pid, name }) => format!("{} is locked by {name} (process {pid})", disk.display()),
+        None => {
+            format!("{} is locked by a process in another container or on another machine", disk.display())
+        }
+    }
+}
+
+/// Says who has locked `disk`.
+pub(super) fn describe_lock(disk: &Path) -> String {
+    let holder = Holder::of(disk);
+    match holder.as_ref().and_then(|holder| connect_to(holder, disk).ok()?) {
+        Some(client) => format!("{} belongs to a pool, and {}", disk.display(), describe(&client.greeting)),
+        None => locked_by(holder.as_ref(), disk),
+    }
+}
+
+struct Wait {
+    began: Instant,
+    /// When the pool's holder last said that it would let go.
+    last_promise: Instant,
+    announced: bool,
+}
+
+impl Wait {
+    fn for_listener(&mut self, greeting: &Greeting) -> Outcome<()> {
+        if matches!(greeting.phase, Phase::Closing | Phase::Command) {
+            self.last_promise = Instant::now();
+        }
+        self.at_most(SHORT_WAIT, &describe(greeting))
+    }
+
+    fn at_most(&mut self, limit: Duration, owner: &str) -> Outcome<()> {
+        if self.last_promise.elapsed() > limit {
+            return Err(Failure::new(format!("{owner}. Let it finish or stop it, then try again")));
+        }
+        if !self.announced && self.began.elapsed() > QUIET_WAIT {
+            self.announced = true;
+            tell(&format!("Waiting: {owner}"));
+        }
+        Ok(())
+    }
+}
+
+/// Says who has the pool.
+pub(super) fn describe(Greeting { pid, phase, .. }: &Greeting) -> String {
+    match phase {
+        Phase::Mounted(point) => format!("the pool is already mounted at {point}, by process {pid}"),
+        Phase::Detached => {
+            format!("the pool was unmounted, but process {pid} still serves files that are in use")
+        }
+        Phase::Closing => format!("process {pid} is making the pool's last commit"),
+        Phase::Command => format!("another pbfs command (process {pid}) is working on the pool"),
+    }
+}
+
+pub(super) fn options(file: &PoolFile, access: Access) -> Options {
+    let mut options = Options::new(file.contents.disks.clone());
+    options.spares.clone_from(&file.contents.spares);
+    options.access = access;
+    options.automatic = false;
+    options
+}
+
+/// Wraps an open pool in a dispatcher that keeps the pool file up to date, unless it was opened to be read.
+pub(super) fn dispatcher(
+    file: &PoolFile,
+    service: Service,
+    mount: Option<Mount>,
+    writes: bool,
+) -> Arc<Dispatcher> {
+    let path = file.path.clone();
+    let record = move |disks: &[PathBuf]| if writes { pool_file::record_disks(&path, disks) } else { Ok(()) };
+    Arc::new(Dispatcher::new(service, mount, file.contents.disks.clone(), Box::new(record)))
+}
+
+pub(super) fn listen(file: &PoolFile, dispatcher: &Arc<Dispatcher>) -> Outcome<Server> {
+    Address::new(&file.path, dispatcher.mount().map(Mount::point))
+        .and_then(|address| Server::start(&address, dispatcher.clone()))
+        .map_err(|error| Failure::new(format!("cannot open the control socket: {error}")))
+}
+
+/// Runs a long request and shows its progress. `access` is how to open the pool if it is not mounted.
+pub(super) fn run_job(file: &PoolFile, access: Access, request: &Request) -> Outcome<Response> {
+    let writes = matches!(access, Access::ReadWrite);
+    if writes {
+        logging::add_syslog();
+    }
+    let hooks = Hooks::start(file);
+    let open = || Service::open(Options { events: hooks.listener(), ..options(file, access) });
+    // Another command would close the pool under this one's job, so only a mount will do.
+    match reach(file, |phase| matches!(phase, Phase::Mounted(_) | Phase::Detached), open)? {
+        Reached::There(client) => {
+            let reconnect = client.reconnect();
+            progress::show(|| reconnect()?.call(&Request::Status).ok(), || client.call(request))
+        }
+        Reached::Here(service) => {
+            let dispatcher = dispatcher(file, service, None, writes);
+            let server = listen(file, &dispatcher);
+            let response = match &server {
+                Ok(_) => {
+                    progress::show(|| dispatcher.handle(&Request::Status).ok(), || dispatcher.handle(request))
+                }
+                Err(failure) => Err(failure.clone()),
+            };
+            let closed = dispatcher.close();
+            response.and_then(|response| closed.map(|()| response))
+        }
+    }
+}

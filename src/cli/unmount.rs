@@ -1,0 +1,73 @@
+//! `pbfs unmount`: unmounts, and succeeds only if the daemon says that its last commit is on disk.
+
+use std::io::ErrorKind;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use super::{Verdict, unexpected_response};
+use crate::control::{Client, Failure, Outcome, Phase, Request, Response, Search};
+use crate::fuse::mounts;
+
+const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 15, tv_nsec: 0 };
+
+pub(super) fn run(given: &Path) -> Outcome<Verdict> {
+    let shown = given.display();
+    let entry = mounts::resolve(given)
+        .and_then(|point| mounts::at(&point))
+        .map_err(|error| Failure::usage(format!("cannot unmount {shown}: {error}")))?
+        .filter(|entry| entry.is_pbfs)
+        .ok_or_else(|| {
+            Failure::usage(format!("no pool is mounted at {shown}. See `findmnt -t fuse.pbfs`"))
+        })?;
+
+    // Connected first, because the daemon waits for its callers before it exits.
+    let search = Search::MountPoint(&entry.point);
+    let client =
+        Client::find(search, entry.owner.unwrap_or(0), |hello| matches!(hello.phase, Phase::Mounted(_)))?;
+    if client.is_none() && entry.is_dead() {
+        entry.detach().map_err(|error| Failure::new(format!("cannot unmount {shown}: {error}")))?;
+        return Err(Failure::new(format!(
+            "unmounted {shown}, but its daemon had died, so unsynced writes may be lost. See syslog"
+        )));
+    }
+    let daemon = client.as_ref().and_then(|client| watch(client.greeting.pid));
+    entry.unmount().map_err(|error| {
+        Failure::new(match error.kind() {
+            ErrorKind::ResourceBusy => {
+                format!("{shown} is in use. `fuser -vm` on it names the programs to close")
+            }
+            _ => format!("cannot unmount {shown}: {error}"),
+        })
+    })?;
+
+    let Some(client) = client else {
+        return Err(Failure::new(format!(
+            "unmounted {shown}, but found no daemon to confirm the last commit, as happens with a bind \
+             mount. Run `pbfs status`"
+        )));
+    };
+    match client.call(&Request::AwaitClose) {
+        Ok(Response::Closed) => {
+            // Until the daemon has exited, its open files could keep a disk from being unmounted.
+            if let Some(daemon) = daemon {
+                let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_TIMEOUT));
+            }
+        }
+        Ok(Response::StillInUse) => log::warn!(
+            "everything is on disk, but the daemon goes on: a bind mount or a container uses the pool"
+        ),
+        Ok(_) => return Err(unexpected_response()),
+        Err(failure) => {
+            return Err(Failure::new(format!("unmounted {shown}, but the last commit failed: {failure}")));
+        }
+    }
+    Ok(Verdict::Good)
+}
+
+/// A descriptor that becomes readable when the process has exited.
+fn watch(pid: u32) -> Option<OwnedFd> {
+    pidfd_open(Pid::from_raw(pid.try_into().ok()?)?, PidfdFlags::empty()).ok()
+}

@@ -1,0 +1,95 @@
+//! The calling end of the control socket.
+//!
+//! A listener is believed only if it runs as root, as the caller or as the pool's owner. One that does not
+//! can neither answer for the pool nor make the caller wait.
+
+use std::io::{self, BufReader};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use super::protocol::{self, MAX_RESPONSE_BYTES};
+use super::{Address, Failure, Greeting, Outcome, Request, Response, Search};
+
+/// For the greeting and for a status, neither of which waits for a disk.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A connection that is good for one request.
+pub(crate) struct Client {
+    stream: BufReader<UnixStream>,
+    address: Address,
+    owner: u32,
+    pub greeting: Greeting,
+}
+
+impl Client {
+    /// Connects to the first listener that matches `search` and is `wanted`. `owner` is the pool's owner.
+    pub fn find(search: Search<'_>, owner: u32, wanted: impl Fn(&Greeting) -> bool) -> Outcome<Option<Self>> {
+        for address in Address::find(search) {
+            if let Some(client) = Self::connect(address, owner)?.filter(|client| wanted(&client.greeting)) {
+                return Ok(Some(client));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A second connection to the same process, if it is still there.
+    pub fn reconnect(&self) -> impl Fn() -> Option<Self> + use<> {
+        let (address, owner) = (self.address.clone(), self.owner);
+        move || Self::connect(address.clone(), owner).ok().flatten()
+    }
+
+    /// `None` if the listener has gone, or is not to be believed.
+    fn connect(address: Address, owner: u32) -> Outcome<Option<Self>> {
+        let Ok(Some(stream)) = open(&address, owner) else { return Ok(None) };
+        let mut stream = BufReader::new(stream);
+        match protocol::receive::<Outcome<Greeting>>(&mut stream, MAX_RESPONSE_BYTES) {
+            Ok(greeting) => Ok(Some(Self { stream, address, owner, greeting: greeting? })),
+            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::InvalidData) => {
+                Err(unanswered(&error))
+            }
+            Err(_) => Ok(None),
+        }
+    }
+
+    /// Sends `request`, and waits for as long as the work takes.
+    pub fn call(mut self, request: &Request) -> Outcome<Response> {
+        let timeout = (*request == Request::Status).then_some(ANSWER_TIMEOUT);
+        let socket = self.stream.get_ref();
+        socket
+            .set_read_timeout(timeout)
+            .and_then(|()| protocol::send(socket, request))
+            .and_then(|()| protocol::receive(&mut self.stream, MAX_RESPONSE_BYTES))
+            .map_err(|error| unanswered(&error))?
+    }
+}
+
+fn open(address: &Address, owner: u32) -> io::Result<Option<UnixStream>> {
+    // Not blocking, because connecting to a listener with a full backlog would wait for ever.
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    net::connect(&socket, &SocketAddrUnix::new_abstract_name(address.as_bytes())?)?;
+    let listener = net::sockopt::socket_peercred(&socket)?.uid;
+    if ![0, owner, rustix::process::geteuid().as_raw()].contains(&listener.as_raw()) {
+        return Ok(None);
+    }
+    let stream = UnixStream::from(socket);
+    stream.set_nonblocking(false)?;
+    stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
+    Ok(Some(stream))
+}
+
+fn unanswered(error: &io::Error) -> Failure {
+    Failure::new(match error.kind() {
+        io::ErrorKind::WouldBlock => {
+            "the pool's daemon does not answer. Check whether it has been stopped".into()
+        }
+        io::ErrorKind::InvalidData => format!(
+            "cannot understand the pool's daemon ({error}). If pbfs was upgraded, unmount and mount again"
+        ),
+        _ => {
+            format!("the pool's daemon ended before it answered ({error}). See syslog, and run `pbfs status`")
+        }
+    })
+}

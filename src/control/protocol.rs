@@ -1,0 +1,136 @@
+//! The messages on the control socket: one line of JSON each, of bounded length.
+//!
+//! The server opens with a [`Greeting`] or a refusal. The client may then send one [`Request`], and gets one
+//! [`Response`] or [`Failure`] when the work is done.
+
+use std::io::{self, BufRead, Write};
+use std::path::PathBuf;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::error::Error;
+use crate::maintenance::{ExportReport, RepairReport, ScrubReport, Status};
+
+pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
+/// A report names every damaged file.
+pub(super) const MAX_RESPONSE_BYTES: u64 = 256 << 20;
+
+/// Who is listening.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Greeting {
+    pub pid: u32,
+    pub phase: Phase,
+    pub disks: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Phase {
+    /// A command has the pool open, and will close it when its own job is done.
+    Command,
+    /// Mounted at this path, which is here for messages only.
+    Mounted(String),
+    /// Gone from the mount table, but still in use.
+    Detached,
+    /// Unmounted, and making the last commit.
+    Closing,
+}
+
+/// Paths are absolute, since the daemon has another working directory.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Request {
+    Status,
+    Repair {
+        sequential: bool,
+        dir: Option<PathBuf>,
+        instead_of: Option<PathBuf>,
+    },
+    Scrub,
+    Export {
+        to: PathBuf,
+    },
+    /// Sent after an unmount, to learn how the last commit went.
+    AwaitClose,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Response {
+    Status(Status),
+    Repaired(RepairReport),
+    Scrubbed(ScrubReport),
+    Exported(ExportReport),
+    Closed,
+    /// Everything so far is on disk, but something still holds the filesystem, so the daemon goes on.
+    StillInUse,
+}
+
+/// Why a command failed, in the form that crosses between processes.
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct Failure {
+    pub message: String,
+    /// The call itself was wrong, and nothing was changed.
+    pub wrong_call: bool,
+}
+
+pub(crate) type Outcome<T> = Result<T, Failure>;
+
+impl Failure {
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into(), wrong_call: false }
+    }
+
+    pub fn usage(message: impl Into<String>) -> Self {
+        Self { message: message.into(), wrong_call: true }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { wrong_call: matches!(error, Error::Usage(_)), message: error.to_string() }
+    }
+}
+
+pub(super) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+pub(super) fn receive<T: DeserializeOwned>(stream: impl BufRead, max_bytes: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    stream.take(max_bytes).read_until(b'\n', &mut line)?;
+    if line.ends_with(b"\n") {
+        Ok(serde_json::from_slice(&line)?)
+    } else if line.len() as u64 == max_bytes {
+        Err(io::Error::new(io::ErrorKind::InvalidData, "the message is too long"))
+    } else {
+        Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn request_survives_the_trip() {
+        let request =
+            Request::Repair { sequential: true, dir: Some("/mnt/new\ndisk".into()), instead_of: None };
+        let mut wire = Vec::new();
+        send(&mut wire, &request).unwrap();
+        assert_eq!(receive::<Request>(&wire[..], MAX_REQUEST_BYTES).unwrap(), request);
+    }
+
+    #[test]
+    fn endless_cut_or_garbled_message_is_an_error() {
+        let endless = io::BufReader::new(io::repeat(b' '));
+        assert!(receive::<Request>(endless, MAX_REQUEST_BYTES).unwrap_err().to_string().contains("too long"));
+        for wire in [&b""[..], b"\"status\"", b"\"format\"\n", b"\xff\n", b"{\"repair\":7}\n"] {
+            assert!(receive::<Request>(wire, MAX_REQUEST_BYTES).is_err());
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The kernel's view of the filesystem: FUSE requests in, calls on [`Fs`] and errno values out.
+//!
+//! This layer decides nothing about storage. It relies on the kernel for permission checks and file locks,
+//! and on one fact throughout: every change to the filesystem comes through this mount, so the kernel may
+//! cache whatever it has been told.
+
+mod adapter;
+mod convert;
+pub(crate) mod mounts;
+mod privileges;
+mod syncs;
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io, thread};
+
+use fuser::{Config, Session, SessionUnmounter};
+pub(crate) use fuser::{MountOption, SessionACL};
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use self::adapter::Adapter;
+use crate::fs::Fs;
+
+pub(crate) const DEVICE: &str = "/dev/fuse";
+
+/// Several requests deep, so that a streaming reader keeps every data disk busy.
+const READ_AHEAD_KIB: u32 = 4096;
+
+/// How to mount.
+pub(crate) struct Settings {
+    /// What the mount table shows as the device.
+    pub source: String,
+    pub flags: Vec<MountOption>,
+    pub users: SessionACL,
+    /// The pool's memory bound. Each thread keeps a request buffer, so small machines get fewer.
+    pub memory_bytes: Option<u64>,
+}
+
+/// A mounted filesystem, served by its own threads until the kernel ends the connection.
+pub(crate) struct Mount {
+    point: PathBuf,
+    /// `major:minor`, which names this mount wherever it is moved or bound.
+    device: Option<String>,
+    connection: OwnedFd,
+    unmounter: Mutex<SessionUnmounter>,
+}
+
+impl Mount {
+    /// Mounts `fs` on the resolved path `point`. `on_end` runs once the last request has been answered.
+    pub fn new(
+        fs: Arc<Fs>,
+        point: &Path,
+        settings: Settings,
+        on_end: impl FnOnce() + Send + 'static,
+    ) -> io::Result<Self> {
+        let threads = (settings.memory_bytes.unwrap_or(u64::MAX) >> 24).clamp(8, 32) as u16;
+        let mut config = Config::default();
+        config.acl = settings.users;
+        config.n_threads = Some(threads.into());
+        config.mount_options = settings.flags;
+        config.mount_options.extend([
+            MountOption::FSName(settings.source),
+            // fuser passes `MountOption::Subtype` only to fusermount, and drops it when root mounts.
+            MountOption::CUSTOM("subtype=pbfs".into()),
+            MountOption::DefaultPermissions,
+            MountOption::NoAtime,
+        ]);
+
+        let silent_open = is_silent_open_safe(&rustix::system::uname().release().to_string_lossy());
+        let mut session = Session::new(Adapter::new(fs, threads, silent_open), point, &config)?;
+        let mount = Self {
+            point: point.to_owned(),
+            device: mounts::at(point).ok().flatten().map(|entry| entry.device),
+            connection: session.as_fd().try_clone_to_owned()?,
+            unmounter: Mutex::new(session.unmount_callable()),
+        };
+        thread::Builder::new().name("fuse".into()).spawn(move || {
+            if let Err(error) = session.run() {
+                log::error!("the FUSE session failed: {error}");
+            }
+            on_end();
+        })?;
+        mount.raise_read_ahead();
+        Ok(mount)
+    }
+
+    /// The protocol can only lower the read-ahead from 128 KiB. Root can raise it through sysfs.
+    fn raise_read_ahead(&self) {
+        let Some(device) = &self.device else { return };
+        let setting = format!("/sys/class/bdi/{device}/read_ahead_kb");
+        if let Err(error) = fs::write(&setting, READ_AHEAD_KIB.to_string()) {
+            log::debug!("cannot write {setting}: {error}");
+        }
+    }
+
+    pub fn point(&self) -> &Path {
+        &self.point
+    }
+
+    /// Whether the kernel ends the connection within `patience`. It does so before `umount` returns, unless
+    /// an open file, a bind mount or another mount namespace still holds the filesystem.
+    pub fn ends_within(&self, patience: Duration) -> bool {
+        let timeout = Timespec::try_from(patience).ok();
+        let mut fds = [PollFd::new(&self.connection, PollFlags::empty())];
+        rustix::io::retry_on_intr(|| poll(&mut fds, timeout.as_ref())).is_ok()
+            && fds[0].revents().contains(PollFlags::ERR)
+    }
+
+    /// Whether the filesystem is still in the mount table.
+    pub fn is_attached(&self) -> bool {
+        let Some(device) = &self.device else { return true };
+        mounts::table().map_or(true, |table| table.iter().any(|entry| entry.device == *device))
+    }
+
+    /// Unmounts lazily: files that are open stay usable for as long as this process serves them.
+    pub fn detach(&self) -> io::Result<()> {
+        // The unmount goes by path, and by now something else may be mounted there.
+        let on_top = mounts::at(&self.point)?.map(|entry| entry.device);
+        if on_top == self.device { self.unmounter.lock().unmount() } else { Ok(()) }
+    }
+}
+
+/// Whether this kernel can be left to open files without asking. Before "fuse: fix readahead reclaim
+/// deadlock", in Linux 6.18.3, a serving thread that ran short of memory could then wait on itself.
+fn is_silent_open_safe(release: &str) -> bool {
+    let version =
+        release.split(|c: char| !c.is_ascii_digit()).take(3).map_while(|part| part.parse::<u32>().ok());
+    version.ge([6, 18, 3])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn silent_open_needs_a_fixed_kernel() {
+        assert!(["6.18.3", "6.18.44-generic", "6.19-rc8", "7.0.0"].into_iter().all(is_silent_open_safe));
+        assert!(
+            !["6.18.2-9", "6.9.12", "6.1.0-40-amd64", "5.19.17", ""].into_iter().any(is_silent_open_safe)
+        );
+    }
+}
