@@ -1,0 +1,90 @@
+//! The control socket: who is admitted, who is believed, and what bad messages do.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::os::unix::process::CommandExt;
+
+use crate::harness::{MIB, NOBODY, Pool, as_user, have_root, run};
+
+/// The socket that this pool's own daemon listens on.
+fn address(pool: &Pool) -> SocketAddr {
+    let (table, pid) = (fs::read("/proc/net/unix").unwrap(), pool.pid().to_string());
+    let table = String::from_utf8_lossy(&table);
+    let mut names = table.split_whitespace().filter_map(|word| word.strip_prefix('@'));
+    let name = names.find(|name| name.starts_with("pbfs/") && name.split('/').nth(3) == Some(&pid));
+    SocketAddr::from_abstract_name(name.unwrap()).unwrap()
+}
+
+/// Sends `message`, and returns every line that the daemon sends.
+fn exchange(address: &SocketAddr, message: &[u8]) -> Vec<String> {
+    let mut stream = UnixStream::connect_addr(address).unwrap();
+    let _ = stream.write_all(message);
+    BufReader::new(stream).lines().map_while(Result::ok).collect()
+}
+
+#[test]
+fn other_users_are_refused() {
+    if !have_root() {
+        return;
+    }
+    let pool = Pool::mounted();
+    let address = address(&pool);
+    assert!(exchange(&address, b"\"status\"\n")[1].contains("healthy"));
+    let lines = as_user(NOBODY, &[NOBODY], || exchange(&address, b"\"status\"\n"));
+    assert!(lines.len() == 1 && lines[0].contains("permission denied"), "{lines:?}");
+
+    // The build directory may be out of that user's reach.
+    run(pool.command("cp").args([env!("CARGO_BIN_EXE_pbfs"), "pbfs"])).ok();
+    for command in ["status", "scrub"] {
+        run(pool.command(pool.path("pbfs")).arg(command).uid(NOBODY).gid(NOBODY))
+            .exits(1)
+            .complains("only root");
+    }
+}
+
+#[test]
+fn listener_of_another_user_is_not_believed() {
+    if !have_root() {
+        return;
+    }
+    let mut pool = Pool::mounted();
+    let address = address(&pool);
+    pool.unmount();
+    // It never answers, so a command that believed it would fail.
+    let _listener = as_user(NOBODY, &[NOBODY], || UnixListener::bind_addr(&address).unwrap());
+    pool.pbfs(&["status"]).ok();
+    pool.mount();
+    pool.unmount();
+}
+
+#[test]
+fn garbled_endless_and_silent_callers_do_no_harm() {
+    let mut pool = Pool::mounted();
+    let address = address(&pool);
+    let silent = UnixStream::connect_addr(&address).unwrap();
+    for message in [&b"\xff\xfe\n"[..], b"{\"format\": {}}\n", &vec![b'['; 4 * MIB]] {
+        let lines = exchange(&address, message);
+        assert!(lines[1].contains("does not know this request"), "{lines:?}");
+    }
+    pool.pbfs(&["status"]).ok();
+    drop(silent);
+    pool.unmount();
+}
+
+#[test]
+fn daemon_is_found_through_any_spelling_or_copy_of_the_pool_file() {
+    let pool = Pool::mounted();
+    fs::copy(&pool.config, pool.path("copy.toml")).unwrap();
+    for config in ["d0/../pool.toml", "copy.toml"] {
+        assert_eq!(pool.pbfs(&["--config", config, "status", "--json"]).ok().json()["pid"], pool.pid());
+    }
+}
+
+#[test]
+fn pool_file_that_now_names_another_pool_does_not_lead_to_the_old_daemon() {
+    let (mounted, other) = (Pool::mounted(), Pool::created());
+    fs::copy(&other.config, &mounted.config).unwrap();
+    assert_eq!(mounted.status()["disks"][0]["path"], other.disks[0].to_str().unwrap());
+}

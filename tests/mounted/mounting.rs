@@ -1,0 +1,144 @@
+//! The daemon's life: starting from a shell or from `mount`, stopping, and meeting another daemon.
+
+use std::fs::{self, File};
+use std::os::unix::fs::symlink;
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::harness::{Cover, Pool, have_root, run, tree};
+
+#[test]
+fn mount_returns_once_it_works_and_unmount_once_all_is_on_disk() {
+    let pool = Pool::created();
+    pool.pbfs(&["mount", "mnt"]).ok();
+    assert!(pool.is_mounted());
+    pool.fill();
+    pool.pbfs(&["unmount", "mnt/"]).ok();
+    assert!(pool.disks.iter().all(|disk| File::open(disk).unwrap().try_lock().is_ok()));
+    pool.take_away(0);
+    pool.pbfs(&["mount", "mnt"]).ok().complains("d0");
+    pool.check_files();
+    pool.pbfs(&["unmount", "mnt"]).ok();
+}
+
+#[test]
+fn both_forms_of_mount_t_fuse_work() {
+    if !have_root() {
+        return;
+    }
+    let pool = Pool::filled();
+    // The helper searches only the system's PATH, which this test's own mount namespace can add to.
+    fs::create_dir(pool.path("sbin")).unwrap();
+    symlink(env!("CARGO_BIN_EXE_pbfs"), pool.path("sbin/pbfs")).unwrap();
+    let _installed = Cover::new("/usr/local/sbin", &pool.path("sbin"));
+
+    let (config, mnt) = (pool.config.to_str().unwrap(), pool.mnt.to_str().unwrap());
+    let mount = |args: &[&str]| run(pool.command("mount").env("PBFS_CONFIG", pool.path("absent")).args(args));
+    fs::write(pool.path("fstab"), format!("pbfs {mnt} fuse defaults,nofail,noatime,config={config} 0 0\n"))
+        .unwrap();
+    for args in [
+        &["-t", "fuse", "pbfs", mnt, "-o", &format!("config={config}")][..],
+        &["-t", "fuse.pbfs", config, mnt, "-o", "ro,nosuid,memory=128M,timeout=20"],
+        &["--fstab", "fstab", mnt],
+    ] {
+        mount(args).ok();
+        pool.check_files();
+        run(Command::new("umount").arg(mnt)).ok();
+    }
+    pool.pbfs(&["status"]).ok();
+    assert_ne!(mount(&["-t", "fuse", "pbfs", mnt]).complains("no pool file").code, Some(0));
+}
+
+#[test]
+fn mount_right_after_plain_umount_waits_for_the_last_commit() {
+    let mut pool = Pool::mounted();
+    for round in 0..5 {
+        let bytes = tree::noise(round, 3_000_000);
+        fs::write(pool.mnt.join("file"), &bytes).unwrap();
+        run(Command::new("fusermount3").arg("-u").arg(&pool.mnt)).ok();
+        pool.mount();
+        assert!(fs::read(pool.mnt.join("file")).unwrap() == bytes);
+    }
+}
+
+#[test]
+fn second_mount_is_refused_and_names_the_first() {
+    let pool = Pool::mounted();
+    fs::create_dir(pool.path("second")).unwrap();
+    fs::copy(&pool.config, pool.path("copy.toml")).unwrap();
+    let owner = format!("mounted at {}, by process {}", pool.mnt.display(), pool.pid());
+    for args in
+        [&["mount", "mnt"][..], &["mount", "second"], &["mount", "second", "-o", "ro,config=copy.toml"]]
+    {
+        pool.pbfs(args).exits(1).complains(&owner);
+    }
+}
+
+#[test]
+fn signals_unmount_cleanly_even_with_a_file_open() {
+    let mut pool = Pool::created();
+    for (signal, keep_open) in [(Signal::INT, false), (Signal::TERM, true)] {
+        pool.mount();
+        let path = pool.mnt.join(keep_open.to_string());
+        fs::write(&path, "not synced").unwrap();
+        let _open = keep_open.then(|| File::open(&path).unwrap());
+        pool.signal(signal);
+        assert!(pool.wait_for_exit().success());
+        assert!(!pool.is_mounted());
+        pool.mount();
+        assert_eq!(fs::read(&path).unwrap(), b"not synced");
+        pool.unmount();
+    }
+}
+
+#[test]
+fn dead_mount_point_is_cleared_by_mount_and_by_unmount() {
+    let mut pool = Pool::filled();
+    pool.mount();
+    pool.crash();
+    assert!(pool.is_mounted() && fs::read(pool.mnt.join("sample/size-1")).is_err());
+    pool.mount();
+    pool.check_files();
+    pool.crash();
+    pool.pbfs(&["unmount", "mnt"]).exits(1).complains("had died");
+    assert!(!pool.is_mounted());
+}
+
+#[test]
+fn busy_mount_stays_mounted() {
+    let mut pool = Pool::mounted();
+    let open = File::create(pool.mnt.join("open")).unwrap();
+    pool.pbfs(&["unmount", "mnt"]).exits(1).complains("mnt");
+    open.sync_all().unwrap();
+    drop(open);
+    pool.unmount();
+}
+
+#[test]
+fn unmount_reports_a_last_commit_that_failed() {
+    let mut pool = Pool::mounted();
+    let mut file = File::create(pool.mnt.join("file")).unwrap();
+    std::io::Write::write_all(&mut file, &tree::noise(0, 500_000)).unwrap();
+    (0..6).for_each(|disk| pool.destroy(disk));
+    pool.wait_for_state("failed");
+    let _ = file.set_len(7);
+    drop(file);
+    pool.pbfs(&["unmount", "mnt"]).exits(1).complains("last commit failed");
+    assert_eq!(pool.wait_for_exit().code(), Some(1));
+}
+
+#[test]
+fn read_only_mount_and_status_change_nothing_on_any_disk() {
+    let mut pool = Pool::filled();
+    pool.swap(4);
+    let on_disks = |pool: &Pool| pool.disks.iter().map(|disk| tree::fingerprint(disk)).collect::<Vec<_>>();
+    let before = on_disks(&pool);
+    pool.pbfs(&["status"]).exits(1);
+    pool.mount_with("ro");
+    pool.check_files();
+    assert_eq!(fs::write(pool.mnt.join("new"), "").unwrap_err().raw_os_error(), Some(libc::EROFS));
+    pool.repair(&[]).exits(1);
+    pool.unmount();
+    assert_eq!(on_disks(&pool), before);
+}
