@@ -11,6 +11,8 @@ mod maintenance;
 mod meta;
 mod pool;
 mod store;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 #[doc(hidden)]

@@ -6,6 +6,8 @@
 mod buffer;
 mod local;
 mod queue;
+#[cfg(test)]
+pub(crate) mod sim;
 pub(crate) mod twin;
 
 use std::io;
@@ -55,6 +57,8 @@ pub(crate) struct Space {
 }
 
 /// One disk's directory. Names are relative to it, with `/` between parts, and `.` is itself.
+///
+/// The syncs track their callers so that the simulator can leave out each in turn.
 pub(crate) trait Directory: Send + Sync {
     /// Fills `into`, and returns less only at the end of the file.
     fn read(&self, name: &str, offset_bytes: u64, into: &mut [u8], caching: Caching) -> io::Result<usize>;
@@ -72,6 +76,7 @@ pub(crate) trait Directory: Send + Sync {
     /// Grows a file with real space behind it. Fails with `Unsupported` where that is impossible.
     fn allocate(&self, name: &str, len_bytes: u64) -> io::Result<()>;
 
+    #[track_caller]
     fn sync(&self, name: &str) -> io::Result<()>;
 
     /// Succeeds if the file is already gone.
@@ -84,6 +89,7 @@ pub(crate) trait Directory: Send + Sync {
 
     fn remove_dir(&self, name: &str) -> io::Result<()>;
 
+    #[track_caller]
     fn sync_dir(&self, name: &str) -> io::Result<()>;
 
     /// The sorted names in a directory, or `limit` of them if there are more.

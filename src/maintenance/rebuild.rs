@@ -107,7 +107,7 @@ impl Volume {
             Some(dir) => self.pool.replace(dir, instead_of)?,
             None => drop(watched.inspect_err(|error| log::debug!("{error}"))),
         }
-        let outcome = self.restore(reads, true).and_then(|()| {
+        let outcome = self.restore_fully(reads).and_then(|()| {
             self.do_without_absent_disks(reads)?;
             self.tidy()
         });
@@ -135,6 +135,23 @@ impl Volume {
             healthy: outcome.is_ok() && status.state == PoolState::Healthy,
             problem: outcome.err().map(|error| error.to_string()).or(status.problem),
         })
+    }
+
+    /// A repair can itself come across more damage, or a disk whose files need putting back, so
+    /// one that the owner asked for goes round again.
+    pub(super) fn restore_fully(&self, reads: Reads) -> Result<()> {
+        let mut result = self.restore(reads, true);
+        for _ in 0..2 {
+            let changes = self.pool.changes();
+            let _ = self.pool.watch(Initiative::Requested).inspect_err(|error| log::debug!("{error}"));
+            if changes != self.pool.changes()
+                || self.store.has_suspects()
+                || self.store.meta.needs_mirroring()
+            {
+                result = self.restore(reads, false);
+            }
+        }
+        result
     }
 
     /// Brings the metadata's replicas and every segment up to what the present disks can hold.

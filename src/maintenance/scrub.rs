@@ -33,6 +33,8 @@ pub(crate) struct ScrubReport {
     pub bytes_checked: u64,
     pub blocks_repaired: u64,
     pub damaged_files: Vec<String>,
+    /// Whether it went on from where an earlier one was cut short.
+    pub resumed: bool,
     pub healthy: bool,
     pub problem: Option<String>,
 }
@@ -43,7 +45,8 @@ impl Volume {
         let _ = self.pool.watch(Initiative::Requested).inspect_err(|error| log::debug!("{error}"));
         self.store.check_writable()?;
         let mut tally = Tally::default();
-        let outcome = self.scrub_all(&mut tally);
+        let progress = self.store.meta.view().get(&progress_key())?.unwrap_or_default();
+        let outcome = self.scrub_all(&progress, &mut tally);
         let mut rebuilt = self.tally.lock();
         tally.blocks_repaired += std::mem::take(&mut rebuilt.blocks_repaired);
         tally.name_damaged(std::mem::take(&mut rebuilt.damaged_files).into_iter());
@@ -58,19 +61,19 @@ impl Volume {
             bytes_checked: tally.traffic.bytes() + tally.metadata_bytes,
             blocks_repaired: repaired,
             damaged_files: tally.damaged_files.into_iter().collect(),
+            resumed: progress.next.0 > 0,
             healthy: outcome.is_ok() && status.state == PoolState::Healthy,
             problem: outcome.err().map(|error| error.to_string()).or(status.problem),
         })
     }
 
-    fn scrub_all(&self, tally: &mut Tally) -> Result<()> {
+    fn scrub_all(&self, progress: &Progress, tally: &mut Tally) -> Result<()> {
         // Damage to the metadata is reported at the end: most files may still be fine.
         let mirrored = self.mirror().map(|mirrored| {
             tally.metadata_bytes += mirrored.bytes_read;
             tally.blocks_repaired += mirrored.blocks_repaired;
         });
         self.store.drop_cache();
-        let progress = self.store.meta.view().get(&progress_key())?.unwrap_or_default();
         let size = |found: Result<(_, crate::store::Segment)>| {
             found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64)
         };
@@ -90,7 +93,7 @@ impl Volume {
             pace.give_way()?;
         }
         drop(job);
-        self.restore(Reads::Minimal, true)?;
+        self.restore_fully(Reads::Minimal)?;
         note(Progress { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
         self.tidy().and(self.store.sync()).and(mirrored)
     }

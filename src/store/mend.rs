@@ -218,7 +218,11 @@ impl Sealed<'_> {
         }
         for (shard, slot, disk, pending) in writes {
             let place = Place { slot: slot as u16, holder: disk.id };
-            result = result.and(disk.written(pending).and_then(|()| self.record(shard, place)));
+            let stored = disk.written(pending).and_then(|()| self.record(shard, place));
+            if stored.is_ok() {
+                self.store.clear_suspicion(self.segment.id, shard);
+            }
+            result = result.and(stored);
             self.store.cache.forget(&self.segment, shard, disk.id, 0..self.segment.shard_bytes());
         }
         self.store.revoke_grant();

@@ -157,6 +157,13 @@ impl Store {
         }
     }
 
+    fn clear_suspicion(&self, id: SegmentId, shard: usize) {
+        self.suspects.lock().retain(|other, shards| {
+            *shards &= !(u32::from(*other == id) << shard);
+            *shards != 0
+        });
+    }
+
     pub(crate) fn has_suspects(&self) -> bool {
         !self.suspects.lock().is_empty()
     }

@@ -266,16 +266,19 @@ impl Sealed<'_> {
 
     /// Computes some columns of one row. The error says whether damaged blocks were in the way.
     fn decode(&self, wanted: Symbol, columns: &Range<usize>, into: &mut [u8]) -> Result<(), bool> {
-        let (mut unreadable, mut slow, mut damaged) = (self.absent(true), self.absent(false), Vec::new());
+        let (mut unreadable, mut slow) = (self.absent(true), self.absent(false));
+        // The row itself has just failed, or its disk is slow. It gets another try only as a last resort.
+        let mut damaged = Vec::from_iter((!slow.contains(&wanted.shard)).then_some(wanted));
         let mut patient = false;
         loop {
             let mut lost = if patient { unreadable.clone() } else { [&unreadable[..], &slow].concat() };
             lost.sort_unstable();
             lost.dedup();
             let Ok(plan) = self.code.recover(&[wanted], &lost, &damaged) else {
-                if patient || slow.iter().all(|shard| unreadable.contains(shard)) {
+                if patient {
                     return Err(!damaged.is_empty());
                 }
+                damaged.retain(|symbol| *symbol != wanted);
                 patient = true;
                 continue;
             };

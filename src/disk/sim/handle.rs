@@ -1,0 +1,218 @@
+//! A directory on a simulated drive: where each call meets the faults that were set for it.
+
+use std::io;
+use std::panic::Location;
+
+use parking_lot::MutexGuard;
+
+use super::media::parent;
+use super::{Drive, DriveState, Machine, Sim};
+use crate::disk::{Caching, Directory, Lock, Space};
+
+pub(super) struct Handle {
+    pub sim: Sim,
+    pub drive: Drive,
+    pub number: u64,
+    pub plugged: u64,
+}
+
+fn error<T>(errno: i32) -> io::Result<T> {
+    Err(io::Error::from_raw_os_error(errno))
+}
+
+impl DriveState {
+    fn free_bytes(&self) -> u64 {
+        self.capacity_bytes.saturating_sub(self.media.used_bytes() + self.faults.foreign_bytes)
+    }
+
+    fn check_room(&mut self, name: &str, len: usize) -> io::Result<()> {
+        let growth = len.saturating_sub(self.media.file(name)?.seen.len()) as u64;
+        if growth > 0 && growth > self.free_bytes() { error(libc::ENOSPC) } else { Ok(()) }
+    }
+}
+
+impl Handle {
+    fn enter(&self) -> io::Result<MutexGuard<'_, Machine>> {
+        let mut machine = self.sim.machine.lock();
+        self.sim.woken.wait_while(&mut machine, |machine| machine.drives[self.drive.0].faults.hung);
+        if machine.stopped || machine.drives[self.drive.0].plugged != self.plugged {
+            return error(libc::EIO);
+        }
+        Ok(machine)
+    }
+
+    fn look<T>(
+        &self,
+        may_fail: bool,
+        action: impl FnOnce(&mut DriveState) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let machine = &mut *self.enter()?;
+        let drive = &mut machine.drives[self.drive.0];
+        if may_fail && drive.faults.read_errors > 0 && machine.random.u8(..) < drive.faults.read_errors {
+            return error(libc::EIO);
+        }
+        action(drive)
+    }
+
+    fn change(
+        &self,
+        call: &str,
+        name: &str,
+        action: impl FnOnce(&mut DriveState) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let machine = &mut *self.enter()?;
+        let triggered = machine.stop_when.as_mut().is_some_and(|trigger| trigger(self.drive, call, name));
+        if triggered || machine.stop_in == Some(0) {
+            machine.stopped = true;
+            return error(libc::EIO);
+        }
+        machine.stop_in = machine.stop_in.map(|changes| changes - 1);
+        let drive = &mut machine.drives[self.drive.0];
+        if drive.faults.read_only {
+            return error(libc::EROFS);
+        }
+        if drive.faults.fail_change_in.take_if(|changes| *changes == 0).is_some() {
+            if call == "sync" {
+                drive.media.file(name)?.drop_unsynced();
+            }
+            return error(libc::EIO);
+        }
+        drive.faults.fail_change_in = drive.faults.fail_change_in.map(|changes| changes - 1);
+        action(drive)
+    }
+
+    /// Notes the caller's place in the source, and says whether its sync is to work.
+    fn honours(&self, caller: &Location) -> bool {
+        let (site, mut machine) = (format!("{}:{}", caller.file(), caller.line()), self.sim.machine.lock());
+        let honoured = machine.ignored_sync.as_ref() != Some(&site);
+        machine.sync_sites.insert(site);
+        honoured
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.sim.machine.lock().drives[self.drive.0].lock_holder.take_if(|holder| *holder == self.number);
+    }
+}
+
+impl Directory for Handle {
+    fn read(&self, name: &str, offset_bytes: u64, into: &mut [u8], _: Caching) -> io::Result<usize> {
+        self.look(true, |drive| {
+            let rest = drive.media.file(name)?.seen.get(offset_bytes as usize..).unwrap_or_default();
+            let count = rest.len().min(into.len());
+            into[..count].copy_from_slice(&rest[..count]);
+            drive.read_bytes += count as u64;
+            Ok(count)
+        })
+    }
+
+    fn write(&self, name: &str, offset_bytes: u64, parts: &[&[u8]], _: Caching) -> io::Result<()> {
+        self.change("write", name, |drive| {
+            let data = parts.concat();
+            drive.check_room(name, offset_bytes as usize + data.len())?;
+            if !drive.faults.loses_writes_to.is_some_and(|prefix| name.starts_with(prefix)) {
+                drive.media.file(name)?.write(offset_bytes as usize, data);
+            }
+            Ok(())
+        })
+    }
+
+    fn create(&self, name: &str) -> io::Result<()> {
+        self.change("create", name, |drive| drive.media.make(name, false))
+    }
+
+    fn len(&self, name: &str) -> io::Result<u64> {
+        self.look(false, |drive| Ok(drive.media.file(name)?.seen.len() as u64))
+    }
+
+    fn set_len(&self, name: &str, len_bytes: u64) -> io::Result<()> {
+        self.change("set_len", name, |drive| {
+            drive.media.file(name).map(|file| file.resize(len_bytes as usize))
+        })
+    }
+
+    fn allocate(&self, name: &str, len_bytes: u64) -> io::Result<()> {
+        self.change("allocate", name, |drive| {
+            drive.check_room(name, len_bytes as usize)?;
+            drive.media.file(name).map(|file| file.resize(file.seen.len().max(len_bytes as usize)))
+        })
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        let honoured = self.honours(Location::caller());
+        self.change("sync", name, |drive| {
+            drive.media.file(name).map(|file| honoured.then(|| file.sync())).map(drop)
+        })
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.change("remove", name, |drive| {
+            if drive.media.names.contains_key(name) {
+                drive.media.change(vec![(name.into(), None)]);
+            }
+            Ok(())
+        })
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.change("rename", to, |drive| {
+            drive.media.file(from)?;
+            let entry = drive.media.names.get(from).copied();
+            drive.media.change(vec![(from.into(), None), (to.into(), entry)]);
+            Ok(())
+        })
+    }
+
+    fn create_dir(&self, name: &str) -> io::Result<()> {
+        self.change("create_dir", name, |drive| drive.media.make(name, true))
+    }
+
+    fn remove_dir(&self, name: &str) -> io::Result<()> {
+        self.remove(name)
+    }
+
+    fn sync_dir(&self, name: &str) -> io::Result<()> {
+        let honoured = self.honours(Location::caller());
+        self.change("sync_dir", name, |drive| {
+            drive.media.check_dir(name)?;
+            if honoured {
+                drive.media.sync_dir(name);
+            }
+            Ok(())
+        })
+    }
+
+    fn list(&self, name: &str, limit: usize) -> io::Result<Vec<String>> {
+        self.look(true, |drive| {
+            drive.media.check_dir(name)?;
+            let inside = drive.media.names.keys().filter(|other| parent(other) == name);
+            Ok(inside.filter_map(|other| other.rsplit('/').next()).map(str::to_owned).take(limit).collect())
+        })
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let filesystem = self.drive.0 as u64;
+        self.look(false, |drive| {
+            Ok(Space { total_bytes: drive.capacity_bytes, free_bytes: drive.free_bytes(), filesystem })
+        })
+    }
+
+    fn mount_depth(&self) -> io::Result<u8> {
+        self.look(false, |drive| Ok(drive.faults.mount_depth))
+    }
+
+    fn lock(&self) -> io::Result<Lock> {
+        self.look(false, |drive| {
+            Ok(if *drive.lock_holder.get_or_insert(self.number) == self.number {
+                Lock::Acquired
+            } else {
+                Lock::Busy
+            })
+        })
+    }
+
+    fn make_private(&self) {}
+
+    fn close_files(&self) {}
+}

@@ -1,0 +1,146 @@
+//! Random operations, each made on the real filesystem and on the model.
+
+use fastrand::Rng;
+
+use super::model::{Item, Model, Name, Outcome};
+use crate::error::Result;
+use crate::fs::{Allocate, Fs, Inode, NewNode, Rename, Seek, SetAttr};
+
+const MAX_OFFSET: usize = 150_000;
+
+pub fn random_bytes(random: &mut Rng, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    random.fill(&mut bytes);
+    bytes
+}
+
+fn any(random: &mut Rng, model: &Model, kind: u32) -> Option<Inode> {
+    random.choice(
+        model.items.iter().filter(|(_, item)| item.is(kind)).map(|(inode, _)| *inode).collect::<Vec<_>>(),
+    )
+}
+
+fn name(random: &mut Rng, model: &Model, should_exist: bool) -> Name {
+    let existing = random.choice(model.names.keys()).filter(|_| should_exist && random.u8(..8) > 0).cloned();
+    existing.unwrap_or_else(|| {
+        (any(random, model, libc::S_IFDIR).expect("the root"), vec![random.u8(b'a'..b'g')])
+    })
+}
+
+fn length(random: &mut Rng) -> usize {
+    let most = [40, 5000, 70_000, 200_000][random.usize(..4)];
+    random.usize(1..most)
+}
+
+/// Makes one operation. Returns the filesystem's answer, and the model's, which has it applied.
+pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcome) {
+    let file = any(random, model, libc::S_IFREG);
+    let (at, len) = (random.usize(..MAX_OFFSET), length(random));
+    match (random.u8(..20), file) {
+        (0..7, Some(file)) => {
+            let at = if random.bool() { at } else { model.items[&file].data.len().min(MAX_OFFSET) };
+            let bytes = random_bytes(random, len);
+            model.write(file, at, &bytes);
+            (fs.write(file, at as u64, &bytes, false), Ok(()))
+        }
+        (7, Some(file)) => {
+            model.data(file).resize(at, 0);
+            (
+                fs.setattr(file, &SetAttr { size_bytes: Some(at as u64), ..SetAttr::default() }).map(drop),
+                Ok(()),
+            )
+        }
+        (8, Some(file)) => {
+            let keep_size = random.bool();
+            let len_kept = model.items[&file].data.len().saturating_sub(at).min(len);
+            model.write(file, at, &vec![0; if keep_size { len_kept } else { len }]);
+            let how = if keep_size { Allocate::Punch } else { Allocate::Zero { keep_size } };
+            (fs.fallocate(file, at as u64, len as u64, how), Ok(()))
+        }
+        (9 | 10, Some(file)) => {
+            let to = any(random, model, libc::S_IFREG).unwrap_or(file);
+            let source = model.items[&file].data.clone();
+            let from = random.usize(..=source.len());
+            let bytes = &source[from..source.len().min(from + len)];
+            let result = fs.clone_range(file, from as u64, to, at as u64, len as u64);
+            if to == file && from.abs_diff(at) < bytes.len() {
+                return (result.map(drop), Err(libc::EINVAL));
+            }
+            model.write(to, at, bytes);
+            (result.map(|count| assert_eq!(count, bytes.len() as u64)), Ok(()))
+        }
+        (11, Some(file)) => (check_holes(fs, file, &model.items[&file].data), Ok(())),
+        (12, Some(file)) => {
+            let name = name(random, model, false);
+            let result = fs.link(file, name.0, &name.1).map(|_| fs.forget(file, 1));
+            (result, model.add_name(&name, file))
+        }
+        (13, Some(file)) => change_attribute(random, fs, model, file),
+        (14 | 15, _) => {
+            let (name, as_dir) = (name(random, model, true), random.u8(..4) == 0);
+            let result = if as_dir { fs.rmdir(name.0, &name.1) } else { fs.unlink(name.0, &name.1) };
+            (result, model.remove(&name, as_dir))
+        }
+        (16, _) => {
+            let (from, exists) = (name(random, model, true), random.bool());
+            let to = name(random, model, exists);
+            let how =
+                [Rename::Replace, Rename::Replace, Rename::NoReplace, Rename::Exchange][random.usize(..4)];
+            (fs.rename(from.0, &from.1, to.0, &to.1, how), model.rename(&from, &to, how))
+        }
+        _ => create(random, fs, model),
+    }
+}
+
+fn create(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcome) {
+    // Mostly names that are taken once there are enough files, so that a long run stays small.
+    let name = name(random, model, model.items.len() > 12);
+    let (mode, target): (u32, &[u8]) = match random.u8(..6) {
+        0 => (libc::S_IFDIR | 0o750, b""),
+        1 => (libc::S_IFLNK | 0o777, b"some/where"),
+        _ => (libc::S_IFREG | 0o640, b""),
+    };
+    let result = fs.create(name.0, &name.1, &NewNode { mode, target, ..NewNode::default() });
+    let inode = result.as_ref().map_or(Inode(u64::MAX), |attr| attr.inode);
+    fs.forget(inode, 1);
+    let outcome = model.add_name(&name, inode);
+    if outcome.is_ok() {
+        let earlier =
+            model.items.insert(inode, Item { mode, data: target.to_vec().into(), ..Item::default() });
+        assert!(earlier.is_none(), "{inode:?} was given out twice");
+    }
+    (result.map(drop), outcome)
+}
+
+fn change_attribute(random: &mut Rng, fs: &Fs, model: &mut Model, file: Inode) -> (Result<()>, Outcome) {
+    let (item, name) = (model.item(file), [b"user.a", b"user.b"][random.usize(..2)]);
+    match random.u8(..3) {
+        0 => {
+            item.mode = libc::S_IFREG | random.u32(..0o10000);
+            (fs.setattr(file, &SetAttr { mode: Some(item.mode), ..SetAttr::default() }).map(drop), Ok(()))
+        }
+        1 => (fs.removexattr(file, name), item.xattrs.remove(&name[..]).map(drop).ok_or(libc::ENODATA)),
+        _ => {
+            let len = random.usize(..6000);
+            let value = random_bytes(random, len);
+            item.xattrs.insert(name.to_vec(), value.clone());
+            (fs.setxattr(file, name, &value, 0), Ok(()))
+        }
+    }
+}
+
+/// Reads the file by its data ranges, which must add up to its blocks, with only zeros between them.
+fn check_holes(fs: &Fs, file: Inode, expected: &[u8]) -> Result<()> {
+    let (mut found, mut at, mut stored_bytes) = (vec![0; expected.len()], 0, 0);
+    loop {
+        let start = match fs.seek(file, at, Seek::Data) {
+            Err(error) if error.errno() == libc::ENXIO => break,
+            start => start?,
+        };
+        at = fs.seek(file, start, Seek::Hole)?;
+        stored_bytes += fs.read(file, start, &mut found[start as usize..at as usize])? as u64;
+    }
+    assert!(found == expected, "{file:?} has the wrong contents");
+    assert_eq!(fs.getattr(file)?.stored_bytes, stored_bytes);
+    Ok(())
+}

@@ -1,0 +1,139 @@
+//! A pool on simulated disks, with the steps that most tests of it need.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::ops::random_bytes;
+use crate::code::CodeSpec;
+use crate::disk::sim::{Drive, Sim};
+use crate::error::Result;
+use crate::fs::{Inode, NewNode};
+use crate::maintenance::{Event, Options, PoolState, Reads, RepairReport, Volume};
+use crate::meta::Read;
+use crate::store::segments;
+
+pub const DISK_BYTES: u64 = 64 << 20;
+
+pub struct World {
+    pub sim: Sim,
+    pub options: Options,
+    pub events: Arc<Mutex<Vec<Event>>>,
+}
+
+pub fn path(disk: usize) -> PathBuf {
+    format!("/simulated/d{disk}").into()
+}
+
+impl World {
+    /// A 4+2 pool with segments of 256 KiB. Its metadata is on d0, d1 and d2.
+    pub fn new() -> World {
+        World::create(Sim::new(1), CodeSpec::new(4, 2), &[DISK_BYTES; 6], Some(256 << 10))
+    }
+
+    pub fn create(sim: Sim, code: CodeSpec, disk_bytes: &[u64], segment_bytes: Option<u64>) -> World {
+        disk_bytes.iter().enumerate().for_each(|(disk, bytes)| sim.plug(&path(disk), sim.new_drive(*bytes)));
+        let events = Arc::<Mutex<Vec<Event>>>::default();
+        let sink = events.clone();
+        let options = Options {
+            host: Arc::new(sim.clone()),
+            events: Arc::new(move |event| sink.lock().push(event.clone())),
+            ..Options::new((0..disk_bytes.len()).map(path).collect())
+        };
+        Volume::create(&options, code, segment_bytes).unwrap();
+        World { sim, options, events }
+    }
+
+    pub fn try_open(&self) -> Result<Arc<Volume>> {
+        Volume::open(&self.options)
+    }
+
+    pub fn open(&self) -> Arc<Volume> {
+        self.try_open().unwrap()
+    }
+
+    /// Cuts the power, and opens the pool again.
+    pub fn crash(&self, volume: Arc<Volume>) -> Arc<Volume> {
+        self.sim.restart(true);
+        drop(volume);
+        self.open()
+    }
+
+    pub fn drive(&self, disk: usize) -> Drive {
+        self.sim.drive_at(&path(disk)).unwrap()
+    }
+
+    pub fn unplug(&self, disk: usize) -> Drive {
+        self.sim.unplug(&path(disk)).unwrap()
+    }
+
+    pub fn plug(&self, disk: usize, drive: Drive) {
+        self.sim.plug(&path(disk), drive);
+    }
+
+    pub fn swap(&self, disk: usize) {
+        self.plug(disk, self.sim.new_drive(DISK_BYTES));
+    }
+
+    pub fn shards(&self, disk: usize) -> Vec<String> {
+        let files = self.sim.files(self.drive(disk)).into_iter();
+        files.map(|(name, _)| name).filter(|name| name.starts_with("shards/")).collect()
+    }
+
+    /// Every disk must hold exactly the shards that the records give it.
+    pub fn assert_no_stray_shards(&self, volume: &Volume) {
+        let records = volume.store.meta.view().scan(segments().all(), usize::MAX).unwrap();
+        for (path, disk) in volume.pool.disks() {
+            let held =
+                records.iter().filter(|(_, segment)| segment.places.iter().any(|place| place.holder == disk));
+            let files = self.sim.files(self.sim.drive_at(&path).unwrap());
+            let files: BTreeSet<_> = files.iter().filter(|(name, _)| name.starts_with("shards/")).collect();
+            assert_eq!(files.len(), held.count(), "{} holds {files:?}", path.display());
+        }
+    }
+}
+
+pub fn bytes(seed: u64, len: usize) -> Vec<u8> {
+    random_bytes(&mut fastrand::Rng::with_seed(seed), len)
+}
+
+pub fn try_put(volume: &Volume, name: &str, data: &[u8]) -> Result<Inode> {
+    let new = NewNode { mode: libc::S_IFREG | 0o644, ..NewNode::default() };
+    let inode = volume.fs.create(Inode::ROOT, name.as_bytes(), &new)?.inode;
+    volume.fs.forget(inode, 1);
+    for (at, chunk) in (0..).step_by(128 << 10).zip(data.chunks(128 << 10)) {
+        volume.fs.write(inode, at, chunk, false)?;
+    }
+    Ok(inode)
+}
+
+/// Writes a file, and syncs.
+pub fn put(volume: &Volume, name: &str, data: &[u8]) -> Inode {
+    let inode = try_put(volume, name, data).unwrap();
+    volume.fs.sync().unwrap();
+    inode
+}
+
+pub fn get(volume: &Volume, name: &str) -> Result<Vec<u8>> {
+    let attr = volume.fs.lookup(Inode::ROOT, name.as_bytes())?;
+    volume.fs.forget(attr.inode, 1);
+    let mut data = vec![0; attr.size_bytes as usize];
+    volume.store.drop_cache();
+    volume.fs.read(attr.inode, 0, &mut data).map(|_| data)
+}
+
+#[track_caller]
+pub fn assert_holds(volume: &Volume, name: &str, data: &[u8]) {
+    assert!(get(volume, name).unwrap() == data, "{name} has the wrong contents");
+}
+
+/// Repairs the pool, which must end up healthy.
+#[track_caller]
+pub fn repair(volume: &Volume) -> RepairReport {
+    let report = volume.repair(Reads::Minimal, None, None).unwrap();
+    assert!(report.healthy, "{:?}", report.problem);
+    assert_eq!(volume.fresh_status().state, PoolState::Healthy);
+    report
+}
