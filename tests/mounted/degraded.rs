@@ -18,6 +18,16 @@ fn any_two_of_six_disks_can_be_away() {
 }
 
 #[test]
+fn four_of_thirteen_disks_can_be_away() {
+    let mut pool = Pool::blank(13);
+    pool.create(&["--parity", "4", "--segment-size", "6912K"]).ok();
+    pool.mount();
+    pool.fill();
+    pool.unmount();
+    pool.without(&[0, 4, 5, 12], Pool::check_files);
+}
+
+#[test]
 fn pool_mounted_without_two_disks_takes_writes() {
     let mut pool = Pool::filled();
     pool.destroy(0);

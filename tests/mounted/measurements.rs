@@ -70,3 +70,18 @@ fn ten_gibibytes_are_written_in_bounded_memory_and_space() {
     println!("peak memory: {writing} MiB writing, {reading} MiB reading; space: {overhead:.4} × n/k");
     assert!(writing < 768 && reading < 768 && overhead <= 1.02);
 }
+
+#[test]
+#[ignore = "only prints timings"]
+fn wide_pool_is_read_with_up_to_four_disks_away() {
+    let mut pool = Pool::blank(13);
+    pool.create(&["--parity", "4"]).ok();
+    pool.mount();
+    tree::write_large(&pool.mnt.join("large"), 512);
+    pool.unmount();
+    for lost in 0..=4 {
+        pool.without(&[0, 1, 2, 3][..lost], |pool| {
+            timed("read 512 MiB of 9+4", || tree::check_large(&pool.mnt.join("large"), 512));
+        });
+    }
+}

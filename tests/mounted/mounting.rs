@@ -23,6 +23,16 @@ fn mount_returns_once_it_works_and_unmount_once_all_is_on_disk() {
 }
 
 #[test]
+fn files_work_on_a_kernel_that_must_announce_each_open() {
+    let pool = Pool::created();
+    let pbfs = env!("CARGO_BIN_EXE_pbfs");
+    run(pool.command("setarch").args(["--uname-2.6", pbfs, "mount", "mnt"])).ok();
+    pool.fill();
+    pool.check_files();
+    pool.pbfs(&["unmount", "mnt"]).ok();
+}
+
+#[test]
 fn both_forms_of_mount_t_fuse_work() {
     if !have_root() {
         return;

@@ -206,10 +206,8 @@ fn rebuild_of_9_plus_4_reads_3_62_disks_where_a_conventional_one_reads_9() {
     if !have_root() {
         return;
     }
-    let mut pool = full_pool(9, 4, "13824K", 1404);
+    let pool = full_pool(9, 4, "6912K", 702);
     measure_rebuild(&pool, "sequential", 9.0);
     assert_balanced(&measure_rebuild(&pool, "minimal", 3.62));
-    pool.disks[..4].iter().for_each(|disk| loops::unplug(disk));
-    pool.mount();
-    tree::check_large(&pool.mnt.join("large"), 1404);
+    assert_eq!(pool.pbfs(&["scrub", "--json"]).ok().json()["blocks_repaired"], 0);
 }
