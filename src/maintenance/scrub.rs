@@ -45,6 +45,7 @@ impl Volume {
         let _ = self.pool.watch(Initiative::Requested).inspect_err(|error| log::debug!("{error}"));
         self.store.check_writable()?;
         let mut tally = Tally::default();
+        self.tally.lock().blocks_repaired = 0;
         let progress = self.store.meta.view().get(&progress_key())?.unwrap_or_default();
         let outcome = self.scrub_all(&progress, &mut tally);
         let mut rebuilt = self.tally.lock();

@@ -118,16 +118,12 @@ impl Journal {
     }
 }
 
-/// Makes empty journal files, in place of any that an earlier replica left on the disk.
+/// Makes empty journal files. Nothing depends on the zeros, so they are not synced.
 pub(super) fn lay_out(io: &Io) -> io::Result<()> {
     let zeros = Buffer::zeroed(STEP_BYTES as usize);
-    for name in FILES {
-        io.create(name)?;
-        io.set_len(name, 0)?;
-        io.write(name, 0, &[&zeros], Caching::Direct)?;
-        io.sync(name)?;
-    }
-    Ok(())
+    FILES
+        .iter()
+        .try_for_each(|name| io.create(name).and_then(|()| io.write(name, 0, &[&zeros], Caching::Direct)))
 }
 
 fn read_file(io: &Io, name: &str) -> io::Result<Vec<u8>> {

@@ -20,12 +20,11 @@ pub(crate) struct Mirrored {
     pub blocks_repaired: u64,
 }
 
-/// Makes the files of a replica with nothing in them.
+/// Makes the files of a replica with nothing in them. Their names become durable with the root's.
 pub(super) fn lay_out(io: &Io) -> std::io::Result<()> {
     discard(io)?;
     journal::lay_out(io)?;
-    io.create(INDEX)?;
-    io.sync_dir(META_DIR)
+    io.create(INDEX)
 }
 
 fn discard(io: &Io) -> std::io::Result<()> {

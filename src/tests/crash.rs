@@ -366,6 +366,13 @@ fn a_seed_replays_exactly() {
     assert_eq!(run(), run());
 }
 
+/// Syncs that matter only in situations too rare for a random life to meet soon.
+const RARE_SITUATIONS: [fn(Sim); 3] = [
+    super::repair::replica_files_that_were_put_back_survive_a_power_cut,
+    super::repair::shard_directory_that_was_put_back_survives_a_power_cut,
+    super::reshape::removed_disk_stays_empty_after_a_power_cut,
+];
+
 #[test]
 fn leaving_out_any_one_sync_is_noticed() {
     let mut sites = BTreeSet::new();
@@ -374,12 +381,19 @@ fn leaving_out_any_one_sync_is_noticed() {
         life.live(CRASHES_PER_LIFE);
         sites.extend(life.world.sim.sync_sites());
     }
+    for situation in RARE_SITUATIONS {
+        let sim = Sim::new(0);
+        situation(sim.clone());
+        sites.extend(sim.sync_sites());
+    }
     assert!(sites.len() >= 8, "{sites:?}");
-    let seeds = number_from("PBFS_MUTATION_SEEDS").unwrap_or(200);
     let is_missed = |site: &&String| {
-        let seed = (0..seeds).find(|seed| !survives(*seed, Some(site.to_string())));
-        println!("without the sync at {site}, the first life to fail is {seed:?}");
-        seed.is_none()
+        let passes = |situation: fn(Sim)| {
+            let sim = Sim::new(0);
+            sim.ignore_sync(Some(site.to_string()));
+            catch_unwind(AssertUnwindSafe(|| situation(sim))).is_ok()
+        };
+        RARE_SITUATIONS.into_iter().all(passes) && (0..400).all(|seed| survives(seed, Some(site.to_string())))
     };
     let missed: Vec<_> = sites.iter().filter(is_missed).collect();
     assert!(missed.is_empty(), "nothing misses the syncs at {missed:?}");

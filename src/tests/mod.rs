@@ -1,6 +1,11 @@
 //! Tests of the whole stack below FUSE, on simulated disks.
 
 mod crash;
+mod membership;
 mod model;
 mod ops;
+mod repair;
+mod reshape;
+mod traps;
+mod unreliable;
 mod world;

@@ -11,7 +11,7 @@ use crate::code::CodeSpec;
 use crate::disk::sim::{Drive, Sim};
 use crate::error::Result;
 use crate::fs::{Inode, NewNode};
-use crate::maintenance::{Event, Options, PoolState, Reads, RepairReport, Volume};
+use crate::maintenance::{Access, Event, Options, PoolState, Reads, RepairReport, Volume};
 use crate::meta::Read;
 use crate::store::segments;
 
@@ -30,7 +30,11 @@ pub fn path(disk: usize) -> PathBuf {
 impl World {
     /// A 4+2 pool with segments of 256 KiB. Its metadata is on d0, d1 and d2.
     pub fn new() -> World {
-        World::create(Sim::new(1), CodeSpec::new(4, 2), &[DISK_BYTES; 6], Some(256 << 10))
+        World::on(Sim::new(1))
+    }
+
+    pub fn on(sim: Sim) -> World {
+        World::create(sim, CodeSpec::new(4, 2), &[DISK_BYTES; 6], Some(256 << 10))
     }
 
     pub fn create(sim: Sim, code: CodeSpec, disk_bytes: &[u64], segment_bytes: Option<u64>) -> World {
@@ -80,6 +84,53 @@ impl World {
     pub fn shards(&self, disk: usize) -> Vec<String> {
         let files = self.sim.files(self.drive(disk)).into_iter();
         files.map(|(name, _)| name).filter(|name| name.starts_with("shards/")).collect()
+    }
+
+    /// All that is on a drive.
+    pub fn snapshot(&self, drive: Drive) -> Vec<(String, Vec<u8>)> {
+        self.sim
+            .files(drive)
+            .into_iter()
+            .map(|(name, _)| (name.clone(), self.sim.contents(drive, &name)))
+            .collect()
+    }
+
+    /// Flips bits in part of a file.
+    pub fn damage(&self, disk: usize, name: &str, range: std::ops::Range<usize>) {
+        let flip = |bytes: &mut Vec<u8>| {
+            bytes.iter_mut().take(range.end).skip(range.start).for_each(|byte| *byte ^= 0x55)
+        };
+        self.sim.edit(self.drive(disk), name, flip);
+    }
+
+    /// The disk and the file of one shard of a segment.
+    pub fn find_shard(&self, segment: u64, shard: usize) -> (usize, String) {
+        let is_it = |name: &String| {
+            name.contains(&format!("/{segment:010x}-")) && name.ends_with(&format!(".{shard}"))
+        };
+        let on = |disk: usize| Some((disk, self.shards(disk).into_iter().find(is_it)?));
+        (0..self.options.disks.len())
+            .filter(|disk| self.sim.drive_at(&path(*disk)).is_some())
+            .find_map(on)
+            .unwrap()
+    }
+
+    /// The files must be whole with each pair of disks away.
+    pub fn assert_survives_any_two(&self, files: &[(&str, &[u8])]) {
+        let disks = &self.options.disks;
+        for (first, second) in
+            (0..disks.len()).flat_map(|first| (0..first).map(move |second| (first, second)))
+        {
+            let away = [first, second].map(|disk| (&disks[disk], self.sim.unplug(&disks[disk]).unwrap()));
+            let volume = Volume::open(&Options { access: Access::ReadOnly, ..self.options.clone() }).unwrap();
+            files.iter().for_each(|(name, data)| assert_holds(&volume, name, data));
+            drop(volume);
+            away.into_iter().for_each(|(path, drive)| self.sim.plug(path, drive));
+        }
+    }
+
+    pub fn has_event(&self, kind: &str, disk: usize) -> bool {
+        self.events.lock().iter().any(|event| event.kind == kind && event.disk == Some(path(disk)))
     }
 
     /// Every disk must hold exactly the shards that the records give it.
@@ -136,4 +187,27 @@ pub fn repair(volume: &Volume) -> RepairReport {
     assert!(report.healthy, "{:?}", report.problem);
     assert_eq!(volume.fresh_status().state, PoolState::Healthy);
     report
+}
+
+#[track_caller]
+pub fn scrub(volume: &Volume) -> crate::maintenance::ScrubReport {
+    let report = volume.scrub().unwrap();
+    assert!(report.healthy && report.damaged_files.is_empty(), "{report:?}");
+    report
+}
+
+/// Two routine looks, which is what it takes to adopt an empty directory.
+pub fn watch(volume: &Volume) {
+    for _ in 0..2 {
+        let _ = volume.pool.watch(crate::pool::Initiative::Routine);
+    }
+}
+
+pub fn note(volume: &Volume, disk: usize) -> String {
+    volume.status().disks[disk].note.clone().unwrap_or_default()
+}
+
+#[track_caller]
+pub fn refusal<T>(result: Result<T>) -> String {
+    result.map(drop).expect_err("it should have been refused").to_string()
 }

@@ -1,0 +1,140 @@
+//! Disks that hang, turn read-only, fail for a moment, or are filled by someone else.
+
+use std::time::{Duration, Instant};
+
+use super::world::*;
+use crate::disk::sim::Sim;
+use crate::fs::Inode;
+use crate::maintenance::{DiskState, Options, PoolState, Service};
+
+fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[test]
+fn reads_and_status_go_around_a_disk_that_never_answers() {
+    let (world, data) = (World::on(Sim::new(1).with_threads()), bytes(1, 2 << 20));
+    let volume = world.open();
+    put(&volume, "file", &data);
+    volume.close().unwrap();
+    // The disk never times out here, so anything that waited for it would never end.
+    let options = Options { timeout: Duration::from_secs(1 << 20), automatic: true, ..world.options.clone() };
+    let service = Service::open(options).unwrap();
+    world.sim.faults(world.drive(0), |faults| faults.hung = true);
+    let (done, finished) = std::sync::mpsc::channel();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            assert_holds(&service, "file", &data);
+            done.send(service.status()).unwrap();
+        });
+        let status = finished.recv_timeout(Duration::from_secs(120));
+        world.sim.faults(world.drive(0), |faults| faults.hung = false);
+        assert!(status.unwrap().disks[0].note.as_ref().unwrap().contains("slow"));
+    });
+}
+
+#[test]
+fn hung_disk_is_failed_so_that_writes_go_on_and_is_taken_back_when_it_answers() {
+    let (world, data) = (World::on(Sim::new(1).with_threads()), bytes(1, 2 << 20));
+    let options = Options { timeout: Duration::from_secs(3), automatic: true, ..world.options.clone() };
+    let service = Service::open(options).unwrap();
+    world.sim.faults(world.drive(0), |faults| faults.hung = true);
+    put(&service, "file", &data);
+    assert_eq!(service.status().disks[0].state, DiskState::Failed);
+    assert!(world.has_event("disk_failed", 0));
+    wait_until("the metadata has moved", || {
+        service.status().disks.iter().filter(|disk| disk.metadata).count() == 3
+    });
+
+    world.sim.faults(world.drive(0), |faults| faults.hung = false);
+    wait_until("the pool is healthy", || service.status().state == PoolState::Healthy);
+    service.close().unwrap();
+    world.assert_survives_any_two(&[("file", &data)]);
+}
+
+#[test]
+fn passing_read_errors_during_clean_up_delete_nothing() {
+    let (world, data) = (World::new(), bytes(1, 2 << 20));
+    let volume = world.open();
+    put(&volume, "file", &data);
+    volume.close().unwrap();
+    let shards = || (0..6).map(|disk| world.shards(disk)).collect::<Vec<_>>();
+    let before = shards();
+    let set_errors = |rate| {
+        (0..6).for_each(|disk| world.sim.faults(world.drive(disk), |faults| faults.read_errors = rate))
+    };
+    for rate in [20, 60, 128, 255] {
+        let volume = world.open();
+        set_errors(rate);
+        let _ = (
+            volume.reclaim(),
+            volume.scrub(),
+            volume.compact(crate::maintenance::Urgency::Pressing),
+            volume.close(),
+        );
+        set_errors(0);
+        let volume = world.open();
+        assert_holds(&volume, "file", &data);
+        scrub(&volume);
+        volume.close().unwrap();
+    }
+    assert_eq!(shards(), before);
+}
+
+#[test]
+fn disk_that_turns_read_only_is_still_read_and_is_written_around() {
+    let (world, data) = (World::new(), bytes(1, 2 << 20));
+    let volume = world.open();
+    put(&volume, "old", &data);
+    world.sim.faults(world.drive(0), |faults| faults.read_only = true);
+    put(&volume, "new", &data);
+    watch(&volume);
+    assert_eq!(volume.status().disks[0].state, DiskState::Failed);
+    let volume = world.crash(volume);
+    let before = world.sim.read_bytes(world.drive(0));
+    assert_holds(&volume, "old", &data);
+    assert!(world.sim.read_bytes(world.drive(0)) > before + (256 << 10));
+    assert_holds(&volume, "new", &data);
+}
+
+#[test]
+fn accepted_data_is_sealed_and_rm_works_after_another_program_fills_a_disk() {
+    let (world, data) = (World::new(), bytes(1, 200 << 10));
+    let volume = world.open();
+    put(&volume, "old", &bytes(2, 4 << 20));
+    try_put(&volume, "accepted", &data).unwrap();
+    let fill = |disk| {
+        let foreign_bytes = DISK_BYTES - world.sim.used_bytes(world.drive(disk));
+        world.sim.faults(world.drive(disk), |faults| faults.foreign_bytes = foreign_bytes);
+    };
+    [0, 5].map(fill);
+    volume.fs.sync().unwrap();
+    assert_eq!(try_put(&volume, "more", &bytes(3, 4 << 20)).unwrap_err().errno(), libc::ENOSPC);
+    volume.fs.unlink(Inode::ROOT, b"old").unwrap();
+    volume.reclaim().unwrap();
+    volume.store.checkpoint().unwrap();
+    assert_eq!(volume.fresh_status().state, PoolState::Healthy);
+    assert!(world.shards(5).len() < 4);
+    assert_holds(&world.crash(volume), "accepted", &data);
+}
+
+#[test]
+fn spare_takes_over_from_a_disk_that_stays_away() {
+    let (mut world, data) = (World::new(), bytes(1, 1 << 20));
+    world.swap(9);
+    world.options.spares.push(path(9));
+    let volume = world.open();
+    put(&volume, "file", &data);
+    world.unplug(2);
+    (0..4).for_each(|_| watch(&volume));
+    assert!(world.has_event("disk_adopted", 9));
+    repair(&volume);
+    world.options.disks = volume.pool.paths();
+    assert_eq!(world.options.disks, [0, 1, 9, 3, 4, 5].map(path));
+    volume.close().unwrap();
+    world.assert_survives_any_two(&[("file", &data)]);
+}
