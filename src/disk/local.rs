@@ -4,17 +4,18 @@ use std::fs::File;
 use std::io::{self, IoSlice};
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::{BLOCK_BYTES, Caching, Directory, Host, Lock, Space};
+use super::{BLOCK_BYTES, Caching, Directory, Host, LOCKED_FILE, Lock, Space};
 
 const OPEN_FILES: usize = 32;
+const FUSE_MAGIC: fs::FsWord = 0x6573_5546;
 
 pub(crate) struct LocalHost;
 
@@ -22,7 +23,7 @@ impl Host for LocalHost {
     fn attach(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
         let root = fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         let files = Mutex::new(LruCache::unbounded());
-        Ok(Arc::new(Local { root, files, direct_works: AtomicBool::new(true) }))
+        Ok(Arc::new(Local { root, files, direct_works: AtomicBool::new(true), locked_file: OnceLock::new() }))
     }
 
     fn random(&self) -> u64 {
@@ -38,6 +39,7 @@ struct Local {
     root: OwnedFd,
     files: Mutex<LruCache<(String, Usage), Arc<Handle>>>,
     direct_works: AtomicBool,
+    locked_file: OnceLock<OwnedFd>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -119,6 +121,24 @@ impl Local {
             let _ = fs::chownat(&self.root, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW);
         }
     }
+}
+
+fn try_lock(file: &OwnedFd) -> io::Result<Lock> {
+    match fs::flock(file, fs::FlockOperation::NonBlockingLockExclusive) {
+        Ok(()) => Ok(Lock::Acquired),
+        Err(Errno::WOULDBLOCK) => Ok(Lock::Busy),
+        Err(Errno::NOLCK | Errno::OPNOTSUPP | Errno::NOSYS | Errno::BADF) => Ok(Lock::Unsupported),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// How deep in its filesystem a mount starts. A bind mount of a bare mount point is no disk.
+fn depth_of_mount_root(mount_id: u64) -> u8 {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let table = String::from_utf8_lossy(&table);
+    let line = table.lines().find(|line| line.split(' ').next() == Some(&mount_id.to_string()));
+    let root = line.and_then(|line| line.split(' ').nth(3)).unwrap_or_default();
+    root.split('/').filter(|part| !part.is_empty()).count().try_into().unwrap_or(u8::MAX)
 }
 
 fn is_idle(handle: &Arc<Handle>) -> bool {
@@ -267,7 +287,7 @@ impl Directory for Local {
             dir = fs::openat(&dir, "..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
             let parent = mount_and_inode(&dir)?;
             if parent.0 != mount || parent.1 == inode {
-                return Ok(depth);
+                return Ok(depth.saturating_add(depth_of_mount_root(mount.0)));
             }
             inode = parent.1;
         }
@@ -275,12 +295,27 @@ impl Directory for Local {
     }
 
     fn lock(&self) -> io::Result<Lock> {
-        match fs::flock(&self.root, fs::FlockOperation::NonBlockingLockExclusive) {
-            Ok(()) => Ok(Lock::Acquired),
-            Err(Errno::WOULDBLOCK) => Ok(Lock::Busy),
-            Err(Errno::NOLCK | Errno::OPNOTSUPP | Errno::NOSYS | Errno::BADF) => Ok(Lock::Unsupported),
-            Err(error) => Err(error.into()),
+        let on_directory = try_lock(&self.root)?;
+        if on_directory == Lock::Busy
+            || self.locked_file.get().is_some()
+            || fs::fstatfs(&self.root)?.f_type == FUSE_MAGIC
+        {
+            return Ok(on_directory);
         }
+        // NFS keeps a directory's lock on this machine, but takes a file's to the server.
+        let Ok(file) = fs::openat(
+            &self.root,
+            LOCKED_FILE,
+            OFlags::RDWR | OFlags::CLOEXEC | OFlags::NOFOLLOW,
+            Mode::empty(),
+        ) else {
+            return Ok(on_directory);
+        };
+        if try_lock(&file)? == Lock::Busy {
+            return Ok(Lock::Busy);
+        }
+        let _ = self.locked_file.set(file);
+        Ok(on_directory)
     }
 
     fn make_private(&self) {

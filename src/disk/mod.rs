@@ -21,6 +21,9 @@ pub(crate) use queue::{Disk, Io, Pending, Queue};
 /// The unit of checksums, and the alignment of rows, journal records and index pages.
 pub(crate) const BLOCK_BYTES: usize = 4096;
 
+/// Where this file exists, it is locked together with its directory.
+pub(crate) const LOCKED_FILE: &str = "reserve";
+
 /// The machine that a pool runs on.
 pub(crate) trait Host: Send + Sync {
     /// Opens the directory now at `path`. The handle stays with that directory whatever happens
@@ -97,7 +100,7 @@ pub(crate) trait Directory: Send + Sync {
 
     fn space(&self) -> io::Result<Space>;
 
-    /// How many levels the directory lies below its mount point. Zero if it is one.
+    /// How many levels the directory lies below the root of its filesystem.
     fn mount_depth(&self) -> io::Result<u8>;
 
     /// Takes the directory for this handle until it is dropped.

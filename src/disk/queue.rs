@@ -219,6 +219,10 @@ impl Disk {
         })
     }
 
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.queue.sender.as_ref().is_some_and(|sender| sender.len() > QUEUED_JOBS / 2)
+    }
+
     pub(crate) fn is_slow(&self) -> bool {
         self.queue.progress.stalled() >= SLOW
     }

@@ -13,6 +13,8 @@ use crate::store::Purpose;
 const MAX_NAME_BYTES: usize = 255;
 const MAX_TARGET_BYTES: usize = 4095;
 const MAX_LINKS: u32 = 65_000;
+/// More than the bound on uncommitted changes has room for.
+const MOST_UNCOMMITTED_INODES: u64 = 1 << 17;
 /// Positions 1 and 2 are `.` and `..`.
 const FIRST_POSITION: u64 = 3;
 /// What a directory reports as its size, since some programs take zero for "cannot be listed".
@@ -65,6 +67,10 @@ fn load_dir(view: &impl Read, dir: Inode) -> Result<Node> {
         node if node.links == 0 => refuse(libc::ENOENT),
         node => Ok(node),
     }
+}
+
+fn load_counts(view: &impl Read) -> Result<Counts> {
+    view.get(&node::counts())?.ok_or_else(|| Error::Damaged("the count of inodes is missing".into()))
 }
 
 fn find(view: &impl Read, dir: Inode, name: &[u8]) -> Result<Option<Entry>> {
@@ -175,13 +181,30 @@ impl Fs {
         Ok(found)
     }
 
+    /// Begins a batch that makes an inode. A crash may have lost files whose numbers are still
+    /// known outside, as in NFS handles, so each mount first moves on past all that there can be.
+    fn begin_creating(&self) -> Result<Txn<'_>> {
+        let mut has_skipped = self.has_skipped_inodes.lock();
+        if !*has_skipped {
+            let mut txn = self.begin(Purpose::Grow, 0)?;
+            let counts = load_counts(&txn)?;
+            txn.put(
+                node::counts(),
+                &Counts { next_inode: Inode(counts.next_inode.0 + MOST_UNCOMMITTED_INODES), ..counts },
+            );
+            txn.apply();
+            self.sync()?;
+            *has_skipped = true;
+        }
+        drop(has_skipped);
+        self.begin(Purpose::Grow, 0)
+    }
+
     /// Stores an inode that has no name yet.
     fn allocate(&self, txn: &mut Txn, dir: Inode, new: &NewNode) -> Result<(Inode, Node)> {
         let holder = load_dir(txn, dir)?;
-        let counts = txn
-            .get(&node::counts())?
-            .ok_or_else(|| Error::Damaged("the count of inodes is missing".into()))?;
-        let inode = Inode(counts.next_inode.0 + self.skip_inodes.load(SeqCst));
+        let counts = load_counts(txn)?;
+        let inode = counts.next_inode;
         let mut node = Node { rdev: new.rdev, ..Node::new(new.mode, new.uid, new.gid) };
         if holder.mode & libc::S_ISGID != 0 {
             node.gid = holder.gid;
@@ -210,7 +233,6 @@ impl Fs {
     }
 
     fn finish_new(&self, txn: Txn, inode: Inode, node: &Node) -> Attr {
-        self.skip_inodes.store(0, SeqCst);
         self.retain(inode);
         txn.apply();
         node.attr(inode)
@@ -218,7 +240,7 @@ impl Fs {
 
     /// Makes a file of any type, and takes a reference on it.
     pub(crate) fn create(&self, dir: Inode, name: &[u8], new: &NewNode) -> Result<Attr> {
-        let mut txn = self.begin(Purpose::Grow, 0)?;
+        let mut txn = self.begin_creating()?;
         if find(&txn, dir, name)?.is_some() {
             return refuse(libc::EEXIST);
         }
@@ -229,7 +251,7 @@ impl Fs {
 
     /// Makes a file that lasts only while it is held, unless it is linked.
     pub(crate) fn create_unnamed(&self, dir: Inode, new: &NewNode) -> Result<Attr> {
-        let mut txn = self.begin(Purpose::Grow, 0)?;
+        let mut txn = self.begin_creating()?;
         let (inode, node) =
             self.allocate(&mut txn, dir, &NewNode { mode: libc::S_IFREG | new.mode & 0o7777, ..*new })?;
         txn.put(orphans().number(inode.0), &());

@@ -45,6 +45,12 @@ fn load_file(view: &impl Read, inode: Inode) -> Result<Node> {
     }
 }
 
+/// Where a range must end so that it touches no more extents than one batch may.
+fn batch_end(view: &impl Read, inode: Inode, range: &Range<u64>) -> Result<u64> {
+    let found = overlapping(view, inode, range, EXTENTS_PER_BATCH)?;
+    Ok(found.get(EXTENTS_PER_BATCH - 1).map_or(range.end, |last| last.end_bytes().min(range.end)))
+}
+
 fn finish(mut txn: Txn, inode: Inode, mut node: Node, at_least_bytes: u64) {
     node.size_bytes = node.size_bytes.max(at_least_bytes);
     node.touch(Time::now());
@@ -124,7 +130,7 @@ impl Fs {
     }
 
     fn make_hole(&self, txn: &mut Txn, inode: Inode, node: &mut Node, range: Range<u64>) -> Result<()> {
-        if range.start < node.size_bytes {
+        if range.start < node.size_bytes && !range.is_empty() {
             node.stored_bytes -= self.punch(txn, inode, range, usize::MAX)?.bytes;
         }
         Ok(())
@@ -159,14 +165,20 @@ impl Fs {
                 return refuse(libc::ENOSPC);
             }
         }
-        let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Shrink, 0)?;
         let grows =
             matches!(how, Allocate::Reserve { keep_size: false } | Allocate::Zero { keep_size: false });
-        if !matches!(how, Allocate::Reserve { .. }) {
-            self.make_hole(&mut txn, inode, &mut node, range.clone())?;
+        let mut hole =
+            if matches!(how, Allocate::Reserve { .. }) { range.end..range.end } else { range.clone() };
+        loop {
+            let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Shrink, 0)?;
+            let part = hole.start..batch_end(&txn, inode, &hole)?;
+            hole.start = part.end;
+            self.make_hole(&mut txn, inode, &mut node, part)?;
+            finish(txn, inode, node, if grows && hole.is_empty() { range.end } else { 0 });
+            if hole.is_empty() {
+                return Ok(());
+            }
         }
-        finish(txn, inode, node, if grows { range.end } else { 0 });
-        Ok(())
     }
 
     pub(crate) fn seek(&self, inode: Inode, offset_bytes: u64, what: Seek) -> Result<u64> {
@@ -212,12 +224,10 @@ impl Fs {
         if from == to && from_bytes.abs_diff(to_bytes) < len_bytes {
             return refuse(libc::EINVAL);
         }
-        let mut source = from_bytes..from_bytes + len_bytes;
-        let found = overlapping(&txn, from, &source, EXTENTS_PER_BATCH)?;
-        if let Some(last) = found.get(EXTENTS_PER_BATCH - 1) {
-            source.end = source.end.min(last.end_bytes());
-        }
-        let target = span(to_bytes, source.end - source.start)?;
+        let len_bytes = batch_end(&txn, to, &span(to_bytes, len_bytes)?)? - to_bytes;
+        let source = from_bytes..batch_end(&txn, from, &(from_bytes..from_bytes + len_bytes))?;
+        let target = to_bytes..to_bytes + (source.end - source.start);
+        let found = overlapping(&txn, from, &source, usize::MAX)?;
         let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
         found.iter().try_for_each(|mapped| self.store.share(&mut txn, mapped.piece))?;
         self.make_hole(&mut txn, to, &mut node, target.clone())?;

@@ -14,7 +14,7 @@ mod relocate;
 mod xattr;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -30,10 +30,6 @@ use crate::meta::{Layer, Read, Txn};
 use crate::pool::Access;
 use crate::store::{Purpose, Store};
 
-/// Inode numbers that a crash may have shown to applications without committing are skipped: each
-/// mount starts this much further on, which is more than memory can hold uncommitted.
-const INODES_SKIPPED_AT_MOUNT: u64 = 1 << 16;
-
 /// Tries to free space, and says whether it did.
 type MakeRoom = Box<dyn Fn() -> bool + Send + Sync>;
 
@@ -43,7 +39,8 @@ pub(crate) struct Fs {
     held: Mutex<HashMap<Inode, u64>>,
     may_have_orphans: AtomicBool,
     reaping: Mutex<()>,
-    skip_inodes: AtomicU64,
+    /// Whether this mount has durably skipped the inode numbers that an earlier one may have shown.
+    has_skipped_inodes: Mutex<bool>,
     make_room: OnceLock<MakeRoom>,
 }
 
@@ -68,14 +65,13 @@ impl Fs {
         first.put(node::counts(), &Counts { next_inode: Inode(2), inodes: 1 });
     }
 
-    /// After an `unclean` end, some inode numbers may be known outside but were never committed.
-    pub(crate) fn new(store: Arc<Store>, unclean: bool) -> Fs {
+    pub(crate) fn new(store: Arc<Store>) -> Fs {
         Fs {
             store,
             held: Mutex::default(),
             may_have_orphans: AtomicBool::new(true),
             reaping: Mutex::default(),
-            skip_inodes: AtomicU64::new(if unclean { INODES_SKIPPED_AT_MOUNT } else { 0 }),
+            has_skipped_inodes: Mutex::new(false),
             make_room: OnceLock::new(),
         }
     }

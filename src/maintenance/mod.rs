@@ -142,10 +142,9 @@ impl Volume {
         }
         let limits = Limits::new(options.memory_bytes);
         let meta = Meta::open(pool.clone(), limits.index_cache_bytes())?;
-        let unclean = meta.backlog().journal_bytes > 0 || meta.backlog().frozen.keys > 0;
         let store = Arc::new(Store::open(pool.clone(), meta, limits)?);
         let volume = Arc::new(Volume {
-            fs: Arc::new(Fs::new(store.clone(), unclean)),
+            fs: Arc::new(Fs::new(store.clone())),
             pool,
             store,
             automatic: options.automatic,

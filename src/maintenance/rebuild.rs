@@ -104,7 +104,9 @@ impl Volume {
     ) -> Result<RepairReport> {
         let watched = self.pool.watch(Initiative::Requested);
         match dir {
-            Some(dir) => self.pool.replace(dir, instead_of)?,
+            Some(dir) => {
+                self.pool.replace(dir, instead_of.map(|old| self.dispensable_slot(old)).transpose()?)?
+            }
             None => drop(watched.inspect_err(|error| log::debug!("{error}"))),
         }
         let outcome = self.restore_fully(reads).and_then(|()| {
@@ -363,8 +365,10 @@ impl Volume {
             .collect();
         if pass.everything && !caught_up.is_empty() {
             self.pool.change(|membership| {
-                for (slot, _) in caught_up.iter().filter(|(_, member)| !member.has_failed()) {
-                    let slot = &mut membership.slots[*slot];
+                // The slot may have gone to another disk meanwhile, or the disk may have left and come back.
+                let has_caught_up =
+                    |disk| caught_up.iter().any(|(_, member)| member.id == disk && !member.has_failed());
+                for slot in membership.slots.iter_mut().filter(|slot| has_caught_up(slot.disk)) {
                     (slot.standing, slot.suspect) = (Standing::Current, false);
                 }
             })?;

@@ -126,13 +126,18 @@ impl Volume {
     /// Lets go of a disk, so that its filesystem can be unmounted.
     pub(crate) fn offline(&self, path: &Path) -> Result<()> {
         self.store.check_writable()?;
-        let (slot, status) = (self.pool.slot_at(path)?, self.fresh_status());
-        if self.pool.writer(slot).is_some() && status.can_lose == 0 {
+        self.pool.set_offline(self.dispensable_slot(path)?, true)?;
+        self.mirror_if_needed()
+    }
+
+    /// The slot of a disk, if the pool can do without it.
+    pub(super) fn dispensable_slot(&self, path: &Path) -> Result<usize> {
+        let slot = self.pool.slot_at(path)?;
+        if self.pool.writer(slot).is_some() && self.fresh_status().can_lose == 0 {
             let cause = "the pool cannot do without it; run `pbfs-repair` first";
             return Err(Error::Unavailable(format!("{}: {cause}", path.display())));
         }
-        self.pool.set_offline(slot, true)?;
-        self.mirror_if_needed()
+        Ok(slot)
     }
 
     /// Takes a disk back, and waits until it has caught up.

@@ -123,10 +123,11 @@ impl Volume {
             self.pool.events.emit(Event::new("data_lost", message));
         }
         tally.name_damaged(files.iter().map(|path| printable(path)));
-        if self.pool.shortfall().0 == 0 {
-            // What can still be read gets its full redundancy back in a new segment.
+        if self.pool.shortfall().0 == 0 && self.store.unused_bytes() > segment.capacity_bytes() as u64 {
+            // What can still be read gets its full redundancy back in a new segment. If that fails,
+            // it is no worse off, and other segments are waiting.
             let _compacting = self.compacting.lock();
-            self.fs.evacuate(id, &|_| self.proceed())?;
+            let _ = self.fs.evacuate(id, &|_| self.proceed()).inspect_err(|error| log::warn!("{error}"));
         }
         Ok(())
     }

@@ -187,9 +187,9 @@ impl Index {
         self.show(session)
     }
 
-    /// Reads every key from the disks, past all caches of the database.
-    pub(super) fn walk(&self) -> Result<()> {
-        let session = Session::open(&self.pages, 1 << 20, false)?;
+    /// Reads every key from one disk, past all caches of the database.
+    pub(super) fn walk(&self, disk: &Arc<crate::pool::Member>) -> Result<()> {
+        let session = Session::open(&Arc::new(self.pages.as_held_by(disk)), 1 << 20, false)?;
         let table = session.snapshot()?;
         let walk = || table.iter()?.try_for_each(|entry| entry.map(drop));
         walk().map_err(|error| explain(&session.draft, error))

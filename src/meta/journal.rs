@@ -69,7 +69,7 @@ pub(super) struct Replay {
     pub frozen: Option<(Layer, Position)>,
     pub committed: Layer,
     pub records: Records,
-    /// A later record exists, so the chain ends early because every copy of one is damaged.
+    /// The chain may end early: a later record exists, or no disk could be read where it would go on.
     pub has_gap: bool,
 }
 
@@ -126,62 +126,81 @@ pub(super) fn lay_out(io: &Io) -> io::Result<()> {
         .try_for_each(|name| io.create(name).and_then(|()| io.write(name, 0, &[&zeros], Caching::Direct)))
 }
 
-fn read_file(io: &Io, name: &str) -> io::Result<Vec<u8>> {
-    const PIECE_BYTES: usize = 256 << 10;
-    const MAX_BYTES: u64 = 4 << 30;
-    let mut contents = vec![0; io.len(name)?.min(MAX_BYTES) as usize];
-    let mut piece = Buffer::new(PIECE_BYTES);
-    for (number, into) in contents.chunks_mut(PIECE_BYTES).enumerate() {
-        let start = (number * PIECE_BYTES) as u64;
-        if let Ok(count) = io.read(name, start, &mut piece, Caching::Direct) {
-            let count = count.min(into.len());
-            into[..count].copy_from_slice(&piece[..count]);
-            continue;
-        }
-        // Go around bad sectors. Giving up on the disk here could hide the only copy of a record.
-        let mut read = |(at, block): (usize, &mut [u8])| {
+/// One of the journal's files as one disk has it.
+#[derive(Clone, Default)]
+struct Copy {
+    /// `None` if not even the file's length could be had.
+    bytes: Option<Vec<u8>>,
+    /// The offsets of the blocks that gave an error. They hold zeros.
+    unreadable: Vec<u64>,
+}
+
+impl Copy {
+    fn read(io: &Io, name: &str) -> io::Result<Copy> {
+        const PIECE_BYTES: usize = 256 << 10;
+        const MAX_BYTES: u64 = 1 << 30;
+        let (mut bytes, mut unreadable) = (vec![0; io.len(name)?.min(MAX_BYTES) as usize], Vec::new());
+        let mut buffer = Buffer::new(PIECE_BYTES);
+        let mut read = |at: u64, into: &mut [u8]| {
             let count =
-                io.read(name, start + (at * BLOCK_BYTES) as u64, &mut piece[..BLOCK_BYTES], Caching::Direct)?;
-            let count = count.min(block.len());
-            block[..count].copy_from_slice(&piece[..count]);
-            Ok(())
+                io.read(name, at, &mut buffer[..into.len().next_multiple_of(BLOCK_BYTES)], Caching::Direct);
+            count
+                .map(|count| count.min(into.len()))
+                .map(|count| into[..count].copy_from_slice(&buffer[..count]))
         };
-        let results: Vec<io::Result<()>> = into.chunks_mut(BLOCK_BYTES).enumerate().map(&mut read).collect();
-        if results.iter().all(Result::is_err) {
-            return results.into_iter().collect::<io::Result<()>>().map(|()| contents);
+        for (at, piece) in (0..).step_by(PIECE_BYTES).zip(bytes.chunks_mut(PIECE_BYTES)) {
+            if read(at, piece).is_err() {
+                // Go around bad sectors. Giving up on the disk could hide the only copy of a record.
+                let blocks = (at..).step_by(BLOCK_BYTES).zip(piece.chunks_mut(BLOCK_BYTES));
+                unreadable.extend(blocks.filter_map(|(at, block)| read(at, block).err().map(|_| at)));
+            }
         }
+        Ok(Copy { bytes: Some(bytes), unreadable })
     }
-    Ok(contents)
+
+    fn from(&self, offset_bytes: u64) -> &[u8] {
+        self.bytes.as_ref().and_then(|bytes| bytes.get(offset_bytes as usize..)).unwrap_or_default()
+    }
+
+    /// The header at an offset, if it continues the chain.
+    fn header(&self, pool: &Pool, at: Position, offset_bytes: u64) -> Option<Header> {
+        Header::decode(self.from(offset_bytes), pool.id)
+            .filter(|found| (found.sequence, found.link) == (at.sequence, at.link))
+    }
+
+    fn record(&self, pool: &Pool, at: Position, offset_bytes: u64) -> Option<Header> {
+        self.header(pool, at, offset_bytes).filter(|header| header.body(self.from(offset_bytes)).is_some())
+    }
+
+    /// Whether an error may be hiding a record here.
+    fn is_doubtful(&self, pool: &Pool, at: Position, offset_bytes: u64) -> bool {
+        let len_bytes = self.header(pool, at, offset_bytes).map_or(1, |header| header.record_bytes());
+        self.bytes.is_none()
+            || self.unreadable.iter().any(|bad| (offset_bytes..offset_bytes + len_bytes).contains(bad))
+    }
+}
+
+fn read_copies(disks: &[Arc<Member>]) -> Vec<[Copy; 2]> {
+    let pending: Vec<_> =
+        disks.iter().map(|disk| FILES.map(|name| disk.read(move |io| Copy::read(io, name)))).collect();
+    let finish = |(disk, pending): (&Arc<Member>, [crate::disk::Pending<Copy>; 2])| {
+        pending.map(|pending| {
+            pending.wait().inspect_err(|error| disk.note_read_error(error)).unwrap_or_default()
+        })
+    };
+    disks.iter().zip(pending).map(finish).collect()
 }
 
 /// Follows the chain from `start`, taking each record from whichever disk has it intact.
 pub(super) fn replay(pool: &Pool, disks: &[Arc<Member>], start: Position) -> Result<Replay> {
-    let pending: Vec<_> =
-        disks.iter().map(|disk| FILES.map(|name| disk.read(move |io| read_file(io, name)))).collect();
-    let mut answered = [false; 2];
-    let mut copies: Vec<[Vec<u8>; 2]> = vec![Default::default(); disks.len()];
-    for ((disk, pending), copy) in disks.iter().zip(pending).zip(&mut copies) {
-        for (file, pending) in pending.into_iter().enumerate() {
-            match pending.wait() {
-                Ok(contents) => (copy[file], answered[file]) = (contents, true),
-                Err(error) => disk.note_read_error(&error),
-            }
-        }
-    }
-    if answered != [true; 2] {
-        return Err(Error::Unavailable("the journal cannot be read from any disk that holds it".into()));
-    }
-    // On one disk, the record at an offset that continues the chain.
-    let find = |copy: &[Vec<u8>; 2], at: Position, offset_bytes: u64| {
-        let rest = copy[at.file()].get(offset_bytes as usize..)?;
-        let header =
-            Header::decode(rest, pool.id).filter(|h| (h.sequence, h.link) == (at.sequence, at.link))?;
-        header.body(rest).is_some().then_some(header)
-    };
-    let laid_bytes = [0, 1].map(|file| copies.iter().map(|copy| copy[file].len() as u64).max().unwrap_or(0));
+    let copies = read_copies(disks);
+    let find =
+        |copy: &[Copy; 2], at: Position, offset_bytes: u64| copy[at.file()].record(pool, at, offset_bytes);
+    let laid_bytes =
+        [0, 1].map(|file| copies.iter().map(|copy| copy[file].from(0).len() as u64).max().unwrap_or(0));
     let mut journal = Journal { next: start, offset_bytes: 0, laid_bytes, unsure: false };
     let (mut frozen, mut committed, mut records) = (None, Layer::default(), Vec::new());
-    loop {
+    let end_is_doubtful = loop {
         let may_switch = frozen.is_none() && journal.offset_bytes > 0;
         let places =
             [Some((journal.next, journal.offset_bytes)), may_switch.then(|| (journal.next.switched(), 0))];
@@ -193,25 +212,30 @@ pub(super) fn replay(pool: &Pool, disks: &[Arc<Member>], start: Position) -> Res
         // A record of an older epoch in the same place was cut short, and written over since.
         let Some((header, at, offset_bytes, copy)) = candidates.max_by_key(|(header, ..)| header.epoch)
         else {
-            break;
+            let is_doubtful = |(at, offset): (Position, u64)| {
+                copies.iter().all(|copy| copy[at.file()].is_doubtful(pool, at, offset))
+            };
+            break places.into_iter().flatten().any(is_doubtful);
         };
         if at != journal.next {
             frozen = Some((std::mem::take(&mut committed), at));
         }
         let mut bytes =
-            copy[at.file()][offset_bytes as usize..][..HEADER_BYTES + header.body_bytes as usize].to_vec();
+            copy[at.file()].from(offset_bytes)[..HEADER_BYTES + header.body_bytes as usize].to_vec();
         let changes = Layer::decode(&bytes[HEADER_BYTES..]);
         committed
             .absorb(changes.ok_or_else(|| Error::Damaged("a record of the journal is malformed".into()))?);
         bytes.resize(header.record_bytes() as usize, 0);
-        let lacks = |(_, copy): &(_, &[Vec<u8>; 2])| find(copy, at, offset_bytes).as_ref() != Some(&header);
+        let lacks = |(_, copy): &(_, &[Copy; 2])| find(copy, at, offset_bytes).as_ref() != Some(&header);
         let lacking = disks.iter().zip(&copies).filter(lacks).map(|(disk, _)| disk.clone()).collect();
         records.push(Found { file: at.file(), offset_bytes, bytes: bytes.into(), lacking });
         (journal.next, journal.offset_bytes) = (at.after(&header), offset_bytes + header.record_bytes());
-    }
-    let blocks = copies.iter().flatten().flat_map(|contents| contents.chunks(BLOCK_BYTES));
-    let has_gap =
-        blocks.filter_map(|block| Header::decode(block, pool.id)).any(|h| h.sequence > journal.next.sequence);
+    };
+    let blocks = copies.iter().flatten().flat_map(|copy| copy.from(0).chunks(BLOCK_BYTES));
+    let has_gap = end_is_doubtful
+        || blocks
+            .filter_map(|block| Header::decode(block, pool.id))
+            .any(|h| h.sequence > journal.next.sequence);
     Ok(Replay { journal, frozen, committed, records: Records(records), has_gap })
 }
 

@@ -71,7 +71,7 @@ impl Meta {
         let new: Vec<_> = wanted.iter().filter(|member| !is_in(&old, member)).cloned().collect();
         write_all(&old, restore_files)?;
         write_all(&new, lay_out)?;
-        let was_damaged = self.index.pages.needs_mirroring.swap(false, SeqCst);
+        self.index.pages.needs_mirroring.store(false, SeqCst);
         let mut tally = Mirrored::default();
         let copied = self.mirror_index(&old, &new, &mut tally, proceed).and_then(|()| {
             let journal = self.journal.lock();
@@ -89,7 +89,7 @@ impl Meta {
             })?;
             Ok(true)
         });
-        if copied.inspect_err(|_| drop(self.index.pages.needs_mirroring.fetch_or(was_damaged, SeqCst)))? {
+        if copied.inspect_err(|_| self.index.pages.needs_mirroring.store(true, SeqCst))? {
             self.discard_unmarked_copies()?;
         }
         Ok(tally)
@@ -103,8 +103,8 @@ impl Meta {
 
     fn discard_unmarked_copies(&self) -> Result<()> {
         self.pool.settle()?;
-        let membership = self.pool.membership();
-        let former = self.pool.writers().into_iter().filter(|(slot, _)| !membership.slots[*slot].replica);
+        let (disks, membership) = (self.pool.writers(), self.pool.membership());
+        let former = disks.into_iter().filter(|(slot, _)| !membership.slots[*slot].replica);
         write_all(&former.map(|(_, member)| member).collect::<Vec<_>>(), discard)
     }
 
@@ -145,17 +145,21 @@ impl Meta {
                 }
             }
             for (disk, writes) in old.iter().chain(new).zip(writes).filter(|(_, writes)| !writes.is_empty()) {
-                write_all(std::slice::from_ref(disk), move |io| {
+                let write = disk.write_if_room(move |io| {
                     writes.iter().try_for_each(|(at, page)| io.write(INDEX, *at, &[page], Caching::Cached))
-                })?;
+                });
+                if let Err(full @ Error::Full(_)) = disk.written(write) {
+                    return Err(full);
+                }
             }
         }
         let disks = [old, new].concat();
         write_all(&disks, pages::sync_index)?;
         if !all_found {
             // A checkpoint that was cut short leaves free pages that match nothing. Only a walk
-            // tells those from pages that are lost.
-            self.index.walk()?;
+            // tells those from pages that are lost, or that a passing error has kept from a copy.
+            let mut working = disks.iter().filter(|disk| !disk.has_failed());
+            working.try_for_each(|disk| self.index.walk(disk))?;
         }
         for (disk, found) in old.iter().zip(pages::read_roots(&self.pool, old, Caching::Direct)) {
             if found.0.as_ref() != Some(&*root) || !found.1 {

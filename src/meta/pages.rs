@@ -81,6 +81,8 @@ pub(super) struct Pages {
     sums: Mutex<LruCache<u64, Arc<[u64]>>>,
     /// A replica was seen to differ from the others.
     pub needs_mirroring: AtomicBool,
+    /// Set to read from one disk alone.
+    only: Option<Arc<Member>>,
 }
 
 /// The root on each disk, and whether both its copies are good.
@@ -129,6 +131,15 @@ impl Pages {
             root_unsure: AtomicBool::new(true),
             sums: Mutex::new(LruCache::new(CACHED_SUM_PAGES.try_into().expect("not zero"))),
             needs_mirroring: AtomicBool::new(needs_mirroring),
+            only: None,
+        }
+    }
+
+    /// The same pages as one disk has them, with nothing cached.
+    pub(super) fn as_held_by(&self, disk: &Arc<Member>) -> Pages {
+        Pages {
+            only: Some(disk.clone()),
+            ..Pages::with_root(self.pool.clone(), Root::clone(&self.root()), false)
         }
     }
 
@@ -156,7 +167,7 @@ impl Pages {
         if sum == 0 {
             return Ok(Buffer::zeroed(BLOCK_BYTES));
         }
-        let mut disks = self.pool.readable_replicas();
+        let mut disks = self.only.clone().map_or_else(|| self.pool.readable_replicas(), |disk| vec![disk]);
         disks.sort_by_key(|disk| (disk.is_slow(), disk.has_failed()));
         let mut turns: std::collections::VecDeque<_> = disks.into_iter().map(|disk| (disk, false)).collect();
         while let Some((disk, patient)) = turns.pop_front() {
@@ -167,7 +178,7 @@ impl Pages {
             match read.wait_if(patient) {
                 Ok(page) if page_sum(&page) == sum => return Ok(page),
                 Ok(_) => disk.note_bad_blocks(1),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                Err(error) if !patient && error.kind() == io::ErrorKind::WouldBlock => {
                     turns.push_back((disk, true));
                     continue;
                 }

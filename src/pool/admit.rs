@@ -93,6 +93,10 @@ impl Pool {
         let mut highest = self.transition.lock();
         self.state.write().attached.insert(member.id, member.clone());
         let changed = self.transit(&mut highest, consent, &|membership| {
+            // A disk that cannot even take its label must not cost the slot's old disk its place.
+            if member.has_failed() {
+                return;
+            }
             membership.rebalancing |= !replaces;
             match membership.slots.get_mut(slot) {
                 Some(old) => *old = entry.clone(),
@@ -104,7 +108,7 @@ impl Pool {
             state.attached.remove(&member.id);
             drop(state);
             member.detach();
-            return changed;
+            return changed.and_then(|()| member.check_working());
         }
         state.spares.retain(|spare| spare != path);
         let known = state.sites.iter().position(|site| site.path == path);
@@ -165,11 +169,11 @@ impl Pool {
         })
     }
 
-    /// Puts a blank directory in a failed disk's place, or in that of the disk at `instead_of`.
-    pub(crate) fn replace(&self, path: &Path, instead_of: Option<&Path>) -> Result<()> {
+    /// Puts a blank directory in a failed disk's place, or into the `chosen` slot.
+    pub(crate) fn replace(&self, path: &Path, chosen: Option<usize>) -> Result<()> {
         let _not_watching = self.watcher.lock();
         let own = self.slot_at(path).ok();
-        if own.is_some_and(|slot| self.writer(slot).is_some()) && instead_of.is_none() {
+        if own.is_some_and(|slot| self.writer(slot).is_some()) && chosen.is_none() {
             return Ok(());
         }
         let probe = self.claim(path)?;
@@ -177,7 +181,7 @@ impl Pool {
         let absent = membership.occupied().filter(|(number, _)| self.writer(*number).is_none());
         // A disk that can still be read is the last to give up.
         let absent = absent.min_by_key(|(_, slot)| (self.reader(slot.disk).is_some(), slot.offline));
-        let chosen = instead_of.map(|old| self.slot_at(old)).transpose()?;
+
         let slot = chosen.or(own).or(absent.map(|(number, _)| number)).ok_or_else(|| {
             Error::Usage(format!(
                 "{}: no disk has failed, so there is no place to take; use `pbfs add` to grow the pool, \

@@ -122,9 +122,9 @@ impl Pool {
             return failed(&format!("it is a copy of {}, and is left untouched", original.path.display()));
         }
         match &probe.sight {
-            _ if state.membership.slot_of(disk).is_none() => {
-                failed("this disk was replaced or removed; empty it to use it again")
-            }
+            _ if state.membership.slot_of(disk).is_none() => failed(
+                "this disk was replaced or removed; once the pool is healthy, it can be emptied and used again",
+            ),
             Sight::Labelled { label, .. }
                 if label.membership.epoch() > state.membership.epoch()
                     || quorum::has_diverged(label, &state.membership) =>

@@ -62,6 +62,14 @@ impl Member {
         })
     }
 
+    /// Starts a write that can wait for space, and so leaves the reserve to those that cannot.
+    pub(crate) fn write_if_room<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        self.disk.submit(job)
+    }
+
     /// Waits for a write, and fails the disk unless it worked or only lacked space.
     pub(crate) fn written<T>(&self, pending: Pending<T>) -> Result<T> {
         pending.wait().map_err(|error| {
@@ -122,6 +130,11 @@ impl Member {
 
     pub(super) fn is_detached(&self) -> bool {
         self.detached.load(SeqCst)
+    }
+
+    /// Whether so much is queued that nothing optional should be added.
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.disk.is_crowded()
     }
 
     pub(crate) fn is_slow(&self) -> bool {

@@ -153,7 +153,8 @@ impl Pool {
         self.state.read().writer(slot).cloned()
     }
 
-    /// Every disk that takes part in writes, with its slot.
+    /// Every disk that takes part in writes, with its slot. Slots are only ever added, so each is
+    /// in any membership that is fetched afterwards.
     pub(crate) fn writers(&self) -> Vec<(usize, Arc<Member>)> {
         let state = self.state.read();
         (0..state.membership.slots.len())

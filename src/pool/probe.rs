@@ -10,7 +10,7 @@ use crate::disk::{Caching, Directory, Host, Space, twin};
 pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
 pub(crate) const SHARD_DIR: &str = "shards";
-pub(crate) const RESERVE: &str = "reserve";
+pub(crate) const RESERVE: &str = crate::disk::LOCKED_FILE;
 const MARKER_PREFIX: &str = "disk-";
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -84,11 +84,11 @@ fn sharers(member: &Member, disks: &[(usize, Arc<Member>)]) -> u64 {
 impl Pool {
     /// Holds space on every disk that has it. Fails unless that is enough for a segment and a commit.
     pub(crate) fn hold(&self, need: Need) -> Result<()> {
-        let (membership, disks) = (self.membership(), self.writers());
+        let (disks, membership) = (self.writers(), self.membership());
         let start = |(slot, member): &(usize, Arc<Member>)| {
             let meta_bytes = if membership.slots[*slot].replica { need.meta_bytes } else { 0 };
             let (reserve, sharers) = (member.reserve.clone(), sharers(member, &disks));
-            member.read(move |io| {
+            member.write_if_room(move |io| {
                 let (takes_shards, space) =
                     reserve.hold(io, meta_bytes + need.shard_bytes, need.headroom_bytes, sharers)?;
                 let takes_commits = takes_shards || reserve.hold(io, meta_bytes, 0, sharers)?.0;
@@ -112,11 +112,11 @@ impl Pool {
 
     /// Gives back all but `need`.
     pub(crate) fn release(&self, need: Need) {
-        let (membership, disks) = (self.membership(), self.writers());
+        let (disks, membership) = (self.writers(), self.membership());
         let start = |(slot, member): &(usize, Arc<Member>)| {
             let bytes = need.shard_bytes + if membership.slots[*slot].replica { need.meta_bytes } else { 0 };
             let reserve = member.reserve.clone();
-            member.read(move |io| reserve.shrink(io, bytes).and_then(|()| io.space()))
+            member.write_if_room(move |io| reserve.shrink(io, bytes).and_then(|()| io.space()))
         };
         let pending: Vec<_> = disks.iter().map(start).collect();
         for ((_, member), pending) in disks.iter().zip(pending) {

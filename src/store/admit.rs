@@ -48,7 +48,7 @@ impl Limits {
 
     /// Changes are committed, and committed ones checkpointed, when they take this much.
     fn overlay_bytes(&self) -> u64 {
-        self.share(16)
+        self.share(16).min(16 * MIB)
     }
 
     pub(crate) fn repair_bytes(&self) -> usize {
@@ -219,17 +219,13 @@ impl Store {
 
     /// How much more data the disks have room for, without compaction.
     pub(crate) fn unused_bytes(&self) -> u64 {
-        let membership = self.pool.membership();
-        self.unused_bytes_with(membership.code, &self.pool.open_slots())
-    }
-
-    /// The same for any code, on some of the disks.
-    pub(crate) fn unused_bytes_with(&self, code: CodeSpec, room: &[(usize, u64)]) -> u64 {
+        let room = self.pool.open_slots();
         let (membership, need) = (self.pool.membership(), self.need(Purpose::Grow, 0, &self.meta.backlog()));
         let kept = |slot: usize| {
             need.headroom_bytes + if membership.slots[slot].replica { need.meta_bytes } else { 0 }
         };
         let room: Vec<u64> = room.iter().map(|(slot, room)| room.saturating_sub(kept(*slot))).collect();
+        let code = membership.code;
         // An absent disk gets its shards when it is back.
         let shards = code.shards().min(room.len()).max(1);
         let data_bytes = capacity_bytes(&room, shards) / shards as u64 * code.data as u64;

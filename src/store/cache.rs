@@ -73,7 +73,8 @@ impl Cache {
     ) -> Arc<Fetch> {
         let key = (segment.id, shard, disk.id);
         let cell = (key, segment.cell(range.start).start);
-        let state = &mut *self.state.lock();
+        let mut locked = self.state.lock();
+        let state = &mut *locked;
         let covers = |fetch: &&Arc<Fetch>| fetch.range.start <= range.start && range.end <= fetch.range.end;
         if let Some(fetch) = state.cells.get(&cell).and_then(|fetches| fetches.iter().find(covers)) {
             return fetch.clone();
@@ -84,8 +85,11 @@ impl Cache {
             file
         });
         let (file, wanted) = (file.clone(), range.clone());
+        // A hung disk's queue may be full, and that must not hold up reads from the others.
+        drop(locked);
         let fetch =
             Arc::new(Fetch { range, blocks: disk.read(move |io| file.read(io, wanted).map(Arc::new)) });
+        let state = &mut *self.state.lock();
         let fetches = state.cells.get_or_insert_mut(cell, Vec::new);
         state.cells_bytes -= cost(fetches);
         fetches.truncate(FETCHES_PER_CELL - 1);

@@ -213,7 +213,7 @@ impl Sealed<'_> {
             };
             self.announce(shard, slot, &disk)?;
             let file = self.file(shard);
-            let pending = disk.write(move |io| file.replace(io, &contents.rows, &contents.lost));
+            let pending = disk.write_if_room(move |io| file.replace(io, &contents.rows, &contents.lost));
             writes.push((shard, slot, disk, pending));
         }
         for (shard, slot, disk, pending) in writes {

@@ -143,6 +143,7 @@ impl Sealed<'_> {
             let blocks =
                 if streaming { self.segment.cell(run.in_shard.start) } else { whole_blocks(&run.in_shard) };
             match self.holder(run.shard).filter(|disk| !disk.is_slow()) {
+                Some(disk) if disk.is_crowded() => {}
                 Some(disk) => drop(self.store.cache.fetch(&self.segment, run.shard, &disk, blocks)),
                 None if streaming => self.prefetch_helpers(run.shard, blocks),
                 None => {}
@@ -200,7 +201,7 @@ impl Sealed<'_> {
         let result = fetch.blocks.share(patient);
         match &result {
             Ok(blocks) if blocks.is_intact(range) => return Ok(blocks.clone()),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Err(Fault::Slow),
+            Err(error) if !patient && error.kind() == io::ErrorKind::WouldBlock => return Err(Fault::Slow),
             Ok(blocks) => disk.note_bad_blocks(
                 blocks.bad.iter().filter(|bad| whole_blocks(range).contains(bad)).count() as u64,
             ),

@@ -115,3 +115,20 @@ pub fn removed_disk_stays_empty_after_a_power_cut(sim: Sim) {
     }
     assert_holds(&volume, "file", &data);
 }
+
+#[test]
+fn working_disk_keeps_its_place_if_its_replacement_fails_or_the_pool_cannot_spare_it() {
+    let data = bytes(1, 1 << 20);
+    let (world, volume) = wide(Sim::new(1), 6, &data);
+    world.swap(9);
+    // Just after the directory is laid out, so that it is the label which fails.
+    world.sim.faults(world.drive(9), |faults| faults.fail_change_in = Some(7));
+    assert!(refusal(volume.repair(Reads::Minimal, Some(&path(9)), Some(&path(1)))).contains("d9"));
+    assert_eq!(volume.fresh_status().state, PoolState::Healthy);
+
+    (4..6).for_each(|disk| drop(world.unplug(disk)));
+    assert!(
+        refusal(volume.repair(Reads::Minimal, Some(&path(9)), Some(&path(1)))).contains("cannot do without")
+    );
+    assert_holds(&volume, "file", &data);
+}

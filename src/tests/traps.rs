@@ -251,3 +251,39 @@ fn compaction_does_not_trade_six_shards_for_four() {
     assert!(volume.repair(Reads::Minimal, None, None).unwrap().healthy);
     assert!(volume.compact(Urgency::Pressing).unwrap());
 }
+
+#[test]
+fn inode_numbers_lost_in_a_crash_are_not_given_out_again() {
+    let world = World::new();
+    let (mut volume, mut seen) = (world.open(), Vec::new());
+    for _ in 0..4 {
+        volume.store.rest().unwrap();
+        let inode = try_put(&volume, "never synced", b"").unwrap();
+        assert!(!seen.contains(&inode));
+        seen.push(inode);
+        volume = world.crash(volume);
+    }
+}
+
+#[test]
+fn passing_read_errors_neither_cut_the_journal_short_nor_spoil_a_new_replica() {
+    for seed in 0..40 {
+        let world = World::on(crate::disk::sim::Sim::new(seed));
+        let volume = world.open();
+        many_files(&volume, 0..100);
+        volume.store.checkpoint().unwrap();
+        many_files(&volume, 100..110);
+        world.sim.restart(true);
+        (1..3).for_each(|disk| world.swap(disk));
+        world.sim.faults(world.drive(0), |faults| faults.read_errors = 60);
+        let opened = world.try_open();
+        let healthy =
+            opened.iter().any(|volume| volume.repair(Reads::Minimal, None, None).is_ok_and(|r| r.healthy));
+        world.sim.restart(true);
+        match healthy {
+            true => drop(world.unplug(0)),
+            false => world.sim.faults(world.drive(0), |faults| faults.read_errors = 0),
+        }
+        assert_eq!(count_files(&world.open()), 110, "seed {seed}");
+    }
+}

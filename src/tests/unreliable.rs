@@ -138,3 +138,18 @@ fn spare_takes_over_from_a_disk_that_stays_away() {
     volume.close().unwrap();
     world.assert_survives_any_two(&[("file", &data)]);
 }
+
+#[test]
+fn rebuild_onto_a_filling_disk_leaves_the_reserve_to_accepted_writes() {
+    let (world, data) = (World::new(), bytes(1, 200 << 10));
+    let volume = world.open();
+    put(&volume, "old", &bytes(2, 8 << 20));
+    world.swap(5);
+    watch(&volume);
+    try_put(&volume, "first", &data).unwrap();
+    let foreign_bytes = DISK_BYTES - world.sim.used_bytes(world.drive(5));
+    world.sim.faults(world.drive(5), |faults| faults.foreign_bytes = foreign_bytes);
+    assert!(!volume.repair(crate::maintenance::Reads::Minimal, None, None).unwrap().healthy);
+    assert_eq!(world.shards(5).len(), 1, "only the accepted segment may use the reserve");
+    assert_holds(&world.crash(volume), "first", &data);
+}
