@@ -10,6 +10,8 @@ mod fuse;
 mod maintenance;
 mod meta;
 mod pool;
+#[cfg(any(test, fuzzing))]
+mod samples;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -17,3 +19,5 @@ mod wire;
 
 #[doc(hidden)]
 pub use cli::{pbfs_main, repair_main};
+#[cfg(fuzzing)]
+pub use samples::{fuzz, fuzz_seeds};

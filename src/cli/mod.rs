@@ -16,6 +16,8 @@ mod pool_file;
 mod progress;
 mod prometheus;
 mod reach;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod samples;
 mod status;
 mod units;
 mod unmount;

@@ -12,6 +12,8 @@ mod client;
 mod dispatch;
 mod holder;
 mod protocol;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod samples;
 mod server;
 
 pub(crate) use address::{Address, Search};

@@ -6,7 +6,7 @@
 mod buffer;
 mod local;
 mod queue;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub(crate) mod sim;
 pub(crate) mod twin;
 

@@ -349,7 +349,7 @@ impl Fs {
                 self.drop_name(&mut txn, new_dir, new_name, target, is_dir, now)?;
                 detach(&mut txn, dir, name, moved, now)?;
             }
-            None => drop(detach(&mut txn, dir, name, moved, now)?),
+            None => _ = detach(&mut txn, dir, name, moved, now)?,
         }
         // A file that keeps its position is not met twice by a listing that renames as it goes.
         let position = target.map(|target| target.position).or((dir == new_dir).then_some(moved.position));

@@ -11,6 +11,8 @@ mod file;
 mod node;
 mod reap;
 mod relocate;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod samples;
 mod xattr;
 
 use std::collections::HashMap;
@@ -20,14 +22,14 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 pub(crate) use attr::SetAttr;
-pub(crate) use dir::{DirEntry, NewNode, Rename};
+pub(crate) use dir::{NewNode, Rename};
 pub(crate) use file::{Allocate, Seek};
 pub(crate) use node::{Attr, Inode, Time};
 
 use self::node::{Counts, Node};
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Read, Txn};
-use crate::pool::Access;
+
 use crate::store::{Purpose, Store};
 
 /// Tries to free space, and says whether it did.
@@ -94,10 +96,6 @@ impl Fs {
     /// Makes every operation so far durable.
     pub(crate) fn sync(&self) -> Result<()> {
         self.store.sync()
-    }
-
-    pub(crate) fn is_read_only(&self) -> bool {
-        self.store.pool.access != Access::ReadWrite
     }
 
     pub(crate) fn space(&self) -> Space {

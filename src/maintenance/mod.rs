@@ -8,7 +8,10 @@ mod compact;
 mod export;
 mod job;
 mod rebuild;
+mod repair;
 mod reshape;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod samples;
 mod scrub;
 mod segment;
 mod service;
@@ -23,10 +26,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+#[cfg(test)]
 pub(crate) use compact::Urgency;
 pub(crate) use export::ExportReport;
 pub(crate) use job::Job;
-pub(crate) use rebuild::{Helper, Reads, RepairReport};
+pub(crate) use rebuild::Reads;
+pub(crate) use repair::RepairReport;
 pub(crate) use scrub::ScrubReport;
 pub(crate) use service::Service;
 pub(crate) use status::{PoolState, Status};
@@ -107,7 +112,7 @@ pub(crate) struct Volume {
     repairing: Mutex<()>,
     compacting: Mutex<()>,
     /// What rebuilds have done since a command last reported it.
-    tally: Mutex<rebuild::Tally>,
+    tally: Mutex<repair::Tally>,
     /// The bytes that the running rebuild has asked of each disk.
     load: Mutex<BTreeMap<pool::DiskId, u64>>,
     last_rebuild_failure: Mutex<Option<String>>,

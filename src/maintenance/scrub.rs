@@ -4,7 +4,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::rebuild::{Reads, Tally};
+use super::rebuild::Reads;
+use super::repair::Tally;
 use super::{Event, PoolState, Volume};
 use crate::disk::BLOCK_BYTES;
 use crate::error::Result;

@@ -3,7 +3,8 @@
 //! The cheapest way is tried first: a copy from a disk that still has the shard, then the code's
 //! minimal repair, then a decode around bad helpers, and last a salvage block by block.
 
-use super::rebuild::{Reads, Tally};
+use super::rebuild::Reads;
+use super::repair::Tally;
 use super::{Event, Volume, printable};
 use crate::error::Result;
 use crate::meta::Read;

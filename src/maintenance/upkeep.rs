@@ -10,10 +10,10 @@ use crate::wire::stored;
 
 stored! {
     #[derive(Default)]
-    struct ErrorCounts {
-        read: u64,
-        write: u64,
-        checksum: u64,
+    pub(super) struct ErrorCounts {
+        pub read: u64,
+        pub write: u64,
+        pub checksum: u64,
     }
 }
 

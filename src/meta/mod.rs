@@ -14,6 +14,8 @@ mod mirror;
 mod overlay;
 mod pages;
 mod record;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod samples;
 mod view;
 
 use std::sync::Arc;
@@ -22,7 +24,7 @@ use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
-pub(crate) use key::{Key, Span, Suffix, Table};
+pub(crate) use key::{Key, Suffix, Table};
 pub(crate) use mirror::Mirrored;
 pub(crate) use overlay::{Layer, Size};
 pub(crate) use view::{Read, Txn, View};

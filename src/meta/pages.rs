@@ -204,7 +204,7 @@ impl Pages {
     /// Makes the pages written so far durable, and then `root`.
     pub(super) fn publish(&self, root: Root) -> Result<()> {
         self.confirm_root()?;
-        write_all(&self.pool.replicas(), |io| sync_index(io))?;
+        write_all(&self.pool.replicas(), sync_index)?;
         self.pool.settle()?;
         let old = std::mem::replace(&mut *self.root.lock(), Arc::new(root));
         self.root_unsure.store(true, SeqCst);

@@ -63,8 +63,7 @@ impl State {
                 .is_some_and(|member| member.path == path && member.is_readable())
         };
         let was_at = |slot: usize, path: &Path| slots[slot].path() == path;
-        let rules: [&dyn Fn(usize, &Path) -> bool; 3] = [&is_at, &was_at, &|_, _| true];
-        for fits in rules {
+        for fits in [&is_at as &dyn Fn(usize, &Path) -> bool, &was_at, &|_, _| true] {
             for (path, slot) in rows.iter_mut().filter(|(_, slot)| slot.is_none()) {
                 *slot = left.iter().position(|slot| fits(*slot, path)).map(|at| left.remove(at));
             }

@@ -19,6 +19,8 @@ mod placement;
 mod probe;
 mod quorum;
 mod reserve;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod samples;
 mod watch;
 
 use std::collections::BTreeMap;

@@ -12,6 +12,9 @@ mod cache;
 mod log;
 mod mend;
 mod read;
+mod recover;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod samples;
 mod seal;
 mod segment;
 mod shard;
@@ -27,7 +30,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 
 pub(crate) use admit::{LEAST_MEMORY_BYTES, Limits, Purpose};
 pub(crate) use mend::{Contents, Inspection, Traffic};
-pub(crate) use read::{Sealed, Source};
+pub(crate) use read::Sealed;
 pub(crate) use segment::{Piece, Repair, Segment, SegmentId, repairs, segments};
 pub(crate) use usage::{Totals, live};
 

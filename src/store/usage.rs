@@ -21,10 +21,10 @@ const MAX_SHARDS: usize = 32;
 
 stored! {
     #[derive(Default)]
-    struct Usage {
-        live_bytes: u64,
+    pub(super) struct Usage {
+        pub live_bytes: u64,
         /// The capacity of all segments that were ever deleted.
-        freed_bytes: u64,
+        pub freed_bytes: u64,
     }
 }
 
@@ -39,10 +39,10 @@ stored! {
 
 stored! {
     /// A range that several extents refer to. Such ranges never overlap.
-    struct Shared {
-        len_bytes: u32,
+    pub(super) struct Shared {
+        pub len_bytes: u32,
         /// The references beyond the first.
-        extra: u64,
+        pub extra: u64,
     }
 }
 

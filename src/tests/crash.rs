@@ -183,7 +183,7 @@ impl Life {
         let mut disks = self.members();
         disks.retain(|disk| Some(*disk) != self.in_transit);
         disks.retain(|disk| self.impaired.len() < self.budget || self.impaired.contains(disk));
-        self.random.choice(disks).inspect(|disk| drop(self.impaired.insert(*disk)))
+        self.random.choice(disks).inspect(|disk| _ = self.impaired.insert(*disk))
     }
 
     fn take_away(&mut self) {

@@ -190,7 +190,7 @@ fn half_of_a_mirror_is_read_only_until_a_disk_is_replaced_and_two_histories_are_
         volume.repair(Reads::Minimal, Some(&path(replaced)), None).unwrap();
         put(&volume, "new", b"x");
         volume.close().unwrap();
-        [kept[0], kept[1], replaced].map(|disk| world.unplug(disk));
+        [kept[0], kept[1], replaced].into_iter().for_each(|disk| _ = world.unplug(disk));
     };
     go_on_with([0, 1], 2);
     go_on_with([2, 3], 0);

@@ -1,6 +1,7 @@
 //! Tests of the whole stack below FUSE, on simulated disks.
 
 mod crash;
+mod format;
 mod membership;
 mod model;
 mod ops;

@@ -152,7 +152,7 @@ fn range_damaged_on_three_disks_costs_only_the_files_in_it_and_names_them() {
     let world = World::new();
     let volume = world.open();
     let names: Vec<String> = (0..64).map(|number| format!("file {number}\n")).collect();
-    names.iter().zip(0..).for_each(|(name, seed)| drop(try_put(&volume, name, &bytes(seed, 4096)).unwrap()));
+    names.iter().zip(0..).for_each(|(name, seed)| _ = try_put(&volume, name, &bytes(seed, 4096)).unwrap());
     volume.fs.sync().unwrap();
     for shard in 0..3 {
         let (disk, name) = world.find_shard(0, shard);
@@ -243,11 +243,11 @@ fn rotten_replica_is_read_around_and_copied_afresh() {
 fn export_saves_what_is_left_beyond_r_failures_and_names_the_rest() {
     let world = World::new();
     let volume = world.open();
-    (0..8).for_each(|seed| drop(try_put(&volume, &seed.to_string(), &bytes(seed, SHARD_BYTES)).unwrap()));
+    (0..8).for_each(|seed| _ = try_put(&volume, &seed.to_string(), &bytes(seed, SHARD_BYTES)).unwrap());
     volume.close().unwrap();
     let is_kept = |file: &u64| world.find_shard(file / 4, *file as usize % 4).0 < 3;
     let (kept, lost): (Vec<u64>, Vec<u64>) = (0..8).partition(is_kept);
-    (3..6).for_each(|disk| drop(world.unplug(disk)));
+    (3..6).for_each(|disk| _ = world.unplug(disk));
     assert!(refusal(world.try_open()).contains("pbfs export"));
     let volume = Volume::open(&Options { access: Access::Salvage, ..world.options.clone() }).unwrap();
     let out = tempfile::tempdir().unwrap();

@@ -126,7 +126,7 @@ fn working_disk_keeps_its_place_if_its_replacement_fails_or_the_pool_cannot_spar
     assert!(refusal(volume.repair(Reads::Minimal, Some(&path(9)), Some(&path(1)))).contains("d9"));
     assert_eq!(volume.fresh_status().state, PoolState::Healthy);
 
-    (4..6).for_each(|disk| drop(world.unplug(disk)));
+    (4..6).for_each(|disk| _ = world.unplug(disk));
     assert!(
         refusal(volume.repair(Reads::Minimal, Some(&path(9)), Some(&path(1)))).contains("cannot do without")
     );

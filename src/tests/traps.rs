@@ -15,7 +15,7 @@ fn stop_once_only_on(world: &World, disk: usize, name: &'static str, syncs: usiz
 }
 
 fn many_files(volume: &Volume, range: std::ops::Range<usize>) {
-    range.for_each(|number| drop(try_put(volume, &format!("{number:0>100}"), b"x").unwrap()));
+    range.for_each(|number| _ = try_put(volume, &format!("{number:0>100}"), b"x").unwrap());
     volume.fs.sync().unwrap();
 }
 
@@ -155,7 +155,7 @@ fn power_cut_at_any_step_of_a_checkpoint_leaves_every_replica_usable() {
         world.sim.stop_in(Some(changes));
         let finished = volume.store.checkpoint().is_ok();
         world.sim.restart(true);
-        (0..3).filter(|disk| *disk != changes as usize % 3).for_each(|disk| drop(world.unplug(disk)));
+        (0..3).filter(|disk| *disk != changes as usize % 3).for_each(|disk| _ = world.unplug(disk));
         assert_eq!(count_files(&world.open()), 80);
         if finished {
             return assert!(changes > 20);
@@ -198,7 +198,7 @@ fn replicas_with_different_bad_pages_and_records_make_each_other_whole() {
     assert_eq!(count_files(&volume), 309);
     scrub(&volume);
     world.sim.restart(true);
-    [0, 1].map(|disk| world.unplug(disk));
+    [0, 1].into_iter().for_each(|disk| _ = world.unplug(disk));
     assert_eq!(count_files(&world.open()), 309);
 }
 
@@ -235,7 +235,7 @@ fn page_damaged_on_every_replica_costs_only_the_files_on_it() {
 fn compaction_does_not_trade_six_shards_for_four() {
     let (world, data) = (World::new(), bytes(1, 64 << 10));
     let volume = world.open();
-    (0..32).for_each(|number| drop(try_put(&volume, &number.to_string(), &data).unwrap()));
+    (0..32).for_each(|number| _ = try_put(&volume, &number.to_string(), &data).unwrap());
     (0..32)
         .step_by(2)
         .for_each(|number| volume.fs.unlink(Inode::ROOT, number.to_string().as_bytes()).unwrap());
@@ -281,7 +281,7 @@ fn passing_read_errors_neither_cut_the_journal_short_nor_spoil_a_new_replica() {
             opened.iter().any(|volume| volume.repair(Reads::Minimal, None, None).is_ok_and(|r| r.healthy));
         world.sim.restart(true);
         match healthy {
-            true => drop(world.unplug(0)),
+            true => _ = world.unplug(0),
             false => world.sim.faults(world.drive(0), |faults| faults.read_errors = 0),
         }
         assert_eq!(count_files(&world.open()), 110, "seed {seed}");

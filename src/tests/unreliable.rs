@@ -111,7 +111,7 @@ fn accepted_data_is_sealed_and_rm_works_after_another_program_fills_a_disk() {
         let foreign_bytes = DISK_BYTES - world.sim.used_bytes(world.drive(disk));
         world.sim.faults(world.drive(disk), |faults| faults.foreign_bytes = foreign_bytes);
     };
-    [0, 5].map(fill);
+    [0, 5].into_iter().for_each(fill);
     volume.fs.sync().unwrap();
     assert_eq!(try_put(&volume, "more", &bytes(3, 4 << 20)).unwrap_err().errno(), libc::ENOSPC);
     volume.fs.unlink(Inode::ROOT, b"old").unwrap();
@@ -149,7 +149,11 @@ fn rebuild_onto_a_filling_disk_leaves_the_reserve_to_accepted_writes() {
     try_put(&volume, "first", &data).unwrap();
     let foreign_bytes = DISK_BYTES - world.sim.used_bytes(world.drive(5));
     world.sim.faults(world.drive(5), |faults| faults.foreign_bytes = foreign_bytes);
-    assert!(!volume.repair(crate::maintenance::Reads::Minimal, None, None).unwrap().healthy);
-    assert_eq!(world.shards(5).len(), 1, "only the accepted segment may use the reserve");
+    let sealed = volume.store.sealed(&volume.store.meta.view(), crate::store::SegmentId(0)).unwrap().unwrap();
+    let shard = sealed.segment.places.iter().position(|place| place.slot == 5).unwrap();
+    let rebuilt = vec![(shard, 5, sealed.salvage(shard, None))];
+    assert_eq!(sealed.put(rebuilt).unwrap_err().errno(), libc::ENOSPC);
+    drop(sealed);
+    volume.fs.sync().unwrap();
     assert_holds(&world.crash(volume), "first", &data);
 }

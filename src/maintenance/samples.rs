@@ -1,0 +1,13 @@
+//! Examples of the records that maintenance keeps, for pinning their bytes and for fuzzing.
+
+use super::scrub::Progress;
+use super::upkeep::ErrorCounts;
+use crate::samples::Sample;
+use crate::store::SegmentId;
+
+pub(crate) fn all() -> Vec<Sample> {
+    vec![
+        Sample::value("scrub", &Progress { next: SegmentId(1), finished_at: 2 }),
+        Sample::value("errors", &ErrorCounts { read: 1, write: 2, checksum: 3 }),
+    ]
+}

@@ -1,0 +1,84 @@
+//! Examples of a shard's file and the records about segments, for pinning their bytes and for fuzzing.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::segment::{Head, Piece, Place, Repair, Segment, SegmentId};
+use super::shard::ShardFile;
+use super::usage::{Live, Shared, Usage};
+use crate::code::CodeSpec;
+use crate::disk::sim::Sim;
+use crate::disk::{Caching, Disk, Host, Io};
+use crate::pool::{DiskId, PoolId, SHARD_DIR};
+use crate::samples::Sample;
+use crate::wire::Wire;
+
+fn segment() -> Segment {
+    let places = (0..3).map(|slot| Place { slot, holder: DiskId(u64::from(slot) + 7) }).collect();
+    let code = CodeSpec::new(2, 1);
+    Segment {
+        id: SegmentId(1),
+        nonce: 2,
+        code,
+        rows: 1,
+        row_bytes: 8192,
+        cell_bytes: 4096,
+        short: true,
+        places,
+    }
+}
+
+/// Runs a job with the second shard of the example segment, on a disk of its own.
+fn on_disk<T: Send + 'static>(job: impl FnOnce(&Io, &ShardFile) -> std::io::Result<T> + Send + 'static) -> T {
+    let (sim, path) = (Sim::new(0), Path::new("/d"));
+    sim.plug(path, sim.new_drive(1 << 30));
+    let disk = Disk::new(&sim, sim.attach(path).expect("it is plugged in"), Duration::MAX);
+    let done = disk.submit(move |io| {
+        let file = ShardFile::new(PoolId(3), &segment(), 1);
+        io.create_dir(SHARD_DIR)?;
+        file.write(io, &[&[0; 8192]])?;
+        job(io, &file)
+    });
+    done.wait().expect("the simulated disk works")
+}
+
+pub(crate) fn all() -> Vec<Sample> {
+    let shard = on_disk(|io, file| {
+        let mut bytes = vec![0; file.file_bytes() as usize];
+        io.read(&file.name, 0, &mut bytes, Caching::Cached).map(|_| bytes)
+    });
+    let lost = vec![Piece { segment: SegmentId(2), offset_bytes: 3, len_bytes: 4 }];
+    vec![
+        Sample { target: "shard", name: "shard file", bytes: shard, check: check_shard },
+        Sample { check: check_segment, ..Sample::value("segment", &segment()) },
+        Sample::value("head", &Head { id: SegmentId(1), nonce: 2, sealed_bytes: 3 }),
+        Sample::value("usage", &Usage { live_bytes: 1, freed_bytes: 2 }),
+        Sample::value("live", &Live { bytes: 1, shared: true }),
+        Sample::value("shared", &Shared { len_bytes: 1, extra: 2 }),
+        Sample::value("repair", &Repair { suspects: 1, lost }),
+    ]
+}
+
+/// Whatever the file holds, a block that passes is the one that was written.
+fn check_shard(bytes: &[u8]) {
+    let bytes = bytes.to_vec();
+    let blocks = on_disk(move |io, file| {
+        io.set_len(&file.name, 0)?;
+        io.write(&file.name, 0, &[&bytes], Caching::Cached)?;
+        file.has_sound_frame(io)?;
+        file.read(io, 0..8192)
+    });
+    for block in [0..4096, 4096..8192].iter().filter(|block| blocks.is_intact(block)) {
+        assert!(blocks.slice(block).iter().all(|byte| *byte == 0));
+    }
+}
+
+fn check_segment(bytes: &[u8]) {
+    let Some(segment) = Segment::from_bytes(bytes).filter(|segment| segment.rows <= 1024) else { return };
+    if segment.rows > 0 && segment.is_sane(segment.rows as usize) {
+        let end = segment.capacity_bytes();
+        for run in segment.runs(end.saturating_sub(20_000)..end) {
+            assert_eq!(segment.in_segment(run.shard, run.in_shard.start).start, run.segment_offset_bytes);
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! The stored format: its exact bytes, a pool that was written in it, and garbage in its place.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::world::{assert_holds, put, scrub};
+use crate::code::CodeSpec;
+use crate::fs::{Inode, NewNode, SetAttr, Time};
+use crate::maintenance::{Options, Volume};
+use crate::samples;
+
+const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-format-1.tar.gz");
+const MODIFIED: Time = Time { seconds: -86_400, nanos: 123_456_789 };
+
+/// Hexadecimal, with each long run of zeros as its length in brackets.
+fn hex(bytes: &[u8]) -> String {
+    let run = |run: &[u8]| match run.len() {
+        32.. => format!("[{}]", run.len()),
+        _ => run.iter().map(|byte| format!("{byte:02x}")).collect(),
+    };
+    bytes.chunk_by(|a, b| a | b == 0).map(run).collect()
+}
+
+#[test]
+fn stored_structures_keep_their_bytes() {
+    let stored = samples::all().into_iter().filter(|sample| !["control", "options"].contains(&sample.target));
+    let found: String = stored.map(|sample| format!("{}: {}\n", sample.name, hex(&sample.bytes))).collect();
+    assert!(found == include_str!("../../tests/data/format-1.txt"), "the bytes are now:\n{found}");
+}
+
+#[test]
+fn parsers_take_any_bytes() {
+    let seed = std::env::var("PBFS_SEED").map_or_else(|_| fastrand::u64(..), |seed| seed.parse().unwrap());
+    println!("PBFS_SEED={seed}");
+    let mut random = fastrand::Rng::with_seed(seed);
+    for sample in samples::all() {
+        for _ in 0..3000 {
+            let mut bytes = sample.bytes.clone();
+            for _ in 0..random.usize(..5) {
+                let at = random.usize(..=bytes.len()) >> random.u8(..4);
+                match random.u8(..6) {
+                    0 => bytes.truncate(at),
+                    1 => bytes.insert(at, random.u8(..)),
+                    2 => bytes.iter_mut().skip(at).take(8).for_each(|byte| *byte = 0xff),
+                    _ => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte = random.u8(..)),
+                }
+            }
+            (sample.check)(&bytes);
+        }
+    }
+}
+
+/// Compresses well, and never repeats at a distance that matters.
+fn pattern(len: usize) -> Vec<u8> {
+    (0..len).map(|at| (at / 509 + at % 7) as u8).collect()
+}
+
+fn disks(root: &Path) -> Vec<PathBuf> {
+    (0..6).map(|disk| root.join(format!("d{disk}"))).collect()
+}
+
+fn tar(dir: &Path, arguments: &[&str]) {
+    assert!(Command::new("tar").current_dir(dir).args(arguments).status().unwrap().success());
+}
+
+#[test]
+fn pool_of_format_1_opens_whole() {
+    for away in [&[][..], &[0, 3]] {
+        let root = tempfile::tempdir().unwrap();
+        tar(root.path(), &["--no-same-owner", "-xf", ARCHIVE]);
+        let disks = disks(root.path());
+        away.iter().for_each(|disk| std::fs::remove_dir_all(&disks[*disk]).unwrap());
+        let volume = Volume::open(&Options::new(disks)).unwrap();
+        let (fs, big) = (&volume.fs, pattern(400_000));
+        assert_holds(&volume, "big", &big);
+        assert_holds(&volume, "clone", &[&[0; 5000][..], &big[1000..201_000]].concat());
+        assert_holds(&volume, "in the index", b"checkpointed");
+        assert_holds(&volume, "in the journal", b"only committed");
+        let dir = fs.lookup(Inode::ROOT, b"dir").unwrap().inode;
+        assert_eq!(fs.readlink(fs.lookup(dir, b"symlink").unwrap().inode).unwrap(), b"../big");
+        let link = fs.lookup(dir, b"link").unwrap();
+        assert_eq!((link.links, link.uid, link.mtime, link.mode), (2, 7, MODIFIED, libc::S_IFREG | 0o644));
+        assert_eq!(fs.getxattr(link.inode, b"user.key").unwrap(), b"value");
+        assert_eq!(fs.readdir(Inode::ROOT, 2, 100).unwrap().len(), 5);
+        if away.is_empty() {
+            assert_eq!(scrub(&volume).blocks_repaired, 0);
+        }
+        fs.unlink(Inode::ROOT, b"clone").unwrap();
+        volume.reclaim().unwrap();
+        assert_eq!(volume.store.totals().unwrap().live_bytes, 400_000 + 12 + 14);
+    }
+}
+
+#[test]
+#[ignore = "records how the archive was made; a released one must never be made again"]
+fn make_the_pool_of_format_1() {
+    assert!(!Path::new(ARCHIVE).exists());
+    let root = tempfile::tempdir().unwrap();
+    let options = Options::new(disks(root.path()));
+    options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
+    Volume::create(&options, CodeSpec::new(4, 2), Some(256 << 10)).unwrap();
+    let volume = Volume::open(&options).unwrap();
+    let (fs, big) = (&volume.fs, put(&volume, "big", &pattern(400_000)));
+    fs.clone_range(big, 1000, put(&volume, "clone", b""), 5000, 200_000).unwrap();
+    let dir = fs
+        .create(Inode::ROOT, b"dir", &NewNode { mode: libc::S_IFDIR | 0o755, ..NewNode::default() })
+        .unwrap();
+    fs.create(
+        dir.inode,
+        b"symlink",
+        &NewNode { mode: libc::S_IFLNK, target: b"../big", ..NewNode::default() },
+    )
+    .unwrap();
+    fs.link(big, dir.inode, b"link").unwrap();
+    fs.setxattr(big, b"user.key", b"value", 0).unwrap();
+    fs.setattr(big, &SetAttr { uid: Some(7), mtime: Some(MODIFIED), ..SetAttr::default() }).unwrap();
+    put(&volume, "in the index", b"checkpointed");
+    volume.store.checkpoint().unwrap();
+    put(&volume, "in the journal", b"only committed");
+    volume.pool.release(crate::pool::Need::default());
+    drop(volume);
+    tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", ARCHIVE, "."]);
+}
