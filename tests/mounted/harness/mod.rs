@@ -54,10 +54,28 @@ fn isolate() -> bool {
             let _ = unsafe { unshare_unsafe(UnshareFlags::FILES) };
             // SAFETY: this flag does not affect descriptors.
             let unshared = unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.is_ok();
-            unshared && mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC).is_ok()
+            let private = MountPropagationFlags::PRIVATE | MountPropagationFlags::REC;
+            let own = unshared && mount_change("/", private).is_ok();
+            if own {
+                release_other_pools();
+            }
+            own
         };
     }
     OWN_MOUNTS.with(|own| *own)
+}
+
+/// A new namespace holds a copy of every mount, which would keep someone's daemon alive after they unmount.
+/// This drops the copies alone, since the namespace is private.
+fn release_other_pools() {
+    let needed = [env!("CARGO_BIN_EXE_pbfs").into(), env!("CARGO_MANIFEST_DIR").into(), std::env::temp_dir()];
+    let table = std::fs::read("/proc/thread-self/mountinfo").unwrap();
+    for line in String::from_utf8_lossy(&table).lines().filter(|line| line.contains(" - fuse.pbfs ")) {
+        let point = line.split(' ').nth(4).unwrap().replace(r"\040", " ");
+        if !needed.iter().any(|path| path.starts_with(&point)) {
+            let _ = rustix::mount::unmount(&point, UnmountFlags::DETACH);
+        }
+    }
 }
 
 /// Shows another directory at a system path until it is dropped, to this test alone. Needs root.
