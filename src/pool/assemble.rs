@@ -103,6 +103,53 @@ pub(crate) fn identify(settings: &Settings) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
+/// The paths to use, if a working member is at a path that `settings` lacks. That is what a crash
+/// leaves between a disk's joining and the rewriting of the pool file.
+///
+/// A partial copy of a pool must not reach for the original's disks. It has no member where the labels
+/// last saw it until its first writable mount, and after that the absent ones are stale.
+fn with_unlisted_members(
+    settings: &Settings,
+    probes: &[io::Result<Probe>],
+    pool: PoolId,
+    membership: &Membership,
+) -> Option<Vec<PathBuf>> {
+    let member_in = |probe: &io::Result<Probe>| match &probe.as_ref().ok()?.sight {
+        Sight::Labelled { label, .. } if label.pool == pool => membership.slot_of(label.disk),
+        Sight::Unlabelled { pool: marked, disk } if *marked == pool => membership.slot_of(*disk),
+        _ => None,
+    };
+    let found: Vec<Option<usize>> = probes.iter().map(member_in).collect();
+    let home = |slot: usize| membership.slots[slot].path();
+    settings.disks.iter().zip(&found).find(|(path, slot)| slot.is_some_and(|slot| home(slot) == *path))?;
+
+    let (number, _) = membership.occupied().find(|&(number, slot)| {
+        let path = slot.path().to_owned();
+        if !slot.takes_writes() || found.contains(&Some(number)) || settings.disks.contains(&path) {
+            return false;
+        }
+        let there = probe_all(&Settings { disks: vec![path], ..settings.clone() }, false);
+        there.is_ok_and(|there| there.first().and_then(member_in) == Some(number))
+    })?;
+    log::warn!(
+        "{}: the pool file does not list this disk, but it is a member and is used",
+        home(number).display()
+    );
+
+    // It takes the line of the disk that it replaced. An empty directory may be the owner's own edit.
+    let is_replaced = |at: &usize| {
+        found[*at].is_none()
+            && membership.occupied().all(|(_, slot)| slot.path() != settings.disks[*at])
+            && !probes[*at].as_ref().is_ok_and(|probe| probe.sight == Sight::Empty)
+    };
+    let mut paths = settings.disks.clone();
+    match (0..paths.len()).find(is_replaced) {
+        Some(at) => paths[at] = home(number).to_owned(),
+        None => paths.push(home(number).to_owned()),
+    }
+    Some(paths)
+}
+
 impl Pool {
     /// Takes the disks in hand, and writes nothing. Check [`Pool::check_readable`] before use.
     pub(crate) fn assemble(settings: Settings) -> Result<Pool> {
@@ -116,6 +163,10 @@ impl Pool {
             return Err(Error::Unavailable(cause));
         }
         let (id, mut membership) = quorum::decide(&labels)?;
+        if let Some(disks) = with_unlisted_members(&settings, &probes, id, &membership) {
+            drop(probes);
+            return Pool::assemble(Settings { disks, ..settings });
+        }
         let ours = || labels.iter().filter(|(_, label)| label.pool == id);
         let promised = ours().map(|(_, label)| label.promised).max().unwrap_or_default();
 
