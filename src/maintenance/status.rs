@@ -38,6 +38,10 @@ pub(crate) struct Status {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub job: Option<Job>,
+    /// Whether a change of code is unfinished.
+    pub reshaping: bool,
+    /// Whether shards are still to be moved onto a disk that was added.
+    pub rebalancing: bool,
     /// In seconds since 1970.
     pub last_scrub: Option<u64>,
     /// Segments with a part that is beyond repair.
@@ -74,6 +78,8 @@ impl Status {
             used_bytes: 0,
             free_bytes: 0,
             job: None,
+            reshaping: false,
+            rebalancing: false,
             last_scrub: None,
             damaged_segments: 0,
             problem: Some(cause.to_string()),
@@ -175,6 +181,8 @@ impl Volume {
             used_bytes: summary.space.total_bytes - summary.space.free_bytes,
             free_bytes: summary.space.free_bytes,
             job,
+            reshaping: membership.reshaping,
+            rebalancing: membership.rebalancing,
             last_scrub: summary.last_scrub,
             damaged_segments: summary.damaged_segments,
             problem: problem.map(|problem| match &*self.last_rebuild_failure.lock() {

@@ -20,10 +20,26 @@ pub(crate) enum DiskState {
     Rebuilding,
 }
 
+/// What a path is to the pool, whatever the state of the disk there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum DiskRole {
+    Member,
+    /// Left alone at its owner's wish.
+    Offline,
+    /// Being emptied for removal.
+    Leaving,
+    /// A member that the pool file does not list.
+    Unlisted,
+    /// In the pool file, but not in the pool.
+    Stranger,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct DiskStatus {
     pub path: String,
     pub state: DiskState,
+    pub role: DiskRole,
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
@@ -39,6 +55,7 @@ impl DiskStatus {
         DiskStatus {
             path: path.to_string_lossy().into_owned(),
             state: DiskState::Missing,
+            role: DiskRole::Member,
             read_errors: 0,
             write_errors: 0,
             checksum_errors: 0,
@@ -151,7 +168,14 @@ impl Pool {
                 state.sites.iter().find(|site| site.path == path).and_then(|site| site.trouble.clone());
             let Some(slot) = slot.map(|slot| &state.membership.slots[slot]) else {
                 status.note = Some("it is not a disk of the pool; take it out of the pool file".into());
+                status.role = DiskRole::Stranger;
                 return status;
+            };
+            status.role = match () {
+                () if slot.draining => DiskRole::Leaving,
+                () if state.sites.iter().all(|site| site.path != path) => DiskRole::Unlisted,
+                () if slot.offline => DiskRole::Offline,
+                () => DiskRole::Member,
             };
             let counters = self.counters(slot.disk);
             status.read_errors = counters.read_errors.load(SeqCst);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::label::Standing;
 use super::probe::{self, Probe, Sight};
-use super::{Access, DiskId, Pool};
+use super::{Access, DiskId, DiskRole, Pool};
 use crate::disk::{Caching, Lock, Pending, Queue};
 use crate::error::Result;
 
@@ -52,7 +52,11 @@ impl Pool {
         watcher.looks += 1;
         let direct =
             initiative == Initiative::Requested || watcher.looks.is_multiple_of(LOOKS_PER_DIRECT_READ);
-        let paths = self.paths();
+        let mut paths = self.paths();
+        // A look holds the directory open for a moment, which would make its `umount` fail.
+        for disk in self.disk_statuses().iter().filter(|disk| disk.role == DiskRole::Offline) {
+            paths.retain(|path| path != Path::new(&disk.path));
+        }
         watcher.paths.retain(|path, _| paths.contains(path));
         for path in &paths {
             let watch = watcher.paths.entry(path.clone()).or_insert_with(|| self.new_watch());
