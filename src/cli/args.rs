@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use super::units;
+use crate::control::CodeChoice;
 
 /// One filesystem over a box of disks, which survives the loss of any R of them.
 #[derive(Parser)]
@@ -59,52 +60,70 @@ pub(super) enum Command {
         /// Where to put the files
         dir: PathBuf,
     },
+    /// Grow the pool by a disk, and wait for its share of the data to move there
+    Add {
+        /// An empty directory on the new disk
+        dir: PathBuf,
+    },
+    /// Move all data off a disk, and take it out of the pool
+    Remove {
+        /// The disk's directory. The disk may be gone already
+        dir: PathBuf,
+    },
+    /// Re-encode with another geometry or code, and wait. What is not given stays as it is
+    Reshape(Reshape),
+    /// Let go of a disk, so that it can be unmounted
+    Offline {
+        /// The disk's directory
+        dir: PathBuf,
+    },
+    /// Take an offline disk back, and wait until it has caught up
+    Online {
+        /// The disk's directory
+        dir: PathBuf,
+    },
+    /// Show what each code would cost, before creating a pool
+    Plan(Plan),
+    /// Write the man pages and shell completions, for a package
+    #[command(hide = true)]
+    Manuals {
+        /// The package's usr/share
+        dir: PathBuf,
+    },
 }
 
 #[derive(Args)]
 pub(super) struct Create {
-    /// Data shards in a segment [default: the number of directories, less R]
-    #[arg(long, value_name = "K")]
-    pub data: Option<u8>,
-    /// Parity shards in a segment: how many disks may fail
-    #[arg(long, value_name = "R", default_value_t = 2)]
-    pub parity: u8,
+    #[command(flatten)]
+    pub code: CodeChoice,
     /// Data in a segment, such as 64M [default: chosen from the code and the disks]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     pub segment_size: Option<u64>,
-    /// The base code [default: long]
-    #[arg(long)]
-    pub code: Option<BaseCode>,
-    /// How parity shards get their cheap repair [default: piggyback]
-    #[arg(long)]
-    pub outer: Option<OuterCode>,
-    /// Instances of the base code [default: the number that makes a rebuild read least]
-    #[arg(long, value_name = "S")]
-    pub instances: Option<u8>,
-    /// The diagonal that assigns piggybacks to parity shards [default: main]
-    #[arg(long)]
-    pub carriers: Option<Carriers>,
     /// Empty directories, one on each disk
     #[arg(value_name = "DIR", required = true)]
     pub dirs: Vec<PathBuf>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub(super) enum BaseCode {
-    Long,
-    Zigzag,
+#[derive(Args)]
+pub(super) struct Reshape {
+    #[command(flatten)]
+    pub code: CodeChoice,
+    /// Data in a segment of the new code, such as 64M [default: chosen from the code and the disks]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    pub segment_size: Option<u64>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub(super) enum OuterCode {
-    Piggyback,
-    Coupled,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub(super) enum Carriers {
-    Main,
-    Minor,
+#[derive(Args)]
+pub(super) struct Plan {
+    /// Data shards in a segment
+    #[arg(long, value_name = "K")]
+    pub data: u16,
+    /// Parity shards in a segment: how many disks may fail
+    #[arg(long, value_name = "R", default_value_t = 2)]
+    pub parity: u16,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args)]

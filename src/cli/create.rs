@@ -5,14 +5,16 @@
 
 use std::path::{Path, PathBuf};
 
-use super::args::{BaseCode, Carriers, Create, OuterCode};
+use super::args::Create;
 use super::pool_file::{self, Draft};
 use super::status::command_line;
 use super::{Verdict, print, reach, units};
-use crate::code::{Base, Code, CodeSpec, Diagonal, Outer};
+use crate::code::CodeSpec;
 use crate::control::{Failure, Outcome};
 use crate::error::Error;
 use crate::maintenance;
+
+const DEFAULT_PARITY: usize = 2;
 
 pub(super) fn create(config: Option<&Path>, args: &Create) -> Outcome<Verdict> {
     let (path, dirs) = destination_and_disks(config, &args.dirs)?;
@@ -68,31 +70,14 @@ fn destination_and_disks(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<(Pa
 }
 
 fn choose_code(args: &Create) -> Outcome<CodeSpec> {
-    let parity = usize::from(args.parity);
-    let data = args.data.map_or(args.dirs.len().saturating_sub(parity), usize::from);
-    if args.data.is_none() && data < 2 {
+    let parity = args.code.parity.map_or(DEFAULT_PARITY, usize::from);
+    let data = args.code.data.map_or(args.dirs.len().saturating_sub(parity), usize::from);
+    if args.code.data.is_none() && data < 2 {
         return Err(Failure::usage(format!(
             "too few directories: --parity {parity} needs at least {}, one on each disk, and got {}",
             parity + 2,
             args.dirs.len()
         )));
     }
-    let mut code = CodeSpec::new(data, parity);
-    code.base = match args.code {
-        None | Some(BaseCode::Long) => Base::Long,
-        Some(BaseCode::Zigzag) => Base::Zigzag,
-    };
-    code.carriers = match args.carriers {
-        None | Some(Carriers::Main) => Diagonal::Main,
-        Some(Carriers::Minor) => Diagonal::Minor,
-    };
-    if let Some(OuterCode::Coupled) = args.outer {
-        if args.carriers.is_some() {
-            return Err(Failure::usage("a coupled code has no piggybacks to carry. Leave out --carriers"));
-        }
-        (code.outer, code.instances) = (Outer::Coupled, parity);
-    }
-    code.instances = args.instances.map_or(code.instances, usize::from);
-    Code::new(code).map_err(|error| Failure::usage(error.to_string()))?;
-    Ok(code)
+    args.code.applied_to(CodeSpec::new(data, parity))
 }

@@ -4,14 +4,17 @@
 //! standard output holds exactly one object, even when the command fails. Nothing prompts.
 
 mod args;
+mod change;
 mod create;
 mod daemon;
 mod hooks;
 mod jobs;
 mod logging;
+mod manuals;
 mod mount;
 mod mount_options;
 mod mount_point;
+mod plan;
 mod pool_file;
 mod progress;
 mod prometheus;
@@ -30,7 +33,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 
 use self::args::{Command, Pbfs, Repair};
-use crate::control::{Failure, Outcome};
+use crate::control::{Change, Failure, Outcome};
 
 /// How a command that ran to its end left things.
 #[derive(Clone, Copy, PartialEq)]
@@ -57,6 +60,13 @@ pub fn pbfs_main() -> ExitCode {
         Command::Status(args) => status::run(config, &args),
         Command::Scrub { json } => jobs::scrub(config, json),
         Command::Export { json, dir } => jobs::export(config, &dir, json),
+        Command::Add { dir } => change::disk(config, Change::Add, &dir),
+        Command::Remove { dir } => change::disk(config, Change::Remove, &dir),
+        Command::Reshape(args) => change::reshape(config, args),
+        Command::Offline { dir } => change::disk(config, Change::Offline, &dir),
+        Command::Online { dir } => change::disk(config, Change::Online, &dir),
+        Command::Plan(args) => plan::run(config, &args),
+        Command::Manuals { dir } => manuals::write(&dir),
     })
 }
 

@@ -176,7 +176,12 @@ pub(super) fn run_job(file: &PoolFile, access: Access, request: &Request) -> Out
             let server = listen(file, &dispatcher);
             let response = match &server {
                 Ok(_) => {
-                    progress::show(|| dispatcher.handle(&Request::Status).ok(), || dispatcher.handle(request))
+                    let look = || {
+                        // The job may take hours, and be interrupted.
+                        let _ = dispatcher.record_disks().inspect_err(|failure| log::error!("{failure}"));
+                        dispatcher.handle(&Request::Status).ok()
+                    };
+                    progress::show(look, || dispatcher.handle(request))
                 }
                 Err(failure) => Err(failure.clone()),
             };

@@ -13,7 +13,7 @@ use super::{
     Verdict, args, print, print_json, print_json_failure, progress, prometheus, unexpected_response,
 };
 use crate::control::{Outcome, Phase, Request, Response};
-use crate::maintenance::{Access, DiskState, DiskStatus, PoolState, Service, Status};
+use crate::maintenance::{Access, DiskRole, DiskState, DiskStatus, PoolState, Service, Status};
 
 /// Rot that no read has met is found only by a scrub, so one is suggested this often.
 const SCRUB_INTERVAL: Duration = Duration::from_secs(35 * 24 * 60 * 60);
@@ -93,7 +93,13 @@ fn render(Seen { status, mount_point, .. }: &Seen, config: Option<&Path>) -> Str
     }
     lines.extend(disk_table(&status.disks));
     lines.push(String::new());
-    lines.push(verdict(status));
+    lines.push(conclusion(status, config));
+    lines.join("\n")
+}
+
+/// The verdict, what is wrong, and the command to run next.
+pub(super) fn conclusion(status: &Status, config: Option<&Path>) -> String {
+    let mut lines = vec![verdict(status)];
     lines.extend(status.problem.as_deref().map(printable));
     lines.push(format!("Next: {}", next_step(status, config)));
     lines.join("\n")
@@ -117,7 +123,11 @@ fn disk_table(disks: &[DiskStatus]) -> Vec<String> {
         let errors = if errors.is_empty() { "none".into() } else { errors.join(", ") };
         let free = if disk.total_bytes > 0 { size(disk.free_bytes) } else { "-".into() };
         // Trouble is in capitals, to stand out.
-        let state = if is_online(disk) { name(&disk.state) } else { name(&disk.state).to_uppercase() };
+        let state = match disk.role {
+            DiskRole::Offline => "OFFLINE".into(),
+            _ if is_online(disk) => name(&disk.state),
+            _ => name(&disk.state).to_uppercase(),
+        };
         lines.push(row(&printable(&disk.path), &state, &free, &errors));
         lines.extend(disk.note.iter().map(|note| format!("    {}", printable(note))));
     }
@@ -146,8 +156,26 @@ fn verdict(status: &Status) -> String {
 
 fn next_step(status: &Status, config: Option<&Path>) -> String {
     let run = |command, operand| format!("`{}`", command_line(command, config, operand));
-    let lost = status.disks.iter().find(|disk| matches!(disk.state, DiskState::Missing | DiskState::Failed));
+    let on = |command, disk: &DiskStatus| {
+        format!("`{}`", command_line(command, config, &printable(&shell_word(&disk.path))))
+    };
+    let with_role = |role| status.disks.iter().find(|disk| disk.role == role);
+    let is_lost = |disk: &&DiskStatus| matches!(disk.state, DiskState::Missing | DiskState::Failed);
+    let lost = status.disks.iter().filter(is_lost).find(|disk| disk.role == DiskRole::Member);
+    // A disk that is added goes to the end of the list.
+    let unfinished = match (with_role(DiskRole::Leaving), status.disks.last()) {
+        (Some(disk), _) => Some(on("pbfs remove", disk)),
+        _ if status.reshaping => Some(run("pbfs reshape", "")),
+        (_, Some(disk)) if status.rebalancing => Some(on("pbfs add", disk)),
+        _ => None,
+    };
+    let is_changing = status.job.as_ref().is_some_and(|job| job.name != "compaction");
     match (&status.state, lost) {
+        _ if let Some(disk) = with_role(DiskRole::Unlisted) => format!(
+            "add {} to the disks in the pool file, and mount again. If it is gone for good, run {}",
+            printable(&disk.path),
+            run("pbfs-repair", "DIR")
+        ),
         (PoolState::Failed, _) => {
             format!(
                 "bring the missing disks back. Failing that, save what is left with {}",
@@ -159,13 +187,23 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
             printable(&disk.path),
             run("pbfs-repair", &printable(&shell_word(&disk.path)))
         ),
+        _ if let Some(disk) = with_role(DiskRole::Offline) => {
+            format!("when its disk is mounted again, run {}", on("pbfs online", disk))
+        }
         _ if status.damaged_segments > 0 => {
             format!("{} names the files to restore from a backup", run("pbfs scrub", ""))
         }
+        _ if unfinished.is_some() && is_changing => {
+            "wait for the running job. The pool can be used meanwhile".into()
+        }
+        _ if let Some(command) = unfinished => format!("a change is unfinished. Finish it with {command}"),
         (PoolState::Rebuilding, _) if status.job.is_some() => {
             format!("wait, or follow it with {}", run("pbfs-repair", ""))
         }
         (PoolState::Degraded | PoolState::Rebuilding, _) => format!("run {}", run("pbfs-repair", "")),
+        _ if let Some(disk) = with_role(DiskRole::Stranger) => {
+            format!("take {} out of the pool file", printable(&disk.path))
+        }
         _ if status.job.is_none() && since_scrub(status).is_none_or(|age| age > SCRUB_INTERVAL) => {
             format!("nothing urgent. Run {} about once a month", run("pbfs scrub", ""))
         }

@@ -1,7 +1,5 @@
 //! What rebuilding a disk reads, counted from the code's own plans and placements, not from formulas.
 
-#![allow(dead_code, reason = "for commands that compare codes")]
-
 use std::ops::Range;
 
 use super::Code;

@@ -39,8 +39,6 @@ use std::sync::{Arc, OnceLock};
 
 use base::BaseCode;
 use cache::{PlanCache, ShardSet, Task};
-#[allow(unused_imports, reason = "for commands that compare codes")]
-pub(crate) use costs::Costs;
 use outer::{Carriers, Construction, Piece};
 use placement::Rotation;
 pub use plan::Plan;
@@ -202,7 +200,6 @@ impl Code {
     }
 
     /// For segment number `sequence` on n disks, the position of the disk that gets each shard.
-    #[allow(dead_code, reason = "the codec itself places nothing")]
     pub(crate) fn placement(&self, sequence: u64) -> Vec<usize> {
         self.rotation().placement(sequence)
     }

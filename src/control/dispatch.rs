@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Failure, Greeting, Outcome, Phase, Request, Response};
+use super::{Change, Failure, Greeting, Outcome, Phase, Request, Response};
 use crate::fuse::Mount;
 use crate::maintenance::{Reads, Service};
 
@@ -64,6 +64,12 @@ impl Dispatcher {
                 self.check_outside_mount(to)?;
                 Ok(Response::Exported(self.service.export(to)?))
             }
+            Request::Change(change) => {
+                let changed = self.change(change);
+                // A change that failed halfway may still have taken a disk in or out.
+                let recorded = self.record_disks();
+                changed.and(recorded).map(|()| Response::Status(self.service.fresh_status()))
+            }
             Request::AwaitClose if self.mount().is_some_and(|mount| mount.ends_within(RELEASE_TIMEOUT)) => {
                 self.closed.wait().clone().map(|()| Response::Closed)
             }
@@ -72,6 +78,30 @@ impl Dispatcher {
                 Ok(Response::StillInUse)
             }
         }
+    }
+
+    fn change(&self, change: &Change) -> Outcome<()> {
+        match change {
+            Change::Add(dir) => {
+                self.check_outside_mount(dir)?;
+                self.service.add(dir)?;
+            }
+            Change::Remove(dir) => self.service.remove(dir)?,
+            Change::Reshape { code, segment_bytes } => {
+                let present = self.service.code();
+                let code = code.applied_to(present)?;
+                if code == present && segment_bytes.is_some() && !self.service.status().reshaping {
+                    return Err(Failure::usage(format!(
+                        "the pool is {code} already, and the segment size changes only with the code. \
+                         Leave out --segment-size"
+                    )));
+                }
+                self.service.reshape(code, *segment_bytes)?;
+            }
+            Change::Offline(dir) => self.service.offline(dir)?,
+            Change::Online(dir) => self.service.online(dir)?,
+        }
+        Ok(())
     }
 
     /// A daemon that used its own mount could wait on itself for ever.
@@ -88,7 +118,7 @@ impl Dispatcher {
         Ok(())
     }
 
-    /// Brings the pool file up to date, if a disk has taken another's place. Each change is tried once.
+    /// Brings the pool file up to date, if a disk has joined or left. Each change is tried once.
     pub fn record_disks(&self) -> Outcome<()> {
         let mut recorded = self.recorded.lock();
         let disks = self.service.disks();

@@ -9,6 +9,7 @@
 
 mod address;
 mod client;
+mod code_choice;
 mod dispatch;
 mod holder;
 mod protocol;
@@ -18,7 +19,8 @@ mod server;
 
 pub(crate) use address::{Address, Search};
 pub(crate) use client::Client;
+pub(crate) use code_choice::CodeChoice;
 pub(crate) use dispatch::Dispatcher;
 pub(crate) use holder::Holder;
-pub(crate) use protocol::{Failure, Greeting, Outcome, Phase, Request, Response};
+pub(crate) use protocol::{Change, Failure, Greeting, Outcome, Phase, Request, Response};
 pub(crate) use server::Server;

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::CodeChoice;
 use crate::error::Error;
 use crate::maintenance::{ExportReport, RepairReport, ScrubReport, Status};
 
@@ -51,8 +52,21 @@ pub(crate) enum Request {
     Export {
         to: PathBuf,
     },
+    /// Answered with the status that it leaves.
+    Change(Change),
     /// Sent after an unmount, to learn how the last commit went.
     AwaitClose,
+}
+
+/// A change to the pool's disks or to its code.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Change {
+    Add(PathBuf),
+    Remove(PathBuf),
+    Reshape { code: CodeChoice, segment_bytes: Option<u64> },
+    Offline(PathBuf),
+    Online(PathBuf),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -42,7 +42,7 @@ use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Layer, Meta};
 use crate::pool::{self, Events, Pool, Settings};
-pub(crate) use crate::pool::{Access, DiskState, DiskStatus, Event};
+pub(crate) use crate::pool::{Access, DiskRole, DiskState, DiskStatus, Event};
 use crate::store::{LEAST_MEMORY_BYTES, Limits, Store};
 
 #[derive(Clone)]
@@ -92,6 +92,11 @@ pub(crate) fn check_create(
 
 pub(crate) fn create(dirs: &[PathBuf], code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
     Volume::create(&Options::new(dirs.to_vec()), code, segment_bytes)
+}
+
+/// The segment size that a code gets by default on large disks.
+pub(crate) fn largest_segment_bytes(code: CodeSpec) -> Result<u64> {
+    pool::check_geometry(code, code.shards(), u64::MAX, None)
 }
 
 /// The paths for a pool file, from the labels in some of the pool's directories.

@@ -103,7 +103,7 @@ pub(super) fn with_disks(text: &str, disks: &[PathBuf]) -> Result<String, String
         match list.get(index) {
             Some(value) if value.as_str().map(Path::new) == Some(disk) => {}
             Some(_) => drop(list.replace(index, quoted(disk))),
-            None => list.push(quoted(disk)),
+            None => push_below_comments(list, quoted(disk)),
         }
     }
     if let Some(spares) = document.get_mut("spares").and_then(Item::as_array_mut) {
@@ -114,9 +114,26 @@ pub(super) fn with_disks(text: &str, disks: &[PathBuf]) -> Result<String, String
     Ok(document.to_string())
 }
 
+fn text(raw: Option<&toml_edit::RawString>) -> String {
+    raw.and_then(|raw| raw.as_str()).unwrap_or("").to_owned()
+}
+
+/// In a list of many lines, gives the value a line of its own, so that no comment seems to be about it.
+fn push_below_comments(list: &mut Array, value: Value) {
+    let trailing = text(Some(list.trailing()));
+    let Some(last) = list.iter_mut().last() else { return list.push(value) };
+    let after = text(last.decor().suffix()) + &trailing;
+    let Some((comments, before_bracket)) = after.rsplit_once('\n') else { return list.push(value) };
+    let before = text(last.decor().prefix());
+    let indent = before.rsplit_once('\n').map_or("    ", |(_, indent)| indent);
+    last.decor_mut().set_suffix("");
+    list.push_formatted(value.decorated(format!("{comments}\n{indent}"), ""));
+    list.set_trailing_comma(true);
+    list.set_trailing(format!("\n{before_bracket}"));
+}
+
 /// The parser attaches a comment to the value after it, though it is usually about the one before.
 fn remove_keeping_comments(list: &mut Array, index: usize) {
-    let text = |raw: Option<&toml_edit::RawString>| raw.and_then(|raw| raw.as_str()).unwrap_or("").to_owned();
     let removed = list.remove(index);
     let around = text(removed.decor().prefix()) + &text(removed.decor().suffix());
     if !around.contains('#') {
@@ -175,6 +192,14 @@ mod tests {
         assert!(edited.starts_with("# top\ndisks = [\n  '/a/', # bay 1\n  \"/s\", # bay 2\n]\n"), "{edited}");
         assert_eq!(edited.matches('#').count(), text.matches('#').count(), "{edited}");
         assert_eq!(parse(&edited).unwrap().spares, paths(&["/t"]));
+    }
+
+    #[test]
+    fn added_disk_does_not_take_the_comment_of_the_last() {
+        for text in ["disks = [\n  '/a', # one\n]\n", "disks = [\n  '/a' # one\n]\n"] {
+            let edited = with_disks(text, &paths(&["/a", "/b"])).unwrap();
+            assert_eq!(edited, "disks = [\n  '/a', # one\n  \"/b\",\n]\n");
+        }
     }
 
     #[test]

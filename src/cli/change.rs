@@ -1,0 +1,37 @@
+//! The commands that change a pool's disks or its code: `add`, `remove`, `reshape`, `offline` and `online`.
+
+use std::path::{Path, PathBuf};
+
+use super::args::Reshape;
+use super::pool_file::{self, PoolFile};
+use super::units::printable;
+use super::{Verdict, print, reach, status, unexpected_response};
+use crate::control::{Change, Outcome, Request, Response};
+use crate::maintenance::Access;
+
+/// Runs a change that is about one directory.
+pub(super) fn disk(config: Option<&Path>, change: fn(PathBuf) -> Change, dir: &Path) -> Outcome<Verdict> {
+    run(config, change(pool_file::absolute(dir)?))
+}
+
+pub(super) fn reshape(config: Option<&Path>, args: Reshape) -> Outcome<Verdict> {
+    run(config, Change::Reshape { code: args.code, segment_bytes: args.segment_size })
+}
+
+fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
+    let request = Request::Change(change.clone());
+    let Response::Status(after) = reach::run_job(&PoolFile::load(config)?, Access::ReadWrite, &request)?
+    else {
+        return Err(unexpected_response());
+    };
+    let shown = |dir: &Path| printable(&dir.to_string_lossy());
+    let done = match &change {
+        Change::Add(dir) => format!("Added {}. The pool has {} disks.", shown(dir), after.disks.len()),
+        Change::Remove(dir) => format!("Removed {}. The pool has {} disks.", shown(dir), after.disks.len()),
+        Change::Reshape { .. } => format!("All of the data is now in {}.", after.code),
+        Change::Offline(dir) => format!("{} is offline, and can be unmounted.", shown(dir)),
+        Change::Online(dir) => format!("{} is online.", shown(dir)),
+    };
+    print(&format!("{done}\n{}", status::conclusion(&after, config)))?;
+    Ok(Verdict::Good)
+}
