@@ -19,6 +19,7 @@ const FLUSH_AT_PAGES: usize = 512;
 
 pub(super) struct Draft {
     pages: Arc<Pages>,
+    attempt: crate::pool::Attempt,
     pub writes: AtomicBool,
     /// The first error, which `redb` would report only as "a previous error".
     pub failure: Mutex<Option<Error>>,
@@ -36,7 +37,13 @@ impl Draft {
     pub(super) fn new(pages: Arc<Pages>, writes: bool) -> Draft {
         let state =
             State { root: Root::clone(&pages.root()), unwritten: BTreeMap::new(), sums: BTreeMap::new() };
-        Draft { pages, writes: AtomicBool::new(writes), failure: Mutex::new(None), state: Mutex::new(state) }
+        Draft {
+            attempt: pages.pool.attempt(),
+            pages,
+            writes: AtomicBool::new(writes),
+            failure: Mutex::new(None),
+            state: Mutex::new(state),
+        }
     }
 
     fn read_page(&self, page: u64, into: &mut [u8]) -> Result<()> {
@@ -108,7 +115,7 @@ impl Draft {
         }
         drop(state);
         self.pages.write(runs)?;
-        self.pages.publish(root.clone())?;
+        self.pages.publish(root.clone(), self.attempt)?;
         let mut state = self.state.lock();
         state.root = root;
         state.sums.clear();
@@ -126,6 +133,11 @@ impl Draft {
         state.unwritten.split_off(&pages);
         state.root.len_bytes = len_bytes;
         Ok(())
+    }
+
+    /// Whether every replica has had all the writes of this draft.
+    pub(super) fn is_unbroken(&self) -> bool {
+        self.attempt == self.pages.pool.attempt()
     }
 
     fn report<T>(&self, result: Result<T>) -> Result<T, BackendError> {

@@ -181,7 +181,8 @@ impl Index {
     pub(super) fn fold_in(&self, layers: &[&Layer]) -> Result<()> {
         let _writing = self.writing.lock();
         let current = self.open.read().session.clone();
-        let usable = current.draft.writes.load(SeqCst) && !current.has_failed();
+        let usable =
+            current.draft.writes.load(SeqCst) && current.draft.is_unbroken() && !current.has_failed();
         let session = if usable { current } else { self.reopen(true)? };
         session.commit(layers)?;
         self.show(session)

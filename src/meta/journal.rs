@@ -75,6 +75,7 @@ pub(super) struct Replay {
 
 impl Journal {
     pub(super) fn append(&mut self, pool: &Pool, mut record: Vec<u8>) -> Result<()> {
+        let attempt = pool.attempt();
         pool.settle()?;
         let epoch = pool.membership().epoch();
         let header = record::seal(&mut record, pool.id, epoch, self.next.sequence, self.next.link);
@@ -90,7 +91,7 @@ impl Journal {
             io.write(FILES[file], offset_bytes, &[&blocks], Caching::Direct)?;
             io.sync(FILES[file])
         })?;
-        pool.settle()?;
+        pool.conclude(attempt)?;
         (self.next, self.offset_bytes, self.unsure) = (self.next.after(&header), end, false);
         self.laid_bytes[file] = self.laid_bytes[file].max(laid);
         Ok(())

@@ -63,6 +63,7 @@ impl Meta {
     /// it. Commits go on while the index is copied. `proceed` may stop it between groups of pages.
     pub(crate) fn mirror(&self, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
         let _no_checkpoint = self.checkpointing.lock();
+        let attempt = self.pool.attempt();
         self.pool.settle()?;
         self.index.pages.confirm_root()?;
         let (old, wanted) = (self.pool.replicas(), self.wanted_replicas());
@@ -76,10 +77,11 @@ impl Meta {
         let copied = self.mirror_index(&old, &new, &mut tally, proceed).and_then(|()| {
             let journal = self.journal.lock();
             self.mirror_journal(&journal, &old, &new, &mut tally)?;
+            self.pool.conclude(attempt)?;
             // Under the journal's lock, so that no commit falls between the copy and the change.
             let kept: Vec<_> = wanted.iter().filter(|member| !member.has_failed()).collect();
             if new.is_empty() && old.len() == wanted.len() || kept.len() < wanted.len() {
-                return self.pool.settle().map(|()| false);
+                return Ok(false);
             }
             self.pool.change(|membership| {
                 for slot in &mut membership.slots {

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use crate::disk::twin::{self, Version};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching};
 use crate::error::{Error, Result};
-use crate::pool::{META_DIR, Member, Pool, PoolId, write_all};
+use crate::pool::{Attempt, META_DIR, Member, Pool, PoolId, write_all};
 use crate::wire::{Wire, crc64, stored};
 
 pub(super) const INDEX: &str = "meta/index";
@@ -201,11 +201,11 @@ impl Pages {
         })
     }
 
-    /// Makes the pages written so far durable, and then `root`.
-    pub(super) fn publish(&self, root: Root) -> Result<()> {
+    /// Makes the pages written since `attempt` durable, and then `root`.
+    pub(super) fn publish(&self, root: Root, attempt: Attempt) -> Result<()> {
         self.confirm_root()?;
         write_all(&self.pool.replicas(), sync_index)?;
-        self.pool.settle()?;
+        self.pool.conclude(attempt)?;
         let old = std::mem::replace(&mut *self.root.lock(), Arc::new(root));
         self.root_unsure.store(true, SeqCst);
         self.confirm_root()?;
@@ -219,9 +219,10 @@ impl Pages {
     /// Makes sure that every replica has the current root.
     pub(super) fn confirm_root(&self) -> Result<()> {
         if self.root_unsure.load(SeqCst) {
+            let attempt = self.pool.attempt();
             self.pool.settle()?;
             self.write_root(&self.pool.replicas())?;
-            self.pool.settle()?;
+            self.pool.conclude(attempt)?;
             self.root_unsure.store(false, SeqCst);
         }
         Ok(())

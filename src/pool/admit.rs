@@ -25,10 +25,10 @@ impl Pool {
         member.write_now(move |io| probe::prepare(&**io, pool, disk))
     }
 
-    /// Takes back a member that had failed or left. It has missed writes, so it starts rebuilding.
+    /// Takes back a member that had failed or left. It may lack shards, so it starts rebuilding.
     pub(super) fn take_back(&self, path: &Path, disk: DiskId) -> Result<()> {
         let old = self.state.read().attached.get(&disk).cloned();
-        let rebuilds = self.access == Access::ReadWrite && !self.replicas().is_empty();
+        let rebuilds = self.access == Access::ReadWrite;
         if !rebuilds && old.as_ref().is_some_and(|old| old.is_readable()) {
             return Ok(());
         }
@@ -45,8 +45,9 @@ impl Pool {
         }
         let member = self.member(disk, path, probe);
         if !rebuilds {
-            let _ =
-                member.failure.set("it came back, and is only read until the pool is mounted again".into());
+            let _ = member
+                .failure
+                .set("it came back, and is checked when the pool is next mounted for writing".into());
             self.state.write().attached.insert(disk, member);
             return Ok(());
         }
@@ -56,8 +57,13 @@ impl Pool {
         // No write may count on the disk between its return and the epoch that says what it lacks.
         let mut state = self.state.write();
         let Some(slot) = state.membership.slot_of(disk) else { return Ok(()) };
+        let is_up_to_date = !suspect && promised >= state.membership.epoch();
         let entry = &mut Arc::make_mut(&mut state.membership).slots[slot];
-        (entry.standing, entry.replica) = (Standing::Stale, false);
+        // If too many disks left at once, no epoch could mark it, and nothing was acknowledged
+        // without it. Its metadata is then as good as any, and may be the last.
+        entry.replica &= entry.takes_writes() && is_up_to_date;
+        entry.standing = if entry.replica { Standing::Rebuilding } else { Standing::Stale };
+        self.replica_returns.fetch_add(entry.replica.into(), SeqCst);
         entry.suspect |= suspect;
         state.interrupted = true;
         if prepared.is_err() {

@@ -227,6 +227,7 @@ impl Pool {
             watcher: Mutex::default(),
             counters: Mutex::default(),
             changes: AtomicU64::new(0),
+            replica_returns: AtomicU64::new(0),
         }
     }
 

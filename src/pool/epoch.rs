@@ -22,7 +22,27 @@ pub(super) enum Consent {
     Owner,
 }
 
+/// Taken before metadata is written, to learn afterwards whether the write can be relied on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Attempt(u64);
+
 impl Pool {
+    pub(crate) fn attempt(&self) -> Attempt {
+        Attempt(self.replica_returns.load(SeqCst))
+    }
+
+    /// Makes sure that every disk which is still a replica has all that was written to the
+    /// replicas since `attempt` was taken.
+    pub(crate) fn conclude(&self, attempt: Attempt) -> Result<()> {
+        self.settle()?;
+        match self.replica_returns.load(SeqCst) == attempt.0 {
+            true => Ok(()),
+            false => {
+                Err(Error::Unavailable("a disk came back during a write, which must be made again".into()))
+            }
+        }
+    }
+
     /// Marks every disk that has failed as stale. Call it after a write and before relying on it.
     pub(crate) fn settle(&self) -> Result<()> {
         self.check_access()?;

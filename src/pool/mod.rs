@@ -34,6 +34,8 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use assemble::identify;
 pub(crate) use create::{check_geometry, check_new_disks};
 pub(crate) use health::{DiskRole, DiskState, DiskStatus};
+pub(crate) use epoch::Attempt;
+pub(crate) use health::{DiskState, DiskStatus};
 pub(crate) use label::{DiskId, Epoch, Membership, PoolId, Slot, Standing};
 pub(crate) use member::{Counters, Member, write_all};
 pub(crate) use placement::capacity_bytes;
@@ -107,6 +109,8 @@ pub(crate) struct Pool {
     counters: Mutex<BTreeMap<DiskId, Arc<Counters>>>,
     /// Rises whenever a disk joins or leaves.
     changes: AtomicU64,
+    /// Rises whenever a disk returns and keeps its copy of the metadata.
+    replica_returns: AtomicU64,
 }
 
 struct State {

@@ -51,6 +51,11 @@ impl Limits {
         self.share(16).min(16 * MIB)
     }
 
+    /// For shards decoded whole. Their inputs take half as much again.
+    pub(super) fn decoded_bytes(&self) -> usize {
+        self.share(129) as usize
+    }
+
     pub(crate) fn repair_bytes(&self) -> usize {
         self.share(240) as usize
     }
@@ -213,6 +218,7 @@ impl Store {
         let _asking = self.asking.lock();
         self.revoke_grant();
         self.pool.release(self.need(Purpose::Shrink, MIB as usize, &self.meta.backlog()));
+        self.decoded.clear();
         Buffer::release_idle();
         Ok(())
     }

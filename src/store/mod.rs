@@ -9,6 +9,7 @@
 
 mod admit;
 mod cache;
+mod decoded;
 mod log;
 mod mend;
 mod read;
@@ -50,6 +51,8 @@ pub(crate) struct Store {
     journal_limit_bytes: u64,
     codes: RwLock<HashMap<CodeSpec, Arc<Code>>>,
     cache: cache::Cache,
+    decoded: decoded::Decoded,
+    decoding: Mutex<()>,
     streams: Mutex<LruCache<SegmentId, read::Stream>>,
     log: Mutex<log::Log>,
     /// Signalled when a segment is closed.
@@ -84,6 +87,8 @@ impl Store {
             meta,
             limits,
             codes: RwLock::default(),
+            decoded: Default::default(),
+            decoding: Mutex::default(),
             streams: Mutex::new(LruCache::new(FOLLOWED_STREAMS.try_into().expect("not zero"))),
             log: Mutex::new(log),
             closed: Condvar::new(),
@@ -206,5 +211,6 @@ impl Store {
 
     pub(crate) fn drop_cache(&self) {
         self.cache.clear();
+        self.decoded.clear();
     }
 }

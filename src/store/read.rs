@@ -50,6 +50,7 @@ pub(super) struct Stream {
     end_bytes: usize,
     run_bytes: usize,
     fetched_to_bytes: usize,
+    is_at_end: bool,
 }
 
 impl Store {
@@ -118,13 +119,20 @@ impl Sealed<'_> {
 
     fn prefetch(&self, range: Range<usize>) {
         let mut streams = self.store.streams.lock();
-        let stream = streams.get_or_insert_mut(self.segment.id, Stream::default);
+        // A long file goes on in the next segment, and its reader need not prove itself again.
+        let before =
+            streams.peek(&SegmentId(self.segment.id.0.wrapping_sub(1))).filter(|before| before.is_at_end);
+        let first = Stream { run_bytes: before.map_or(0, |before| before.run_bytes), ..Stream::default() };
+        let stream = streams.get_or_insert_mut(self.segment.id, || first);
         // The kernel sends a stream's requests in parallel, so they arrive only roughly in order.
         if range.start.abs_diff(stream.end_bytes) > range.len() * 8 {
             *stream = Stream::default();
         }
         stream.end_bytes = stream.end_bytes.max(range.end);
         stream.run_bytes += range.len();
+        stream.is_at_end =
+            stream.end_bytes + self.store.cache.window_bytes() >= self.segment.capacity_bytes();
+        let run_bytes = stream.run_bytes;
         let mut wanted = range.clone();
         let streaming = stream.run_bytes >= STREAM_FROM_BYTES && stream.run_bytes >= range.len() * 2;
         if streaming {
@@ -139,7 +147,7 @@ impl Sealed<'_> {
             match self.holder(run.shard).filter(|disk| !disk.is_slow()) {
                 Some(disk) if disk.is_crowded() => {}
                 Some(disk) => drop(self.store.cache.fetch(&self.segment, run.shard, &disk, blocks)),
-                None if streaming => self.prefetch_helpers(run.shard, blocks),
+                None if streaming => self.prefetch_helpers(run.shard, blocks, run_bytes),
                 None => {}
             }
         }
@@ -169,6 +177,9 @@ impl Sealed<'_> {
     }
 
     fn read_run(&self, run: &Run, into: &mut [u8]) -> Result<()> {
+        if self.read_decoded(run, into) {
+            return Ok(());
+        }
         let range = whole_blocks(&run.in_shard);
         let mut own = None;
         if let Some(disk) = self.holder(run.shard).filter(|disk| !disk.is_slow()) {

@@ -17,15 +17,26 @@ type Parts<T> = Vec<(Range<usize>, Arc<T>)>;
 
 impl Sealed<'_> {
     /// The shards that cannot be read, or, unless `patient`, not quickly.
-    fn absent(&self, patient: bool) -> Vec<usize> {
+    pub(super) fn absent(&self, patient: bool) -> Vec<usize> {
         let is_absent = |shard: &usize| self.holder(*shard).is_none_or(|disk| !patient && disk.is_slow());
         (0..self.segment.places.len()).filter(is_absent).collect()
     }
 
-    pub(super) fn prefetch_helpers(&self, shard: usize, blocks: Range<usize>) {
+    /// Prepares for a reader that will want these blocks of a lost shard, having read `run_bytes` in order.
+    pub(super) fn prefetch_helpers(&self, shard: usize, blocks: Range<usize>, run_bytes: usize) {
         let lost = self.absent(false);
         for (row, columns) in self.rows(blocks) {
             let Ok(plan) = self.code.recover(&[Symbol { shard, row }], &lost, &[]) else { return };
+            // Up to here a row costs about one row of each other shard, which the reader wants anyway.
+            if plan.inputs().len() > self.segment.places.len() {
+                if run_bytes * plan.inputs().len() >= self.segment.capacity_bytes() / 4 {
+                    self.decode_whole(&lost);
+                }
+                return;
+            }
+            if self.is_decoded_whole() {
+                return;
+            }
             plan.inputs().iter().for_each(|input| drop(self.start(*input, &columns)));
         }
     }

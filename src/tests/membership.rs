@@ -214,14 +214,27 @@ fn disks_from_a_copy_of_the_pool_that_was_used_apart_are_refused() {
 
 #[test]
 fn pool_goes_on_when_too_many_disks_come_back_after_a_glitch() {
-    let (world, data) = pool_with_file();
-    let volume = world.open();
-    let away = [3, 4, 5].map(|disk| (disk, world.unplug(disk)));
-    watch(&volume);
-    assert_eq!(volume.status().state, PoolState::Failed);
-    assert_eq!(try_put(&volume, "new", b"x").unwrap_err().errno(), libc::EIO);
-    away.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
-    watch(&volume);
-    put(&volume, "new", &data);
-    repair(&volume);
+    for gone in [3..6, 0..3, 0..6] {
+        let (world, data) = pool_with_file();
+        let volume = world.open();
+        put(&volume, "synced", b"before");
+        try_put(&volume, "accepted", &data[..200_000]).unwrap();
+        let away: Vec<_> = gone.map(|disk| (disk, world.unplug(disk))).collect();
+        assert_eq!(volume.fs.sync().unwrap_err().errno(), libc::EIO);
+        volume.store.meta.checkpoint().unwrap_err();
+        watch(&volume);
+        assert_eq!(volume.status().state, PoolState::Failed);
+        assert_eq!(try_put(&volume, "new", b"x").unwrap_err().errno(), libc::EIO);
+        away.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
+        watch(&volume);
+        put(&volume, "new", &data);
+        volume.store.checkpoint().unwrap();
+        repair(&volume);
+        world.sim.restart(true);
+        world.assert_survives_any_two(&[
+            ("synced", b"before"),
+            ("accepted", &data[..200_000]),
+            ("new", &data),
+        ]);
+    }
 }

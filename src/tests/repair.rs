@@ -283,3 +283,39 @@ pub fn shard_directory_that_was_put_back_survives_a_power_cut(sim: Sim) {
         assert_eq!(world.shards(5).len(), 1);
     }
 }
+
+#[test]
+fn small_read_with_a_disk_gone_fetches_at_most_two_blocks_for_each_disk() {
+    let (world, volume, data) = filled(Sim::new(1), 6);
+    world.unplug(0);
+    watch(&volume);
+    let file = volume.fs.lookup(Inode::ROOT, b"file").unwrap().inode;
+    let read_bytes = || (1..6).map(|disk| world.sim.read_bytes(world.drive(disk))).sum::<u64>();
+    for step in 0..300 {
+        let (at, mut block) = (step * 70_001 % (data.len() - 4096), [0; 4096]);
+        volume.store.drop_cache();
+        let before = read_bytes();
+        volume.fs.read(file, (at & !4095) as u64, &mut block).unwrap();
+        assert!(block == data[at & !4095..][..4096]);
+        assert!(read_bytes() - before <= 2 * 6 * 4096, "checksums included, {} bytes", read_bytes() - before);
+    }
+}
+
+#[test]
+fn long_read_of_a_wide_code_with_four_disks_gone_does_not_read_segments_over_and_over() {
+    let mut world =
+        World::create(Sim::new(1), crate::code::CodeSpec::new(9, 4), &[4 * DISK_BYTES; 13], Some(14 << 20));
+    world.options.memory_bytes = Some(160 << 20);
+    let (volume, data) = (world.open(), bytes(1, 54 << 20));
+    let file = put(&volume, "file", &data);
+    (0..4).for_each(|disk| _ = world.unplug(disk));
+    watch(&volume);
+    let read_bytes = || (4..13).map(|disk| world.sim.read_bytes(world.drive(disk))).sum::<u64>();
+    let (before, mut chunk) = (read_bytes(), vec![0; 128 << 10]);
+    for (at, expected) in (0..).step_by(chunk.len()).zip(data.chunks(chunk.len())) {
+        volume.fs.read(file, at, &mut chunk).unwrap();
+        assert!(chunk == expected);
+    }
+    let times = (read_bytes() - before) as f64 / data.len() as f64;
+    assert!(times < 2.5, "it read {times} times the data");
+}
