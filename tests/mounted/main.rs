@@ -2,12 +2,18 @@
 
 mod harness;
 
+mod boot;
+mod changes;
+mod codes;
 mod commands;
 mod control;
 mod degraded;
 mod files;
+mod installed;
 mod measurements;
 mod mounting;
+mod operations;
 mod permissions;
 mod rebuild;
+mod sshfs;
 mod wrong_calls;

@@ -146,7 +146,7 @@ fn full_pool(data: usize, parity: usize, segment_size: &str, mebibytes: usize) -
 
 /// Replaces the last disk, and rebuilds it with cold caches. Checks the kernel's count of what was read, in
 /// disks' worth, against `expected` and the report. Returns each helper's count.
-fn measure_rebuild(pool: &Pool, reads: &str, expected: f64) -> Vec<u64> {
+pub fn measure_rebuild(pool: &Pool, reads: &str, expected: f64) -> Vec<u64> {
     let (lost, helpers) = pool.disks.split_last().unwrap();
     let held: u64 = pool.shards(helpers.len()).iter().map(|shard| shard.metadata().unwrap().len()).sum();
     loops::unplug(lost);
@@ -178,12 +178,12 @@ fn measure_rebuild(pool: &Pool, reads: &str, expected: f64) -> Vec<u64> {
 }
 
 #[track_caller]
-fn assert_near(what: &str, found: f64, expected: f64) {
+pub fn assert_near(what: &str, found: f64, expected: f64) {
     assert!((found / expected - 1.0).abs() <= 0.05, "{what}: {found} is not within 5% of {expected}");
 }
 
 #[track_caller]
-fn assert_balanced(counted: &[u64]) {
+pub fn assert_balanced(counted: &[u64]) {
     let mean = counted.iter().sum::<u64>() as f64 / counted.len() as f64;
     assert!(counted.iter().all(|&bytes| bytes as f64 <= mean * 1.05), "unbalanced: {counted:?}");
 }

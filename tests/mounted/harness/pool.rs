@@ -64,6 +64,18 @@ impl Pool {
         pool
     }
 
+    /// Not yet labelled, with each disk a tmpfs of the given size. Needs root.
+    pub fn blank_in_memory(disk_bytes: &[usize]) -> Self {
+        let pool = Self::blank(disk_bytes.len());
+        for (disk, bytes) in pool.disks.iter().zip(disk_bytes) {
+            run(Command::new("mount")
+                .args(["-t", "tmpfs", "-o", &format!("size={bytes}"), "disk"])
+                .arg(disk))
+            .ok();
+        }
+        pool
+    }
+
     /// A path in the scratch folder.
     pub fn path(&self, name: &str) -> PathBuf {
         self.config.with_file_name(name)
