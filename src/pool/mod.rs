@@ -33,9 +33,8 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use assemble::identify;
 pub(crate) use create::{check_geometry, check_new_disks};
-pub(crate) use health::{DiskRole, DiskState, DiskStatus};
 pub(crate) use epoch::Attempt;
-pub(crate) use health::{DiskState, DiskStatus};
+pub(crate) use health::{DiskRole, DiskState, DiskStatus};
 pub(crate) use label::{DiskId, Epoch, Membership, PoolId, Slot, Standing};
 pub(crate) use member::{Counters, Member, write_all};
 pub(crate) use placement::capacity_bytes;
