@@ -160,10 +160,7 @@ impl Fs {
     ) -> Result<()> {
         let range = span(offset_bytes, len_bytes)?;
         if matches!(how, Allocate::Reserve { .. }) {
-            let stored_bytes = load_file(&self.store.meta.view(), inode)?.stored_bytes;
-            if len_bytes.saturating_sub(stored_bytes) > self.space().free_bytes {
-                return refuse(libc::ENOSPC);
-            }
+            self.check_room_for(inode, range.clone())?;
         }
         let grows =
             matches!(how, Allocate::Reserve { keep_size: false } | Allocate::Zero { keep_size: false });
@@ -179,6 +176,24 @@ impl Fs {
                 return Ok(());
             }
         }
+    }
+
+    /// Fails unless the pool has room to fill the holes in a range.
+    fn check_room_for(&self, inode: Inode, mut range: Range<u64>) -> Result<()> {
+        let mut wanted_bytes = range.end - range.start;
+        if wanted_bytes <= self.space().free_bytes {
+            return Ok(());
+        }
+        // What was deleted a moment ago does not count as free yet.
+        self.store.check_writable()?;
+        self.reap_orphans()?;
+        while !range.is_empty() {
+            let found = overlapping(&self.store.meta.view(), inode, &range, EXTENTS_PER_BATCH)?;
+            let stored = found.iter().filter_map(|mapped| mapped.clip(&range));
+            wanted_bytes -= stored.map(|mapped| u64::from(mapped.piece.len_bytes)).sum::<u64>();
+            range.start = found.last().map_or(range.end, Mapped::end_bytes);
+        }
+        if wanted_bytes <= self.space().free_bytes { Ok(()) } else { refuse(libc::ENOSPC) }
     }
 
     pub(crate) fn seek(&self, inode: Inode, offset_bytes: u64, what: Seek) -> Result<u64> {

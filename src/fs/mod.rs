@@ -32,8 +32,8 @@ use crate::meta::{Layer, Read, Txn};
 
 use crate::store::{Purpose, Store};
 
-/// Tries to free space, and says whether it did.
-type MakeRoom = Box<dyn Fn() -> bool + Send + Sync>;
+/// Tries to free space, harder with each attempt from 0 on. Says whether the change may now fit.
+type MakeRoom = Box<dyn Fn(u32) -> bool + Send + Sync>;
 
 pub(crate) struct Fs {
     store: Arc<Store>,
@@ -85,9 +85,12 @@ impl Fs {
 
     fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Txn<'_>> {
         self.store.note_activity();
+        let mut attempt = 0;
         loop {
             match self.store.begin(purpose, data_bytes) {
-                Err(Error::Full(_)) if self.make_room.get().is_some_and(|make_room| make_room()) => {}
+                Err(Error::Full(_)) if self.make_room.get().is_some_and(|make_room| make_room(attempt)) => {
+                    attempt += 1
+                }
                 result => return result,
             }
         }

@@ -12,6 +12,8 @@ use crate::store::{SegmentId, Totals, live, repairs, segments};
 const MOST_VICTIMS: usize = 512;
 /// Short segments are left alone until there are this many to merge.
 const LEAST_TO_MERGE: usize = 8;
+/// Other writers may take all the room that one makes, and it must not wait for ever.
+const MOST_ATTEMPTS_AT_ROOM: u32 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Urgency {
@@ -155,40 +157,49 @@ impl Volume {
     pub(super) fn rewrite(&self, id: SegmentId, proceed: &dyn Fn(u64) -> Result<()>) -> Result<bool> {
         let _compacting = self.compacting.lock();
         let evacuate = || self.fs.evacuate(id, proceed);
-        // The segments that were emptied before this one may be what fills the disks.
+        // What fills the disks may be the segments that were emptied before this one, or the journal.
         let whole = match evacuate() {
-            Err(Error::Full(_)) => self.reclaim().and_then(|()| evacuate()),
+            Err(Error::Full(_)) => self.settle().and_then(|()| evacuate()),
             result => result,
         }?;
         self.tidy().map(|()| whole)
     }
 
-    /// Frees what it can for a write that was refused. Says whether the write should try again.
-    pub(super) fn make_room(&self) -> bool {
-        let attempt = || -> Result<bool> {
-            let before = self.pool.room_bytes();
-            let gained = || {
-                self.pool.measure();
-                self.pool.room_bytes() >= before + self.store.least_segment_bytes() as u64
-            };
-            self.fs.reap_orphans()?;
-            let waiting = self.compacting.lock();
-            self.reclaim()?;
-            self.store.checkpoint()?;
-            self.store.meta.trim_journal()?;
-            drop(waiting);
-            let unit_bytes = self.store.least_segment_bytes() as u64;
-            if gained() || self.store.totals()?.dead_bytes() < 2 * unit_bytes {
-                return Ok(gained());
+    /// Frees all that takes no rewriting: empty segments, the journal, and the room held for a checkpoint.
+    fn settle(&self) -> Result<()> {
+        self.reclaim()?;
+        self.store.sync()?;
+        self.store.checkpoint()?;
+        self.store.meta.trim_journal()
+    }
+
+    /// Frees what it can for a change that was refused, and says whether that should be tried again.
+    ///
+    /// Only trying tells whether it fits: what a change needs falls as the backlog does, even if the
+    /// disks gain nothing, and other threads free and take space meanwhile.
+    pub(super) fn make_room(&self, attempt: u32) -> bool {
+        let unit_bytes = self.store.least_segment_bytes() as u64;
+        let work = || -> Result<bool> {
+            match attempt {
+                0 => {}
+                // The open segment holds room in the metadata too, and its dead bytes are out of reach.
+                1 => self.store.seal_open(unit_bytes as usize)?,
+                MOST_ATTEMPTS_AT_ROOM.. => return Ok(false),
+                _ => {
+                    let wanted_bytes = (self.store.segment_bytes() as u64).max(4 * unit_bytes);
+                    let victims = choose(&self.survey()?.0, &[], wanted_bytes, 2 * unit_bytes);
+                    // The background may have just taken the last of them, hence one more try.
+                    if victims.is_empty() && attempt > 2 {
+                        return Ok(false);
+                    }
+                    for victim in victims {
+                        self.rewrite(victim.id, &|_| self.proceed())?;
+                    }
+                }
             }
-            self.store.seal_open(unit_bytes as usize)?;
-            let wanted_bytes = (self.store.segment_bytes() as u64).max(4 * unit_bytes);
-            for victim in choose(&self.survey()?.0, &[], wanted_bytes, 2 * unit_bytes) {
-                self.rewrite(victim.id, &|_| self.proceed())?;
-            }
-            self.reclaim()?;
-            Ok(gained())
+            let _no_rewrite_under_way = self.compacting.lock();
+            self.settle().map(|()| true)
         };
-        attempt().inspect_err(|error| log::debug!("no room could be made: {error}")).unwrap_or(false)
+        work().inspect_err(|error| log::debug!("no room could be made: {error}")).unwrap_or(false)
     }
 }

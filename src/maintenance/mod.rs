@@ -178,7 +178,9 @@ impl Volume {
             Err(_) => {}
         }
         let weak = Arc::downgrade(&volume);
-        volume.fs.when_full(Box::new(move || weak.upgrade().is_some_and(|volume| volume.make_room())));
+        volume.fs.when_full(Box::new(move |attempt| {
+            weak.upgrade().is_some_and(|volume| volume.make_room(attempt))
+        }));
         if options.automatic {
             volume.pool.report_absences();
         }

@@ -227,8 +227,12 @@ impl Store {
     pub(crate) fn unused_bytes(&self) -> u64 {
         let room = self.pool.open_slots();
         let (membership, need) = (self.pool.membership(), self.need(Purpose::Grow, 0, &self.meta.backlog()));
+        // The last write is let in only if there is room to pad its segment.
+        let padding_bytes = 2 * (self.least_segment_bytes() / membership.code.data) as u64;
         let kept = |slot: usize| {
-            need.headroom_bytes + if membership.slots[slot].replica { need.meta_bytes } else { 0 }
+            need.headroom_bytes
+                + padding_bytes
+                + if membership.slots[slot].replica { need.meta_bytes } else { 0 }
         };
         let room: Vec<u64> = room.iter().map(|(slot, room)| room.saturating_sub(kept(*slot))).collect();
         let code = membership.code;
