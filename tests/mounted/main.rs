@@ -2,18 +2,27 @@
 
 mod harness;
 
+mod applications;
 mod boot;
 mod changes;
 mod codes;
 mod commands;
+mod conformance;
 mod control;
 mod degraded;
+mod endurance;
 mod files;
+mod identity;
 mod installed;
+mod limits;
 mod measurements;
 mod mounting;
 mod operations;
 mod permissions;
+mod power_cuts;
 mod rebuild;
+mod rot;
+mod semantics;
+mod space;
 mod sshfs;
 mod wrong_calls;

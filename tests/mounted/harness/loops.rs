@@ -18,7 +18,7 @@ pub fn mount_new(disk: &Path, size_bytes: usize) {
     mount(disk);
 }
 
-fn mount(disk: &Path) {
+pub fn mount(disk: &Path) {
     // Both options keep ext4 from doing I/O of its own in the background.
     let options = "loop,noinit_itable,no_prefetch_block_bitmaps";
     run(Command::new("mount").args(["-o", options]).arg(disk.with_extension("img")).arg(disk)).ok();

@@ -6,6 +6,7 @@
 pub mod loops;
 mod pool;
 mod run;
+pub mod setups;
 pub mod tree;
 
 use std::io::Write;
