@@ -140,10 +140,6 @@ impl Pool {
         disks.iter().map(|(slot, member)| (*slot, room(member))).collect()
     }
 
-    pub(crate) fn room_bytes(&self) -> u64 {
-        self.room().iter().map(|(_, room)| room).sum()
-    }
-
     /// The size of the smallest disk, with shared space divided among its users.
     pub(crate) fn smallest_disk_bytes(&self) -> u64 {
         let disks = self.writers();
