@@ -16,8 +16,9 @@ use parking_lot::RwLock;
 use super::protocol::{self, MAX_REQUEST_BYTES};
 use super::{Address, Dispatcher, Failure, Greeting, Outcome};
 
-/// How long a process that is about to exit waits for its callers to get their answers.
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a process that is about to exit waits for its callers to get their answers. One may still be
+/// inside `umount`, where the kernel frees every inode that it had cached. The disks are released by then.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Listens for the rest of the process's life. Dropping it waits for the answers still owed.
 pub(crate) struct Server {
