@@ -2,37 +2,44 @@
 
 use std::fs::{self, File};
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::report::{median, rounds, seconds};
 use crate::rig::{PBFS, Rig, drop_caches};
 
+const FILLING_THREADS: usize = 10;
 const PER_FOLDER: usize = 1000;
 /// How many files each measurement touches.
 const SAMPLE: usize = 50_000;
 const MEASURES: [&str; 5] =
     ["create", "lookup, first after a mount", "lookup, later", "listed entry", "clean mount"];
 
-fn folder(rig: &Rig, number: usize) -> PathBuf {
-    rig.path(&format!("pbfs/folder-{}", number / PER_FOLDER))
+fn folder(root: &Path, number: usize) -> PathBuf {
+    root.join(format!("folder-{}", number / PER_FOLDER))
 }
 
-fn create(rig: &Rig, files: Range<usize>) {
+fn create(root: &Path, files: Range<usize>) {
     for number in files {
         if number.is_multiple_of(PER_FOLDER) {
-            fs::create_dir(folder(rig, number)).unwrap();
+            fs::create_dir(folder(root, number)).unwrap();
         }
-        File::create(folder(rig, number).join(format!("file-{number}"))).unwrap();
+        File::create(folder(root, number).join(format!("file-{number}"))).unwrap();
     }
-    File::open(rig.path("pbfs")).unwrap().sync_all().unwrap();
+    File::open(root).unwrap().sync_all().unwrap();
 }
 
 /// Grows the pool, and returns the microseconds for each of `MEASURES`.
 fn measure(rig: &Rig, files: Range<usize>) -> [f64; 5] {
     let each = |seconds: f64| seconds * 1e6 / SAMPLE as f64;
     let daemon = rig.mount("", "rw");
-    create(rig, files.start..files.end - SAMPLE);
-    let created = each(seconds(|| create(rig, files.end - SAMPLE..files.end)));
+    // Only the last of the files are timed, so the others may come from several threads at once.
+    let (root, share) = (&rig.path("pbfs"), (files.len() - SAMPLE) / FILLING_THREADS);
+    std::thread::scope(|scope| {
+        for start in (files.start..files.end - SAMPLE).step_by(share) {
+            scope.spawn(move || create(root, start..start + share));
+        }
+    });
+    let created = each(seconds(|| create(root, files.end - SAMPLE..files.end)));
     let mut peak_mib = daemon.peak_memory_mib();
     drop(daemon);
     let mut samples = [const { Vec::new() }; 4];
@@ -43,11 +50,11 @@ fn measure(rig: &Rig, files: Range<usize>) -> [f64; 5] {
         // Each file once, so that the kernel's cache of names answers none.
         let mut order: Vec<usize> = (0..files.end).collect();
         fastrand::shuffle(&mut order);
-        let look_up = |number: &usize| assert!(folder(rig, *number).join(format!("file-{number}")).exists());
+        let look_up = |number: &usize| assert!(folder(root, *number).join(format!("file-{number}")).exists());
         samples[0].push(each(seconds(|| order[..SAMPLE].iter().for_each(look_up))));
         samples[1].push(each(seconds(|| order[SAMPLE..2 * SAMPLE].iter().for_each(look_up))));
         let list = |number: &usize| {
-            assert_eq!(fs::read_dir(folder(rig, number * PER_FOLDER)).unwrap().count(), PER_FOLDER)
+            assert_eq!(fs::read_dir(folder(root, number * PER_FOLDER)).unwrap().count(), PER_FOLDER)
         };
         order.retain(|number| *number < files.end / PER_FOLDER);
         samples[2].push(each(seconds(|| order[..SAMPLE / PER_FOLDER].iter().for_each(list))));

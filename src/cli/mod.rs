@@ -79,6 +79,7 @@ pub fn repair_main() -> ExitCode {
 fn run(program: &'static str, command: impl FnOnce() -> Outcome<Verdict>) -> ExitCode {
     logging::start(program);
     logging::abort_on_panic();
+    crate::disk::heap::share_between_threads();
     // An open pool keeps many shard files open, and the usual soft limit is only 1024.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });

@@ -58,6 +58,7 @@ impl Buffer {
     pub(crate) fn release_idle() {
         let idle = std::mem::take(&mut *IDLE.lock());
         drop(idle);
+        super::heap::trim();
     }
 }
 

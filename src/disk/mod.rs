@@ -4,6 +4,7 @@
 //! [`Directory::sync_dir`] does. An overwrite may tear between sectors, but not within one.
 
 mod buffer;
+pub(crate) mod heap;
 mod local;
 mod queue;
 #[cfg(any(test, fuzzing))]

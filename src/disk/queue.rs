@@ -18,6 +18,8 @@ const QUEUED_JOBS: usize = 1024;
 const THREADS_PER_DISK: usize = 6;
 /// A call that has taken this long makes readers go around the disk.
 const SLOW: Duration = Duration::from_secs(1);
+/// A fast disk answers a small read sooner than a sleeping core wakes, so a reader stays awake this long.
+const SPIN: Duration = Duration::from_micros(150);
 const POLL: Duration = Duration::from_millis(50);
 
 type Job = Box<dyn FnOnce(&Clock) + Send>;
@@ -160,6 +162,10 @@ impl<T> Pending<T> {
     where
         T: Clone,
     {
+        let began = Instant::now();
+        while !self.is_done() && began.elapsed() < SPIN {
+            std::thread::yield_now();
+        }
         let (result, settled) = self.settle(patient);
         settled?;
         match &*result {

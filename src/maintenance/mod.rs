@@ -4,6 +4,7 @@
 //!
 //! Lock order: `command`, `repairing`, `compacting`, then those of the layers below.
 
+mod budget;
 mod compact;
 mod export;
 mod job;

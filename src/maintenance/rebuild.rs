@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::budget::Budget;
 use super::repair::Tally;
 use super::segment::Wants;
 use super::{Event, Volume};
@@ -19,7 +20,7 @@ use crate::meta::Read;
 use crate::pool::{DiskId, Member, Standing};
 use crate::store::{Repair, Segment, SegmentId, repairs, segments};
 
-const MOST_WORKERS: usize = 8;
+const WORKERS: usize = 6;
 const COMMIT_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,6 +90,11 @@ impl Volume {
         })
     }
 
+    /// With no mount, the memory that writes would use is free too.
+    pub(super) fn repair_memory_bytes(&self) -> usize {
+        self.store.limits.repair_bytes() * if self.automatic { 1 } else { 2 }
+    }
+
     fn disks_differ(&self, pass: &Pass) -> bool {
         let now = self.pool.writers();
         now.len() != pass.writers.len()
@@ -136,7 +142,7 @@ impl Volume {
         self.store.sync()?;
         self.store.seal_closed()?;
         self.store.record_suspects()?;
-        let (mut bytes_by_danger, mut largest_bytes) = (BTreeMap::<usize, u64>::new(), 1);
+        let mut bytes_by_danger = BTreeMap::<usize, u64>::new();
         for found in self.candidates(pass) {
             let (segment, mut repair) = found?;
             repair.suspects |= if pass.everything { self.doubt_returned_shards(&segment)? } else { 0 };
@@ -146,8 +152,6 @@ impl Volume {
             } else {
                 *bytes_by_danger.entry(wants.danger).or_default() +=
                     (wants.shards() * segment.shard_bytes()) as u64;
-                largest_bytes =
-                    largest_bytes.max(segment.capacity_bytes() + wants.shards() * segment.shard_bytes());
             }
         }
         let job =
@@ -158,7 +162,7 @@ impl Volume {
             announce("rebuild_started", "a rebuild has started");
             self.load.lock().clear();
             let mut levels = bytes_by_danger.keys().rev();
-            let result = levels.try_for_each(|level| self.mend_level(pass, *level, largest_bytes, job));
+            let result = levels.try_for_each(|level| self.mend_level(pass, *level, job));
             match result.and(self.store.sync()) {
                 Ok(()) => announce("rebuild_finished", "the rebuild has finished"),
                 Err(Error::Stopped) => return Err(Error::Stopped),
@@ -173,19 +177,9 @@ impl Volume {
 
     /// Mends the segments that lack `level` shards. Several are under way at once, so that reading,
     /// computing and writing overlap, unless applications are using the pool.
-    fn mend_level(
-        &self,
-        pass: &Pass,
-        level: usize,
-        segment_memory_bytes: usize,
-        job: &super::job::Running,
-    ) -> Result<()> {
-        let budget_bytes = self.store.limits.repair_bytes();
-        let workers = if self.pool.host.has_threads() {
-            (budget_bytes / segment_memory_bytes).clamp(3, MOST_WORKERS)
-        } else {
-            1
-        };
+    fn mend_level(&self, pass: &Pass, level: usize, job: &super::job::Running) -> Result<()> {
+        let budget = Budget::new(self.repair_memory_bytes());
+        let workers = if self.pool.host.has_threads() { WORKERS } else { 1 };
         let with_wants = |found: Result<(Segment, Repair)>| {
             found.map(|(segment, repair)| (self.wants(&segment, &repair), segment))
         };
@@ -203,7 +197,7 @@ impl Volume {
                 }
                 let Some((wants, segment)) = queue.lock().next().transpose()? else { break };
                 let mut tally = Tally::default();
-                let mended = self.mend(segment.id, pass.reads, budget_bytes / workers, &mut tally);
+                let mended = self.mend(segment.id, pass.reads, &budget, &mut tally);
                 self.tally.lock().add(tally);
                 mended?;
                 job.advance((wants.shards() * segment.shard_bytes()) as u64);

@@ -4,6 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::budget::Budget;
 use super::rebuild::Reads;
 use super::repair::Tally;
 use super::{Event, PoolState, Volume};
@@ -103,13 +104,13 @@ impl Volume {
     fn scrub_segment(&self, id: SegmentId, tally: &mut Tally) -> Result<()> {
         let _repairing = self.repairing.lock();
         let Some(sealed) = self.store.sealed(&self.store.meta.view(), id)? else { return Ok(()) };
-        let memory_bytes = self.store.limits.repair_bytes();
+        let memory_bytes = self.repair_memory_bytes();
         let suspects = self.verify(&sealed, memory_bytes, tally)?;
         drop(sealed);
         if suspects != 0 {
             self.store.want_repair(id, suspects)?;
             let mut mending = Tally::default();
-            self.mend(id, Reads::Minimal, memory_bytes, &mut mending)?;
+            self.mend(id, Reads::Minimal, &Budget::new(memory_bytes), &mut mending)?;
             tally.blocks_repaired += mending.blocks_repaired;
             tally.name_damaged(mending.damaged_files.into_iter());
         }

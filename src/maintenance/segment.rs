@@ -3,6 +3,7 @@
 //! The cheapest way is tried first: a copy from a disk that still has the shard, then the code's
 //! minimal repair, then a decode around bad helpers, and last a salvage block by block.
 
+use super::budget::{Budget, Lease};
 use super::rebuild::Reads;
 use super::repair::Tally;
 use super::{Event, Volume, printable};
@@ -53,27 +54,15 @@ impl Volume {
     }
 
     /// Writes whatever the segment lacks, and updates its record of what is still wrong.
-    pub(super) fn mend(
-        &self,
-        id: SegmentId,
-        reads: Reads,
-        memory_bytes: usize,
-        tally: &mut Tally,
-    ) -> Result<()> {
+    pub(super) fn mend(&self, id: SegmentId, reads: Reads, budget: &Budget, tally: &mut Tally) -> Result<()> {
         let view = self.store.meta.view();
         let Some(sealed) = self.store.sealed(&view, id)? else { return Ok(()) };
         let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
         drop(view);
         let wants = self.wants(&sealed.segment, &before);
-        let mut work = Work {
-            volume: self,
-            sealed,
-            reads,
-            memory_bytes,
-            tally,
-            doubted: before.suspects,
-            lost: Vec::new(),
-        };
+        let memory = budget.lease(wants.shards() * sealed.segment.shard_bytes());
+        let mut work =
+            Work { volume: self, sealed, reads, memory, tally, doubted: before.suspects, lost: Vec::new() };
         let mut result = work.rebuild(&wants.missing);
         let mut checked = 0;
         // Rebuilding and checking can each find more damage.
@@ -138,7 +127,7 @@ struct Work<'a> {
     volume: &'a Volume,
     sealed: Sealed<'a>,
     reads: Reads,
-    memory_bytes: usize,
+    memory: Lease<'a>,
     tally: &'a mut Tally,
     /// A bit for each shard that is or may be damaged.
     doubted: u32,
@@ -186,9 +175,13 @@ impl Work<'_> {
             };
             let Ok(plan) = plan else { break };
             self.volume.add_load(segment, &plan);
-            let memory_bytes = self.memory_bytes.saturating_sub(lost.len() * segment.shard_bytes());
-            match self.sealed.compute(&plan, memory_bytes.max(self.memory_bytes / 4), &mut self.tally.traffic)
-            {
+            let [input_bytes, output_bytes] =
+                [plan.inputs(), plan.outputs()].map(|rows| rows.len() * segment.row_bytes as usize);
+            let leased_bytes = self.memory.resize(input_bytes + output_bytes);
+            let memory_bytes = leased_bytes.saturating_sub(output_bytes).max(leased_bytes / 4);
+            let result = self.sealed.compute(&plan, memory_bytes, &mut self.tally.traffic);
+            self.memory.resize(output_bytes);
+            match result {
                 Ok(shards) => computed = Some(shards),
                 Err(faulty) => faulty.iter().for_each(|shard| self.doubted |= 1 << shard),
             }

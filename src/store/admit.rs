@@ -57,7 +57,7 @@ impl Limits {
     }
 
     pub(crate) fn repair_bytes(&self) -> usize {
-        self.share(240) as usize
+        self.share(257) as usize
     }
 }
 
