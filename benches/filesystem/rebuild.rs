@@ -95,7 +95,7 @@ fn beside_a_client(rig: &Rig, devices: &[Device], join: &str, command_seconds: f
     let status = || rig.try_sh(&format!("{PBFS} status --json || true")).unwrap_or_default();
     let read = || {
         drop_caches();
-        read_file(&rig.path("pbfs/big"), |elapsed| elapsed.as_secs() >= 4)
+        read_file(&rig.path("pbfs/big"), |elapsed| elapsed.as_secs() >= 8)
     };
     let (mut alone, mut beside) = (Vec::new(), Vec::new());
     for _ in 0..rounds() {

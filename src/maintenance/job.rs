@@ -68,18 +68,18 @@ impl Drop for Running<'_> {
     }
 }
 
-/// Makes background work rest for longer than it worked, whenever applications used the pool meanwhile.
+/// Makes background work rest for twice as long as it worked, whenever applications used the pool meanwhile.
 pub(super) struct Pace<'a> {
     volume: &'a Volume,
     last: Mutex<(u64, Instant)>,
 }
 
 impl Pace<'_> {
-    /// Call it after each step. It says whether the pool is in use.
-    pub(super) fn give_way(&self) -> Result<bool> {
+    /// Call it after each step.
+    pub(super) fn give_way(&self) -> Result<()> {
         let mut last = self.last.lock();
         let busy = self.volume.store.activity() != last.0;
-        let until = Instant::now() + last.1.elapsed().mul_f64(1.5);
+        let until = Instant::now() + last.1.elapsed() * 2;
         while busy && self.volume.pool.host.has_threads() && Instant::now() < until {
             self.volume.proceed()?;
             std::thread::sleep(
@@ -87,7 +87,7 @@ impl Pace<'_> {
             );
         }
         *last = (self.volume.store.activity(), Instant::now());
-        self.volume.proceed().map(|()| busy)
+        self.volume.proceed()
     }
 }
 

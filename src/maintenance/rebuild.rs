@@ -20,7 +20,9 @@ use crate::meta::Read;
 use crate::pool::{DiskId, Member, Standing};
 use crate::store::{Repair, Segment, SegmentId, repairs, segments};
 
-const WORKERS: usize = 6;
+const WORKERS: usize = 4;
+/// All workers but one wait until applications have left the pool alone for this long.
+const STAND_BY_FOR: Duration = Duration::from_millis(250);
 const COMMIT_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -187,12 +189,13 @@ impl Volume {
             found.as_ref().map_or(true, |(wants, _)| wants.danger == level && wants.shards() > 0)
         };
         let queue = Mutex::new(self.candidates(pass).map(with_wants).filter(due));
-        let (busy, over) = (AtomicBool::new(false), AtomicBool::new(false));
+        let over = AtomicBool::new(false);
         let work = |worker: usize| {
             let (pace, mut last_commit) = (self.pace(), Instant::now());
+            let mut seen = self.store.activity();
             while !over.load(SeqCst) {
-                if worker > 0 && busy.load(SeqCst) {
-                    std::thread::sleep(Duration::from_millis(20));
+                if worker > 0 && std::mem::replace(&mut seen, self.store.activity()) != seen {
+                    std::thread::sleep(STAND_BY_FOR);
                     continue;
                 }
                 let Some((wants, segment)) = queue.lock().next().transpose()? else { break };
@@ -209,7 +212,7 @@ impl Volume {
                         self.store.sync()?;
                         last_commit = Instant::now();
                     }
-                    busy.store(pace.give_way()?, SeqCst);
+                    pace.give_way()?;
                 }
             }
             Ok(())

@@ -85,6 +85,15 @@ impl Pool {
             Err(Error::ReadOnly(_)) if consent == Consent::Owner => {}
             result => result?,
         }
+        // It may be in hand as a former member, from a look that could not tell that it was blank.
+        let former = self
+            .state
+            .read()
+            .attached
+            .values()
+            .find(|old| old.path == path && old.has_failed() && !old.is_detached())
+            .cloned();
+        former.iter().for_each(|former| former.detach());
         if probe.directory.lock().map_err(|error| Error::disk(path, &error))? == Lock::Busy {
             return Err(Error::Locked(path.to_owned()));
         }

@@ -20,6 +20,7 @@ use crate::error::{Error, Result};
 use crate::maintenance::{Access, Options, Reads, Urgency, Volume};
 use crate::pool::Initiative;
 
+const CRASHES: u64 = 3000;
 const CRASHES_PER_LIFE: u64 = 20;
 const MOST_DISKS: usize = 8;
 
@@ -350,7 +351,7 @@ fn survives(seed: u64, ignored_sync: Option<String>) -> bool {
 #[test]
 fn what_was_synced_survives_and_the_rest_is_a_prefix() {
     let first = number_from("PBFS_FIRST_SEED").unwrap_or(0);
-    let lives = number_from("PBFS_CRASHES").unwrap_or(3000).div_ceil(CRASHES_PER_LIFE);
+    let lives = number_from("PBFS_CRASHES").unwrap_or(CRASHES).div_ceil(CRASHES_PER_LIFE);
     let seeds = number_from("PBFS_SEED").map_or(first..first + lives, |seed| seed..seed + 1);
     let failed: Vec<u64> = seeds.filter(|seed| !survives(*seed, None)).take(10).collect();
     assert!(failed.is_empty(), "replay with PBFS_SEED set to one of {failed:?}");
@@ -367,7 +368,9 @@ fn a_seed_replays_exactly() {
 }
 
 /// Syncs that matter only in situations too rare for a random life to meet soon.
-const RARE_SITUATIONS: [fn(Sim); 3] = [
+const RARE_SITUATIONS: [fn(Sim); 5] = [
+    super::traps::new_replica_survives_a_power_cut_and_the_loss_of_the_old_ones,
+    super::traps::adoption_that_was_cut_short_leaves_a_directory_that_can_be_adopted,
     super::repair::replica_files_that_were_put_back_survive_a_power_cut,
     super::repair::shard_directory_that_was_put_back_survives_a_power_cut,
     super::reshape::removed_disk_stays_empty_after_a_power_cut,
@@ -393,7 +396,8 @@ fn leaving_out_any_one_sync_is_noticed() {
             sim.ignore_sync(Some(site.to_string()));
             catch_unwind(AssertUnwindSafe(|| situation(sim))).is_ok()
         };
-        RARE_SITUATIONS.into_iter().all(passes) && (0..400).all(|seed| survives(seed, Some(site.to_string())))
+        RARE_SITUATIONS.into_iter().all(passes)
+            && (0..CRASHES / CRASHES_PER_LIFE).all(|seed| survives(seed, Some(site.to_string())))
     };
     let missed: Vec<_> = sites.iter().filter(is_missed).collect();
     assert!(missed.is_empty(), "nothing misses the syncs at {missed:?}");

@@ -1,6 +1,7 @@
 //! Sequences that lose data or lock the pool unless one particular rule holds.
 
 use super::world::*;
+use crate::disk::sim::Sim;
 use crate::fs::Inode;
 use crate::maintenance::{Reads, Urgency, Volume};
 
@@ -268,7 +269,7 @@ fn inode_numbers_lost_in_a_crash_are_not_given_out_again() {
 #[test]
 fn passing_read_errors_neither_cut_the_journal_short_nor_spoil_a_new_replica() {
     for seed in 0..40 {
-        let world = World::on(crate::disk::sim::Sim::new(seed));
+        let world = World::on(Sim::new(seed));
         let volume = world.open();
         many_files(&volume, 0..100);
         volume.store.checkpoint().unwrap();
@@ -285,5 +286,48 @@ fn passing_read_errors_neither_cut_the_journal_short_nor_spoil_a_new_replica() {
             false => world.sim.faults(world.drive(0), |faults| faults.read_errors = 0),
         }
         assert_eq!(count_files(&world.open()), 110, "seed {seed}");
+    }
+}
+
+#[test]
+fn half_adopted_directory_is_adopted_even_if_a_read_error_hid_that_it_is_blank() {
+    for seed in 0..40 {
+        let world = World::on(Sim::new(seed));
+        let volume = world.open();
+        world.swap(5);
+        world.sim.stop_when(|_, _, name| name.contains("label"));
+        watch(&volume);
+        world.sim.restart(true);
+        world.sim.faults(world.drive(5), |faults| faults.read_errors = 100);
+        let volume = world.open();
+        world.sim.faults(world.drive(5), |faults| faults.read_errors = 0);
+        repair(&volume);
+    }
+}
+
+pub fn new_replica_survives_a_power_cut_and_the_loss_of_the_old_ones(sim: Sim) {
+    for _ in 0..6 {
+        let world = World::on(sim.clone());
+        let volume = world.open();
+        put(&volume, "small", b"only in the journal");
+        let stale = world.unplug(0);
+        watch(&volume);
+        volume.store.meta.mirror(&|| Ok(())).unwrap();
+        world.sim.restart(true);
+        world.plug(0, stale);
+        (1..3).for_each(|disk| _ = world.unplug(disk));
+        assert_holds(&world.open(), "small", b"only in the journal");
+    }
+}
+
+pub fn adoption_that_was_cut_short_leaves_a_directory_that_can_be_adopted(sim: Sim) {
+    let world = World::on(sim);
+    let mut volume = world.open();
+    for _ in 0..60 {
+        world.swap(5);
+        world.sim.stop_when(|_, call, name| (call, name) == ("create", "reserve"));
+        watch(&volume);
+        volume = world.crash(volume);
+        repair(&volume);
     }
 }
