@@ -42,14 +42,17 @@ fn on_disk<T: Send + 'static>(job: impl FnOnce(&Io, &ShardFile) -> std::io::Resu
     done.wait().expect("the simulated disk works")
 }
 
-pub(crate) fn all() -> Vec<Sample> {
-    let shard = on_disk(|io, file| {
+fn shard_file() -> Vec<u8> {
+    on_disk(|io, file| {
         let mut bytes = vec![0; file.file_bytes() as usize];
         io.read(&file.name, 0, &mut bytes, Caching::Cached).map(|_| bytes)
-    });
+    })
+}
+
+pub(crate) fn all() -> Vec<Sample> {
     let lost = vec![Piece { segment: SegmentId(2), offset_bytes: 3, len_bytes: 4 }];
     vec![
-        Sample { target: "shard", name: "shard file", bytes: shard, check: check_shard },
+        Sample { target: "shard", name: "shard file", bytes: shard_file(), check: check_shard },
         Sample { check: check_segment, ..Sample::value("segment", &segment()) },
         Sample::value("head", &Head { id: SegmentId(1), nonce: 2, sealed_bytes: 3 }),
         Sample::value("usage", &Usage { live_bytes: 1, freed_bytes: 2 }),
@@ -59,8 +62,11 @@ pub(crate) fn all() -> Vec<Sample> {
     ]
 }
 
-/// Whatever the file holds, a block that passes is the one that was written.
+/// A block that passes under its own checksum is the one that was written. A CRC guards against
+/// accidents only: a fuzzer can work out the checksum of another block, and put it in the table.
 fn check_shard(bytes: &[u8]) {
+    static WRITTEN: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(shard_file);
+    let has_its_checksums = bytes.get(128..136) == WRITTEN.get(128..136);
     let bytes = bytes.to_vec();
     let blocks = on_disk(move |io, file| {
         io.set_len(&file.name, 0)?;
@@ -68,7 +74,7 @@ fn check_shard(bytes: &[u8]) {
         file.has_sound_frame(io)?;
         file.read(io, 0..8192)
     });
-    for block in [0..4096, 4096..8192].iter().filter(|block| blocks.is_intact(block)) {
+    for block in [0..4096, 4096..8192].iter().filter(|block| has_its_checksums && blocks.is_intact(block)) {
         assert!(blocks.slice(block).iter().all(|byte| *byte == 0));
     }
 }
