@@ -82,6 +82,10 @@ impl Volume {
         if self.pool.access == Access::ReadWrite {
             self.fs.forget_all();
             result = self.store.sync();
+            if self.pool.replicas().is_empty() {
+                // A commit can succeed into open files that were just deleted, so its word is not enough.
+                result = result.and(self.pool.check_readable());
+            }
             if let Err(error) = result.clone().and_then(|()| self.leave_tidy()) {
                 log::debug!("the pool is not left tidy: {error}");
             }
