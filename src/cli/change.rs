@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::args::Reshape;
 use super::pool_file::{self, PoolFile};
 use super::units::printable;
-use super::{Verdict, print, reach, status, unexpected_response};
+use super::{Verdict, advice, jobs, print, unexpected_response};
 use crate::control::{Change, Outcome, Request, Response};
 use crate::maintenance::Access;
 
@@ -20,7 +20,7 @@ pub(super) fn reshape(config: Option<&Path>, args: Reshape) -> Outcome<Verdict> 
 
 fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
     let request = Request::Change(change.clone());
-    let Response::Status(after) = reach::run_job(&PoolFile::load(config)?, Access::ReadWrite, &request)?
+    let Response::Status(after) = jobs::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)?
     else {
         return Err(unexpected_response());
     };
@@ -32,6 +32,6 @@ fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
         Change::Offline(dir) => format!("{} is offline, and can be unmounted.", shown(dir)),
         Change::Online(dir) => format!("{} is online.", shown(dir)),
     };
-    print(&format!("{done}\n{}", status::conclusion(&after, config)))?;
+    print(&format!("{done}\n{}", advice::conclusion(&after, config)))?;
     Ok(Verdict::Good)
 }

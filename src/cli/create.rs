@@ -5,9 +5,9 @@
 
 use std::path::{Path, PathBuf};
 
+use super::advice::command_line;
 use super::args::Create;
 use super::pool_file::{self, Draft};
-use super::status::command_line;
 use super::{Verdict, print, reach, units};
 use crate::code::CodeSpec;
 use crate::control::{Failure, Outcome};

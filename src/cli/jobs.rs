@@ -1,155 +1,42 @@
-//! The commands that run a long job and report on it: `pbfs-repair`, `pbfs scrub` and `pbfs export`.
+//! Runs a long request to its end: in the pool's daemon if it is mounted, and otherwise in this process.
 
-use std::path::{Path, PathBuf};
+use super::hooks::Hooks;
+use super::pool_file::PoolFile;
+use super::reach::{Reached, reach};
+use super::{logging, opened, progress};
+use crate::control::{Outcome, Phase, Request, Response};
+use crate::maintenance::{Access, Options, Service};
 
-use serde::Serialize;
-use serde_json::{Value, json};
-
-use super::args::{Reads, Repair};
-use super::pool_file::{self, PoolFile};
-use super::units::{count, duration, printable, size};
-use super::{Verdict, print, print_json, print_json_failure, reach, unexpected_response};
-use crate::control::{Outcome, Request, Response};
-use crate::maintenance::{Access, ExportReport, RepairReport, ScrubReport};
-
-trait Report: Serialize + Sized {
-    /// How to open the pool if it is not mounted.
-    const ACCESS: Access;
-    fn from_response(response: Response) -> Option<Self>;
-    /// The fields that scripts rely on, for a job that did not run.
-    fn blank() -> Value;
-    fn is_good(&self) -> bool;
-    fn lines(&self) -> Vec<String>;
-}
-
-pub(super) fn repair(args: &Repair) -> Outcome<Verdict> {
-    let absolute = |path: &Option<PathBuf>| path.as_deref().map(pool_file::absolute).transpose();
-    let sequential = args.reads == Reads::Sequential;
-    let request = absolute(&args.dir)
-        .and_then(|dir| Ok(Request::Repair { sequential, dir, instead_of: absolute(&args.instead_of)? }));
-    run::<RepairReport>(args.config.file.as_deref(), request, args.json)
-}
-
-pub(super) fn scrub(config: Option<&Path>, json: bool) -> Outcome<Verdict> {
-    run::<ScrubReport>(config, Ok(Request::Scrub), json)
-}
-
-pub(super) fn export(config: Option<&Path>, dir: &Path, json: bool) -> Outcome<Verdict> {
-    run::<ExportReport>(config, pool_file::absolute(dir).map(|to| Request::Export { to }), json)
-}
-
-fn run<R: Report>(config: Option<&Path>, request: Outcome<Request>, json: bool) -> Outcome<Verdict> {
-    let report = request
-        .and_then(|request| reach::run_job(&PoolFile::load(config)?, R::ACCESS, &request))
-        .and_then(|response| R::from_response(response).ok_or_else(unexpected_response));
-    match &report {
-        Ok(report) if json => print_json(report)?,
-        Ok(report) => print(&report.lines().join("\n"))?,
-        Err(failure) if json => print_json_failure(R::blank(), failure),
-        Err(_) => {}
+/// Runs a long request and shows its progress. `access` is how to open the pool if it is not mounted.
+pub(super) fn run_on_pool(file: &PoolFile, access: Access, request: &Request) -> Outcome<Response> {
+    let writes = matches!(access, Access::ReadWrite);
+    if writes {
+        logging::add_syslog();
     }
-    Ok(Verdict::good_if(report?.is_good()))
-}
-
-fn damaged_lines(files: &[String]) -> Vec<String> {
-    let heading = format!("{} cannot be read in full:", count(files.len() as u64, "file"));
-    let names = files.iter().map(|name| format!("  {}", printable(name)));
-    (!files.is_empty()).then_some(heading).into_iter().chain(names).collect()
-}
-
-fn health_line(healthy: bool, problem: Option<&str>) -> String {
-    match (healthy, problem) {
-        (true, _) => "The pool is healthy.".into(),
-        (false, Some(problem)) => format!("The pool needs attention: {}", printable(problem)),
-        (false, None) => "The pool needs attention. Run `pbfs status`.".into(),
-    }
-}
-
-impl Report for RepairReport {
-    const ACCESS: Access = Access::ReadWrite;
-
-    fn from_response(response: Response) -> Option<Self> {
-        if let Response::Repaired(report) = response { Some(report) } else { None }
-    }
-
-    fn blank() -> Value {
-        json!({"bytes_rebuilt": 0, "bytes_read": 0, "conventional_bytes": 0, "seconds": 0.0, "helpers": [],
-               "damaged_files": [], "healthy": false})
-    }
-
-    fn is_good(&self) -> bool {
-        self.healthy
-    }
-
-    fn lines(&self) -> Vec<String> {
-        let mut lines = damaged_lines(&self.damaged_files);
-        lines.push(health_line(self.healthy, self.problem.as_deref()));
-        if self.metadata_bytes > 0 {
-            lines.push(format!("Copied {} of metadata.", size(self.metadata_bytes)));
+    let hooks = Hooks::start(file);
+    let open = || Service::open(Options { events: hooks.listener(), ..opened::options(file, access) });
+    // Another command would close the pool under this one's job, so only a mount will do.
+    match reach(file, |phase| matches!(phase, Phase::Mounted(_) | Phase::Detached), open)? {
+        Reached::There(client) => {
+            let reconnect = client.reconnect();
+            progress::show(|| reconnect()?.call(&Request::Status).ok(), || client.call(request))
         }
-        if self.bytes_rebuilt == 0 {
-            lines.push("No shards were rebuilt.".into());
-            return lines;
+        Reached::Here(service) => {
+            let dispatcher = opened::dispatcher(file, service, None, writes);
+            let server = opened::listen(file, &dispatcher);
+            let response = match &server {
+                Ok(_) => {
+                    let look = || {
+                        // The job may take hours, and be interrupted.
+                        let _ = dispatcher.record_disks().inspect_err(|failure| log::error!("{failure}"));
+                        dispatcher.handle(&Request::Status).ok()
+                    };
+                    progress::show(look, || dispatcher.handle(request))
+                }
+                Err(failure) => Err(failure.clone()),
+            };
+            let closed = dispatcher.close();
+            response.and_then(|response| closed.map(|()| response))
         }
-        lines.push(format!("Rebuilt {} in {}.", size(self.bytes_rebuilt), duration(self.seconds)));
-        if self.short_segment_bytes_read > 0 {
-            lines.push(format!("Short segments took {} of reads.", size(self.short_segment_bytes_read)));
-        }
-
-        let helpers = self.helpers.iter().map(|helper| (printable(&helper.path), helper.bytes_read));
-        let totals = [("Total", self.bytes_read), ("A conventional rebuild", self.conventional_bytes)];
-        let rows: Vec<_> = helpers.chain(totals.map(|(name, bytes)| (name.to_owned(), bytes))).collect();
-        let width = rows.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0);
-        lines.push(format!("\n{:width$}  {:>11}  PER BYTE REBUILT", "HELPER", "READ"));
-        lines.extend(rows.iter().map(|(name, bytes)| {
-            format!("{name:width$}  {:>11}  {:.2}", size(*bytes), *bytes as f64 / self.bytes_rebuilt as f64)
-        }));
-        lines
-    }
-}
-
-impl Report for ScrubReport {
-    const ACCESS: Access = Access::ReadWrite;
-
-    fn from_response(response: Response) -> Option<Self> {
-        if let Response::Scrubbed(report) = response { Some(report) } else { None }
-    }
-
-    fn blank() -> Value {
-        json!({"bytes_checked": 0, "blocks_repaired": 0, "damaged_files": [], "healthy": false})
-    }
-
-    fn is_good(&self) -> bool {
-        self.healthy
-    }
-
-    fn lines(&self) -> Vec<String> {
-        let repaired = count(self.blocks_repaired, "block");
-        let mut lines = vec![format!("Checked {}, and repaired {repaired}.", size(self.bytes_checked))];
-        lines.extend(damaged_lines(&self.damaged_files));
-        lines.push(health_line(self.healthy, self.problem.as_deref()));
-        lines
-    }
-}
-
-impl Report for ExportReport {
-    const ACCESS: Access = Access::Salvage;
-
-    fn from_response(response: Response) -> Option<Self> {
-        if let Response::Exported(report) = response { Some(report) } else { None }
-    }
-
-    fn blank() -> Value {
-        json!({"files": 0, "bytes": 0, "damaged_files": []})
-    }
-
-    fn is_good(&self) -> bool {
-        self.damaged_files.is_empty()
-    }
-
-    fn lines(&self) -> Vec<String> {
-        let mut lines = vec![format!("Exported {}, {}.", count(self.files, "file"), size(self.bytes))];
-        lines.extend(damaged_lines(&self.damaged_files));
-        lines
     }
 }

@@ -3,6 +3,7 @@
 //! Results go to standard output; progress, warnings and errors go to standard error. With `--json`,
 //! standard output holds exactly one object, even when the command fails. Nothing prompts.
 
+mod advice;
 mod args;
 mod change;
 mod create;
@@ -14,11 +15,13 @@ mod manuals;
 mod mount;
 mod mount_options;
 mod mount_point;
+mod opened;
 mod plan;
 mod pool_file;
 mod progress;
 mod prometheus;
 mod reach;
+mod reports;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod status;
@@ -58,8 +61,8 @@ pub fn pbfs_main() -> ExitCode {
         Command::Mount(args) => mount::run(config, &args),
         Command::Unmount { mount_point } => unmount::run(&mount_point),
         Command::Status(args) => status::run(config, &args),
-        Command::Scrub { json } => jobs::scrub(config, json),
-        Command::Export { json, dir } => jobs::export(config, &dir, json),
+        Command::Scrub { json } => reports::scrub(config, json),
+        Command::Export { json, dir } => reports::export(config, &dir, json),
         Command::Add { dir } => change::disk(config, Change::Add, &dir),
         Command::Remove { dir } => change::disk(config, Change::Remove, &dir),
         Command::Reshape(args) => change::reshape(config, args),
@@ -73,7 +76,7 @@ pub fn pbfs_main() -> ExitCode {
 /// The `main` of `pbfs-repair`.
 pub fn repair_main() -> ExitCode {
     let args = Repair::parse();
-    run("pbfs-repair", || jobs::repair(&args))
+    run("pbfs-repair", || reports::repair(&args))
 }
 
 fn run(program: &'static str, command: impl FnOnce() -> Outcome<Verdict>) -> ExitCode {

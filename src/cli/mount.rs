@@ -16,7 +16,7 @@ use super::hooks::Hooks;
 use super::mount_options::MountOptions;
 use super::pool_file::PoolFile;
 use super::reach::{self, Reached};
-use super::{Verdict, args, logging, mount_point};
+use super::{Verdict, args, logging, mount_point, opened};
 use crate::control::{Dispatcher, Failure, Outcome, Phase, Server};
 use crate::fuse::{self, Mount};
 use crate::maintenance::{Access, Options, Service};
@@ -69,7 +69,7 @@ impl Daemon {
         let hooks = Hooks::start(file);
         let writes = !options.is_read_only();
         let pool_options = || {
-            let defaults = reach::options(file, if writes { Access::ReadWrite } else { Access::ReadOnly });
+            let defaults = opened::options(file, if writes { Access::ReadWrite } else { Access::ReadOnly });
             Options {
                 memory_bytes: options.memory_bytes,
                 timeout: options.timeout.unwrap_or(defaults.timeout),
@@ -98,8 +98,8 @@ impl Daemon {
                 return Err(mount_failure(&point, &error));
             }
         };
-        let dispatcher = reach::dispatcher(file, service, Some(mount), writes);
-        let server = reach::listen(file, &dispatcher).inspect_err(|_| {
+        let dispatcher = opened::dispatcher(file, service, Some(mount), writes);
+        let server = opened::listen(file, &dispatcher).inspect_err(|_| {
             detach(&dispatcher);
             let _ = dispatcher.close();
         })?;

@@ -8,7 +8,7 @@ use std::path::Path;
 use serde::Serialize;
 use serde_json::json;
 
-use super::status::command_line;
+use super::advice::command_line;
 use super::{Verdict, args, print, print_json, print_json_failure, units};
 use crate::code::{Base, Code, CodeSpec, Outer};
 use crate::control::{Failure, Outcome};

@@ -1,6 +1,6 @@
 //! `pbfs status --prometheus`: the status in Prometheus's text format.
 
-use super::status::name;
+use super::units::name;
 use crate::maintenance::{DiskStatus, Status};
 
 const POOL_STATES: [&str; 4] = ["healthy", "degraded", "rebuilding", "failed"];

@@ -1,23 +1,17 @@
-//! Gets a request to the pool: through the process that has it open, or by opening it in this one.
+//! Finds the process that has the pool open, or else gets the pool's lock for this one.
 //!
 //! `umount` returns before the daemon has finished, so a pool can be locked by a process that is about to
 //! go. A command waits for such a process, and never for one that is staying.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::hooks::Hooks;
-use super::pool_file::{self, PoolFile};
-use super::{logging, progress, tell};
-use crate::control::{
-    Address, Client, Dispatcher, Failure, Greeting, Holder, Outcome, Phase, Request, Response, Search, Server,
-};
+use super::pool_file::PoolFile;
+use super::tell;
+use crate::control::{Client, Failure, Greeting, Holder, Outcome, Phase, Search};
 use crate::error::{self, Error};
-use crate::fuse::Mount;
-use crate::maintenance::{Access, Options, Service};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(25);
 /// A wait that lasts longer is announced.
@@ -128,65 +122,5 @@ pub(super) fn describe(Greeting { pid, phase, .. }: &Greeting) -> String {
         }
         Phase::Closing => format!("process {pid} is making the pool's last commit"),
         Phase::Command => format!("another pbfs command (process {pid}) is working on the pool"),
-    }
-}
-
-pub(super) fn options(file: &PoolFile, access: Access) -> Options {
-    let mut options = Options::new(file.contents.disks.clone());
-    options.spares.clone_from(&file.contents.spares);
-    options.access = access;
-    options.automatic = false;
-    options
-}
-
-/// Wraps an open pool in a dispatcher that keeps the pool file up to date, unless it was opened to be read.
-pub(super) fn dispatcher(
-    file: &PoolFile,
-    service: Service,
-    mount: Option<Mount>,
-    writes: bool,
-) -> Arc<Dispatcher> {
-    let path = file.path.clone();
-    let record = move |disks: &[PathBuf]| if writes { pool_file::record_disks(&path, disks) } else { Ok(()) };
-    Arc::new(Dispatcher::new(service, mount, file.contents.disks.clone(), Box::new(record)))
-}
-
-pub(super) fn listen(file: &PoolFile, dispatcher: &Arc<Dispatcher>) -> Outcome<Server> {
-    Address::new(&file.path, dispatcher.mount().map(Mount::point))
-        .and_then(|address| Server::start(&address, dispatcher.clone()))
-        .map_err(|error| Failure::new(format!("cannot open the control socket: {error}")))
-}
-
-/// Runs a long request and shows its progress. `access` is how to open the pool if it is not mounted.
-pub(super) fn run_job(file: &PoolFile, access: Access, request: &Request) -> Outcome<Response> {
-    let writes = matches!(access, Access::ReadWrite);
-    if writes {
-        logging::add_syslog();
-    }
-    let hooks = Hooks::start(file);
-    let open = || Service::open(Options { events: hooks.listener(), ..options(file, access) });
-    // Another command would close the pool under this one's job, so only a mount will do.
-    match reach(file, |phase| matches!(phase, Phase::Mounted(_) | Phase::Detached), open)? {
-        Reached::There(client) => {
-            let reconnect = client.reconnect();
-            progress::show(|| reconnect()?.call(&Request::Status).ok(), || client.call(request))
-        }
-        Reached::Here(service) => {
-            let dispatcher = dispatcher(file, service, None, writes);
-            let server = listen(file, &dispatcher);
-            let response = match &server {
-                Ok(_) => {
-                    let look = || {
-                        // The job may take hours, and be interrupted.
-                        let _ = dispatcher.record_disks().inspect_err(|failure| log::error!("{failure}"));
-                        dispatcher.handle(&Request::Status).ok()
-                    };
-                    progress::show(look, || dispatcher.handle(request))
-                }
-                Err(failure) => Err(failure.clone()),
-            };
-            let closed = dispatcher.close();
-            response.and_then(|response| closed.map(|()| response))
-        }
     }
 }

@@ -1,22 +1,19 @@
 //! `pbfs status`: the pool at a glance, ending with a verdict and the command to run next.
 
 use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
 
 use serde::Serialize;
 use serde_json::json;
 
+use super::advice::{conclusion, since_scrub};
 use super::pool_file::PoolFile;
 use super::reach::{self, Reached};
-use super::units::{count, duration, printable, shell_word, size};
+use super::units::{duration, name, printable, size};
 use super::{
-    Verdict, args, print, print_json, print_json_failure, progress, prometheus, unexpected_response,
+    Verdict, args, opened, print, print_json, print_json_failure, progress, prometheus, unexpected_response,
 };
 use crate::control::{Outcome, Phase, Request, Response};
 use crate::maintenance::{Access, DiskRole, DiskState, DiskStatus, PoolState, Service, Status};
-
-/// Rot that no read has met is found only by a scrub, so one is suggested this often.
-const SCRUB_INTERVAL: Duration = Duration::from_secs(35 * 24 * 60 * 60);
 
 #[derive(Serialize)]
 struct Seen {
@@ -44,7 +41,7 @@ pub(super) fn run(config: Option<&Path>, args: &args::Status) -> Outcome<Verdict
 
 fn look(config: Option<&Path>) -> Outcome<Seen> {
     let file = PoolFile::load(config)?;
-    let inspect = || Service::inspect(reach::options(&file, Access::ReadOnly));
+    let inspect = || Service::inspect(opened::options(&file, Access::ReadOnly));
     // A daemon that is closing no longer watches the disks, so what it knows may be out of date.
     match reach::reach(&file, |phase| *phase != Phase::Closing, inspect)? {
         Reached::Here(status) => Ok(Seen { status, mount_point: None, pid: None }),
@@ -60,17 +57,6 @@ fn look(config: Option<&Path>) -> Outcome<Seen> {
             }
         }
     }
-}
-
-/// A state's name, the same as in JSON.
-pub(super) fn name(state: &impl Serialize) -> String {
-    json!(state).as_str().unwrap_or_default().to_owned()
-}
-
-/// A command to suggest, with `--config` if this one was given it.
-pub(super) fn command_line(command: &str, config: Option<&Path>, operand: &str) -> String {
-    let config = config.map(|path| format!(" --config {}", shell_word(&path.to_string_lossy())));
-    format!("{command}{} {operand}", config.unwrap_or_default()).trim_end().to_owned()
 }
 
 fn render(Seen { status, mount_point, .. }: &Seen, config: Option<&Path>) -> String {
@@ -97,18 +83,6 @@ fn render(Seen { status, mount_point, .. }: &Seen, config: Option<&Path>) -> Str
     lines.join("\n")
 }
 
-/// The verdict, what is wrong, and the command to run next.
-pub(super) fn conclusion(status: &Status, config: Option<&Path>) -> String {
-    let mut lines = vec![verdict(status)];
-    lines.extend(status.problem.as_deref().map(printable));
-    lines.push(format!("Next: {}", next_step(status, config)));
-    lines.join("\n")
-}
-
-fn since_scrub(status: &Status) -> Option<Duration> {
-    Some(UNIX_EPOCH.elapsed().ok()?.saturating_sub(Duration::from_secs(status.last_scrub?)))
-}
-
 fn disk_table(disks: &[DiskStatus]) -> Vec<String> {
     let width = disks.iter().map(|disk| printable(&disk.path).chars().count()).fold(4, usize::max);
     let row = |path: &str, state: &str, free: &str, errors: &str| {
@@ -125,88 +99,11 @@ fn disk_table(disks: &[DiskStatus]) -> Vec<String> {
         // Trouble is in capitals, to stand out.
         let state = match disk.role {
             DiskRole::Offline => "OFFLINE".into(),
-            _ if is_online(disk) => name(&disk.state),
+            _ if disk.state == DiskState::Online => name(&disk.state),
             _ => name(&disk.state).to_uppercase(),
         };
         lines.push(row(&printable(&disk.path), &state, &free, &errors));
         lines.extend(disk.note.iter().map(|note| format!("    {}", printable(note))));
     }
     lines
-}
-
-fn is_online(disk: &DiskStatus) -> bool {
-    matches!(disk.state, DiskState::Online)
-}
-
-fn verdict(status: &Status) -> String {
-    let margin = match status.can_lose {
-        0 => "One more failure would lose data.".into(),
-        disks => format!("It can lose {} without losing data.", count(disks as u64, "disk")),
-    };
-    match status.state {
-        PoolState::Failed => "The pool has FAILED.".into(),
-        _ if status.damaged_segments > 0 => {
-            format!("The pool is DAMAGED: {} cannot be read.", count(status.damaged_segments, "segment"))
-        }
-        PoolState::Healthy => format!("The pool is healthy. {margin}"),
-        PoolState::Degraded => format!("The pool is DEGRADED. {margin}"),
-        PoolState::Rebuilding => format!("The pool is REBUILDING. {margin}"),
-    }
-}
-
-fn next_step(status: &Status, config: Option<&Path>) -> String {
-    let run = |command, operand| format!("`{}`", command_line(command, config, operand));
-    let on = |command, disk: &DiskStatus| {
-        format!("`{}`", command_line(command, config, &printable(&shell_word(&disk.path))))
-    };
-    let with_role = |role| status.disks.iter().find(|disk| disk.role == role);
-    let is_lost = |disk: &&DiskStatus| matches!(disk.state, DiskState::Missing | DiskState::Failed);
-    let lost = status.disks.iter().filter(is_lost).find(|disk| disk.role == DiskRole::Member);
-    // A disk that is added goes to the end of the list.
-    let unfinished = match (with_role(DiskRole::Leaving), status.disks.last()) {
-        (Some(disk), _) => Some(on("pbfs remove", disk)),
-        _ if status.reshaping => Some(run("pbfs reshape", "")),
-        (_, Some(disk)) if status.rebalancing => Some(on("pbfs add", disk)),
-        _ => None,
-    };
-    let is_changing = status.job.as_ref().is_some_and(|job| job.name != "compaction");
-    match (&status.state, lost) {
-        _ if let Some(disk) = with_role(DiskRole::Unlisted) => format!(
-            "add {} to the disks in the pool file, and mount again. If it is gone for good, run {}",
-            printable(&disk.path),
-            run("pbfs-repair", "DIR")
-        ),
-        (PoolState::Failed, _) => {
-            format!(
-                "bring the missing disks back. Failing that, save what is left with {}",
-                run("pbfs export", "DIR")
-            )
-        }
-        (_, Some(disk)) => format!(
-            "bring {} back, or put an empty disk there and run {}",
-            printable(&disk.path),
-            run("pbfs-repair", &printable(&shell_word(&disk.path)))
-        ),
-        _ if let Some(disk) = with_role(DiskRole::Offline) => {
-            format!("when its disk is mounted again, run {}", on("pbfs online", disk))
-        }
-        _ if status.damaged_segments > 0 => {
-            format!("{} names the files to restore from a backup", run("pbfs scrub", ""))
-        }
-        _ if unfinished.is_some() && is_changing => {
-            "wait for the running job. The pool can be used meanwhile".into()
-        }
-        _ if let Some(command) = unfinished => format!("a change is unfinished. Finish it with {command}"),
-        (PoolState::Rebuilding, _) if status.job.is_some() => {
-            format!("wait, or follow it with {}", run("pbfs-repair", ""))
-        }
-        (PoolState::Degraded | PoolState::Rebuilding, _) => format!("run {}", run("pbfs-repair", "")),
-        _ if let Some(disk) = with_role(DiskRole::Stranger) => {
-            format!("take {} out of the pool file", printable(&disk.path))
-        }
-        _ if status.job.is_none() && since_scrub(status).is_none_or(|age| age > SCRUB_INTERVAL) => {
-            format!("nothing urgent. Run {} about once a month", run("pbfs scrub", ""))
-        }
-        _ => "nothing to do".into(),
-    }
 }
