@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use super::units;
+use super::{progress, units};
 
 static SYSLOG: OnceLock<Syslog> = OnceLock::new();
 
@@ -48,7 +48,9 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record<'_>) {
-        self.stderr.log(record);
+        if self.stderr.matches(record) {
+            progress::above_bar(|| self.stderr.log(record));
+        }
         if let Some(syslog) = SYSLOG.get().filter(|_| goes_to_syslog(record.metadata())) {
             syslog.send(record.level(), &record.args().to_string());
         }

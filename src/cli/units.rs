@@ -44,6 +44,7 @@ pub(super) fn size(bytes: u64) -> String {
 pub(super) fn duration(seconds: f64) -> String {
     match Duration::try_from_secs_f64(seconds) {
         Ok(duration) if seconds >= 90.0 => indicatif::HumanDuration(duration).to_string(),
+        _ if seconds >= 10.0 || seconds.fract() == 0.0 => format!("{seconds:.0} s"),
         _ => format!("{seconds:.1} s"),
     }
 }
