@@ -10,7 +10,7 @@ use crate::control::CodeChoice;
 
 /// One filesystem over a box of disks, which survives the loss of any R of them.
 #[derive(Parser)]
-#[command(name = "pbfs", version, after_help = "To rebuild a failed disk, run pbfs-repair.")]
+#[command(name = "pbfs", version, after_help = "Whatever has gone wrong, start with `pbfs status`.")]
 pub(super) struct Pbfs {
     #[command(flatten)]
     pub config: Config,
@@ -22,7 +22,7 @@ pub(super) struct Pbfs {
 pub(super) struct Config {
     /// The pool file [default: $PBFS_CONFIG, else /etc/pbfs/default.toml for root and
     /// ~/.config/pbfs/default.toml for others]
-    #[arg(long = "config", value_name = "FILE", global = true)]
+    #[arg(long = "config", value_name = "FILE", global = true, display_order = 100)]
     pub file: Option<PathBuf>,
 }
 
@@ -35,11 +35,14 @@ pub(super) enum Command {
     /// Unmount, and wait until everything is on disk
     #[command(alias = "umount")]
     Unmount {
+        /// Where the pool is mounted
         #[arg(value_name = "MOUNTPOINT")]
         mount_point: PathBuf,
     },
     /// Show each disk, the space, any running job, and what to do next
     Status(Status),
+    /// Restore full redundancy, and wait for it. The same as pbfs-repair
+    Repair(Repair),
     /// Read and check everything, and repair what is damaged
     Scrub {
         /// Print one JSON object
@@ -57,7 +60,7 @@ pub(super) enum Command {
         /// Print one JSON object
         #[arg(long)]
         json: bool,
-        /// Where to put the files
+        /// A new or empty directory to put the files in
         dir: PathBuf,
     },
     /// Grow the pool by a disk, and wait for its share of the data to move there
@@ -131,12 +134,14 @@ pub(super) struct Mount {
     /// Stay in the foreground, and exit after the unmount
     #[arg(short, long)]
     pub foreground: bool,
-    /// Comma-separated: ro, config=FILE, memory=SIZE, timeout=SECONDS, allow_other, and those of mount(8)
+    /// Comma-separated: ro, config=FILE, memory=SIZE, timeout=TIME, allow_other, allow_root, nodev, nosuid,
+    /// noexec, sync
     #[arg(short, value_name = "OPTIONS")]
     pub options: Vec<OsString>,
     /// What the mount table shows as the device. `mount -a` compares it with the first field in fstab.
     #[arg(long, hide = true)]
     pub source: Option<OsString>,
+    /// An existing directory, outside the pool's disks
     #[arg(value_name = "MOUNTPOINT")]
     pub mount_point: PathBuf,
 }
@@ -154,9 +159,15 @@ pub(super) struct Status {
 /// Restore a pbfs pool's full redundancy, mounted or not, and wait for it.
 #[derive(Parser)]
 #[command(name = "pbfs-repair", version)]
-pub(super) struct Repair {
+pub(super) struct PbfsRepair {
     #[command(flatten)]
     pub config: Config,
+    #[command(flatten)]
+    pub repair: Repair,
+}
+
+#[derive(Args)]
+pub(super) struct Repair {
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,
@@ -215,7 +226,7 @@ mod tests {
     #[test]
     fn grammar_is_consistent() {
         Pbfs::command().debug_assert();
-        Repair::command().debug_assert();
+        PbfsRepair::command().debug_assert();
     }
 
     #[test]

@@ -7,12 +7,13 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 
 use super::Verdict;
-use super::args::{Pbfs, Repair};
+use super::args::{Pbfs, PbfsRepair};
 use crate::control::{Failure, Outcome};
 
 /// Lays them out below `share` as Debian does below `/usr/share`.
 pub(super) fn write(share: &Path) -> Outcome<Verdict> {
-    [Pbfs::command(), Repair::command()]
+    // In this order, since `pbfs repair` and `pbfs-repair` share a page, which is to be the program's.
+    [Pbfs::command(), PbfsRepair::command()]
         .into_iter()
         .try_for_each(|command| write_for(command, share))
         .map_err(|error| Failure::new(format!("cannot write to {}: {error}", share.display())))?;

@@ -35,7 +35,7 @@ use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 
-use self::args::{Command, Pbfs, Repair};
+use self::args::{Command, Pbfs, PbfsRepair};
 use crate::control::{Change, Failure, Outcome};
 
 /// How a command that ran to its end left things.
@@ -61,6 +61,7 @@ pub fn pbfs_main() -> ExitCode {
         Command::Mount(args) => mount::run(config, &args),
         Command::Unmount { mount_point } => unmount::run(&mount_point),
         Command::Status(args) => status::run(config, &args),
+        Command::Repair(args) => reports::repair(config, &args),
         Command::Scrub { json } => reports::scrub(config, json),
         Command::Export { json, dir } => reports::export(config, &dir, json),
         Command::Add { dir } => change::disk(config, Change::Add, &dir),
@@ -75,8 +76,8 @@ pub fn pbfs_main() -> ExitCode {
 
 /// The `main` of `pbfs-repair`.
 pub fn repair_main() -> ExitCode {
-    let args = Repair::parse();
-    run("pbfs-repair", || reports::repair(&args))
+    let PbfsRepair { config, repair } = PbfsRepair::parse();
+    run("pbfs-repair", || reports::repair(config.file.as_deref(), &repair))
 }
 
 fn run(program: &'static str, command: impl FnOnce() -> Outcome<Verdict>) -> ExitCode {

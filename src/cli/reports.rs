@@ -22,12 +22,12 @@ trait Report: Serialize + Sized {
     fn lines(&self) -> Vec<String>;
 }
 
-pub(super) fn repair(args: &Repair) -> Outcome<Verdict> {
+pub(super) fn repair(config: Option<&Path>, args: &Repair) -> Outcome<Verdict> {
     let absolute = |path: &Option<PathBuf>| path.as_deref().map(pool_file::absolute).transpose();
     let sequential = args.reads == Reads::Sequential;
     let request = absolute(&args.dir)
         .and_then(|dir| Ok(Request::Repair { sequential, dir, instead_of: absolute(&args.instead_of)? }));
-    run::<RepairReport>(args.config.file.as_deref(), request, args.json)
+    run::<RepairReport>(config, request, args.json)
 }
 
 pub(super) fn scrub(config: Option<&Path>, json: bool) -> Outcome<Verdict> {

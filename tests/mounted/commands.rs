@@ -63,6 +63,14 @@ fn status_of_a_degraded_pool_ends_with_a_command_that_mends_it() {
 }
 
 #[test]
+fn repair_is_also_a_subcommand() {
+    let pool = Pool::filled();
+    pool.swap(2);
+    let report = pool.pbfs(&["repair", "--json", "d2", "--config", "pool.toml"]).ok().json();
+    assert!(report["bytes_rebuilt"].as_u64().unwrap() > 0, "{report}");
+}
+
+#[test]
 fn json_is_one_object_whatever_the_state() {
     let pool = Pool::created();
     let check = |code| {
