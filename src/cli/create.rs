@@ -72,12 +72,14 @@ fn destination_and_disks(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<(Pa
 fn choose_code(args: &Create) -> Outcome<CodeSpec> {
     let parity = args.code.parity.map_or(DEFAULT_PARITY, usize::from);
     let data = args.code.data.map_or(args.dirs.len().saturating_sub(parity), usize::from);
-    if args.code.data.is_none() && data < 2 {
+    // The flags are checked first, so that nobody fetches more disks for a code that does not exist.
+    let code = args.code.applied_to(CodeSpec::new(data.max(2), parity))?;
+    if data < code.data {
         return Err(Failure::usage(format!(
             "too few directories: --parity {parity} needs at least {}, one on each disk, and got {}",
             parity + 2,
             args.dirs.len()
         )));
     }
-    args.code.applied_to(CodeSpec::new(data, parity))
+    Ok(code)
 }

@@ -25,6 +25,9 @@ const IGNORED: &str = "defaults auto noauto user users nouser owner group nofail
     default_permissions acl user_xattr nonempty silent loud iversion noiversion nomand \
     atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime lazytime nolazytime";
 
+/// An unknown option that is further than this from every known one was not meant to be any of them.
+const MOST_TYPOS: usize = 2;
+
 #[derive(Debug, PartialEq)]
 pub(super) struct MountOptions {
     pub config: Option<PathBuf>,
@@ -65,8 +68,7 @@ impl MountOptions {
             "" => {}
             _ if name.starts_with("x-") || name.starts_with("X-") => {}
             _ if IGNORED.split_whitespace().any(|ignored| ignored == name) => {}
-            "remount" => return Err("a mounted pool cannot change its options. Unmount it first".into()),
-            "dirsync" => return Err("FUSE does not support it. Call fsync on the directory instead".into()),
+            _ if let Some(why) = refusal(&name) => return Err(why.into()),
             _ => {
                 self.switch(&name)?;
                 if value.is_some() {
@@ -83,17 +85,40 @@ impl MountOptions {
             "allow_root" => self.users = SessionACL::RootAndOwner,
             _ => {
                 let Some(pair) = SWITCHES.iter().find(|pair| pair.iter().any(|side| side.0 == name)) else {
-                    let known = OWN.into_iter().chain(SWITCHES.iter().flatten().map(|side| side.0));
-                    return Err(format!(
-                        "unknown. The nearest known option is {:?}",
-                        units::nearest(name, known)
-                    ));
+                    return Err(unknown(name));
                 };
                 self.flags.retain(|flag| pair.iter().all(|side| side.1 != *flag));
                 self.flags.extend(pair.iter().filter(|side| side.0 == name).map(|side| side.1.clone()));
             }
         }
         Ok(())
+    }
+}
+
+/// Why an option that other filesystems take is refused, and what to do instead.
+fn refusal(name: &str) -> Option<&'static str> {
+    Some(match name {
+        "remount" => {
+            "a mounted pool cannot change its options. Unmount it first, and mount it with the new ones"
+        }
+        "dirsync" => {
+            "the kernel does not honour it on FUSE. Leave it out, and call fsync on a directory whose changes \
+             must be on disk"
+        }
+        "uid" | "gid" | "umask" | "fmask" | "dmask" => {
+            "each file keeps its own owner and mode. Leave it out, and use chown and chmod in the mount"
+        }
+        _ => return None,
+    })
+}
+
+fn unknown(name: &str) -> String {
+    let known = OWN.into_iter().chain(SWITCHES.iter().flatten().map(|side| side.0));
+    let nearest = units::nearest(name, known);
+    if strsim::damerau_levenshtein(&name.to_lowercase(), nearest) <= MOST_TYPOS {
+        format!("unknown. The nearest known option is {nearest:?}")
+    } else {
+        "unknown. `pbfs mount --help` lists the options".into()
     }
 }
 
@@ -138,6 +163,9 @@ mod tests {
             ("config=", "expected config=VALUE"),
             ("ro=0", "takes no value"),
             ("remount,ro", "Unmount it first"),
+            ("dirsync", "call fsync"),
+            ("uid=1000", "use chown"),
+            ("nosymfollow", "--help"),
         ] {
             let failure = parse(list).unwrap_err();
             assert!(failure.wrong_call && failure.message.contains(expected), "{failure}");

@@ -17,6 +17,7 @@ pub(super) fn run(given: &Path) -> Outcome<Verdict> {
     let shown = given.display();
     let entry = mounts::resolve(given)
         .and_then(|point| mounts::at(&point))
+        .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) })
         .map_err(|error| Failure::usage(format!("cannot unmount {shown}: {error}")))?
         .filter(|entry| entry.is_pbfs)
         .ok_or_else(|| {

@@ -53,6 +53,7 @@ fn both_forms_of_mount_t_fuse_work() {
         &["--fstab", "fstab", mnt],
     ] {
         mount(args).ok();
+        assert_ne!(mount(&["-o", "remount,ro", mnt]).complains("Unmount it first").code, Some(0));
         pool.check_files();
         run(Command::new("umount").arg(mnt)).ok();
     }

@@ -40,6 +40,7 @@ fn create_refuses_unsupported_geometries() {
     for (flags, cause) in [
         ("--parity 0", "1 to 4"),
         ("--parity 5", "1 to 4"),
+        ("--parity 9", "1 to 4"),
         ("--data 1", "2+2"),
         ("--data 200", "18+2"),
         ("--parity 3 --data 6 --code zigzag", "5+3"),
@@ -88,12 +89,14 @@ fn mount_refuses_bad_options_and_mount_points() {
     fs::write(pool.path("file"), "").unwrap();
     for (call, cause) in [
         ("mount -o memroy=1G mnt", "\"memory\""),
+        ("mount -o dirsync mnt", "Leave it out"),
         ("mount absent", "does not exist"),
         ("mount file", "not a directory"),
         ("mount .", "would hide"),
         ("mount d0", "would hide the disk"),
         ("mount alias/shards", "is inside the disk"),
         ("unmount mnt", "no pool is mounted"),
+        ("unmount absent", "no pool is mounted"),
     ] {
         refused(&pool, call, 2, cause);
     }
