@@ -2,8 +2,8 @@
 
 use std::fs;
 
+use crate::harness::reads::{assert_balanced, assert_near, measure_rebuild};
 use crate::harness::{MIB, Pool, have_root, tree};
-use crate::rebuild::{assert_balanced, assert_near, measure_rebuild};
 
 /// Reads with R disks away, rebuilds a disk at about the cost that `plan` gives for `planned`, and then
 /// depends on that disk.

@@ -4,37 +4,19 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::{fs, thread};
 
-use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use rustix::process::Signal;
 
-use crate::harness::{Pool, run, tree, wait_until};
-use crate::rebuild::assert_near;
+use crate::harness::reads::assert_near;
+use crate::harness::{Pool, Process, run, tree, wait_until};
 
 /// Those in docs/operations.md that are not about ssh itself.
 const DOCUMENTED_OPTIONS: &str = "no_readahead,dir_cache=no";
-
-/// Killed when it is dropped, or when its test's thread ends.
-struct Process(Child);
-
-impl Process {
-    fn start(command: &mut Command) -> Self {
-        // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
-        Self(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")))
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
 
 /// Drop it before its pool, whose daemon cannot die while it waits for a stopped server.
 struct Remote {
@@ -57,7 +39,7 @@ impl Remote {
         listener.set_nonblocking(true).unwrap();
         let mut accepted = None;
         wait_until("sshfs connects", || {
-            assert!(client.0.try_wait().unwrap().is_none(), "sshfs has ended");
+            assert!(!client.has_ended(), "sshfs has ended");
             accepted = listener.accept().ok();
             accepted.is_some()
         });
@@ -81,10 +63,6 @@ impl Remote {
         });
         Self { server, _client: client, bytes_sent }
     }
-
-    fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.server.0), signal).unwrap();
-    }
 }
 
 fn mount_all(pool: &Pool, options: &str) -> Vec<Remote> {
@@ -101,11 +79,11 @@ fn server_that_stops_answering_is_done_without_and_taken_back() {
     pool.unmount();
 
     pool.mount_with("timeout=5");
-    remotes[0].signal(Signal::STOP);
+    remotes[0].server.signal(Signal::STOP);
     pool.check_files();
     tree::write_large(&pool.mnt.join("meanwhile"), 5);
     pool.wait_for_loss(&[0]);
-    remotes[0].signal(Signal::CONT);
+    remotes[0].server.signal(Signal::CONT);
     pool.wait_for_state("healthy");
     pool.unmount();
 

@@ -5,17 +5,19 @@
 
 pub mod loops;
 mod pool;
+pub mod reads;
 mod run;
 pub mod setups;
 pub mod tree;
 
 use std::io::Write;
 use std::path::Path;
+use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
 pub use pool::Pool;
-pub use run::{Ran, run};
+pub use run::{Process, Ran, run};
 use rustix::mount::{MountPropagationFlags, UnmountFlags, mount_change};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
@@ -77,6 +79,12 @@ fn release_other_pools() {
             let _ = rustix::mount::unmount(&point, UnmountFlags::DETACH);
         }
     }
+}
+
+/// Mounts a new, empty filesystem that lives in memory. Needs root.
+pub fn mount_tmpfs(point: &Path, size_bytes: usize) {
+    let options = format!("size={size_bytes},mode=755");
+    run(Command::new("mount").args(["-t", "tmpfs", "-o", &options, "disk"]).arg(point)).ok();
 }
 
 /// Shows another directory at a system path until it is dropped, to this test alone. Needs root.

@@ -2,23 +2,22 @@
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{FileExt, PermissionsExt};
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::thread;
 
 use rustix::mount::UnmountFlags;
-use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Ran, isolate, loops, run, tree, wait_until};
+use super::{Process, Ran, isolate, loops, mount_tmpfs, run, tree, wait_until};
 
 pub struct Pool {
     pub disks: Vec<PathBuf>,
     pub config: PathBuf,
     pub mnt: PathBuf,
-    daemon: Option<Child>,
+    daemon: Option<Process>,
     scratch: TempDir,
 }
 
@@ -67,12 +66,7 @@ impl Pool {
     /// Not yet labelled, with each disk a tmpfs of the given size. Needs root.
     pub fn blank_in_memory(disk_bytes: &[usize]) -> Self {
         let pool = Self::blank(disk_bytes.len());
-        for (disk, bytes) in pool.disks.iter().zip(disk_bytes) {
-            run(Command::new("mount")
-                .args(["-t", "tmpfs", "-o", &format!("size={bytes}"), "disk"])
-                .arg(disk))
-            .ok();
-        }
+        pool.disks.iter().zip(disk_bytes).for_each(|(disk, bytes)| mount_tmpfs(disk, *bytes));
         pool
     }
 
@@ -146,15 +140,13 @@ impl Pool {
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(log);
-        // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
-        let earlier = self.daemon.replace(command.spawn().unwrap());
+        let earlier = self.daemon.replace(Process::start(&mut command));
         let mut refused = false;
         wait_until("the mount works or is refused", || {
-            refused = self.daemon.as_mut().unwrap().try_wait().unwrap().is_some();
+            refused = self.daemon.as_mut().unwrap().has_ended();
             refused || self.is_mounted() && self.status()["pid"] == self.pid()
         });
-        earlier.into_iter().for_each(|mut earlier| drop(earlier.wait()));
+        earlier.into_iter().for_each(|mut earlier| drop(earlier.0.wait()));
         !refused
     }
 
@@ -176,16 +168,16 @@ impl Pool {
     }
 
     pub fn pid(&self) -> u32 {
-        self.daemon.as_ref().expect("a daemon is running").id()
+        self.daemon.as_ref().expect("a daemon is running").0.id()
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(self.daemon.as_ref().unwrap()), signal).unwrap();
+        self.daemon.as_ref().unwrap().signal(signal);
     }
 
     pub fn wait_for_exit(&mut self) -> ExitStatus {
-        wait_until("the daemon exits", || self.daemon.as_mut().unwrap().try_wait().unwrap().is_some());
-        self.daemon.take().unwrap().wait().unwrap()
+        wait_until("the daemon exits", || self.daemon.as_mut().unwrap().has_ended());
+        self.daemon.take().unwrap().0.wait().unwrap()
     }
 
     /// Kills the daemon, which leaves a dead mount point.
@@ -269,9 +261,7 @@ fn mount_points() -> Vec<PathBuf> {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        if let Some(mut daemon) = self.daemon.take() {
-            let _ = daemon.kill().and_then(|()| daemon.wait());
-        }
+        self.daemon = None;
         // A daemon that went into the background ends when its mount does.
         for point in mount_points().iter().rev().filter(|point| point.starts_with(self.path(""))) {
             if rustix::mount::unmount(point, UnmountFlags::DETACH).is_err() {

@@ -3,9 +3,8 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
-use super::{MIB, Pool, run};
+use super::{MIB, Pool, mount_tmpfs, run};
 
 /// Makes two tests of a function that takes a mounted pool: one healthy, one with two disks away.
 macro_rules! healthy_and_degraded {
@@ -70,8 +69,7 @@ impl Pool {
     }
 
     pub fn mount_small_disk(&self, disk: usize, mebibytes: usize) {
-        let options = format!("size={},mode=755", mebibytes * MIB);
-        run(Command::new("mount").args(["-t", "tmpfs", "-o", &options, "disk"]).arg(&self.disks[disk])).ok();
+        mount_tmpfs(&self.disks[disk], mebibytes * MIB);
     }
 
     /// All that the pool takes on its disks.
