@@ -4,6 +4,8 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use crate::disk::LOCKED_FILE;
+
 pub(crate) struct Holder {
     pub pid: u32,
     /// The program's name.
@@ -13,11 +15,15 @@ pub(crate) struct Holder {
 impl Holder {
     /// `None` if the lock was just released, or is held from another machine or container.
     pub fn of(disk: &Path) -> Option<Self> {
-        let directory = fs::metadata(disk).ok()?;
+        Self::of_file(disk).or_else(|| Self::of_file(&disk.join(LOCKED_FILE)))
+    }
+
+    fn of_file(path: &Path) -> Option<Self> {
+        let file = fs::metadata(path).ok()?;
         let locks = fs::read_to_string("/proc/locks").ok()?;
         // The table gives the superblock's device, which on btrfs is not the one that `stat` reports. So go
-        // by inode number, and then check that the process has this very directory open.
-        let pid = lockers(&locks, directory.ino()).find(|&pid| has_open(pid, &directory).unwrap_or(true))?;
+        // by inode number, and then check that the process has this very file open.
+        let pid = lockers(&locks, file.ino()).find(|&pid| has_open(pid, &file).unwrap_or(true))?;
         let name = fs::read_to_string(format!("/proc/{pid}/comm")).ok()?;
         Some(Self { pid, name: name.trim_end().to_owned() })
     }
@@ -34,14 +40,14 @@ fn lockers(locks: &str, inode: u64) -> impl Iterator<Item = u32> {
 }
 
 /// `None` if the process is not ours to look into.
-fn has_open(pid: u32, directory: &fs::Metadata) -> Option<bool> {
-    let locked_here = format!(":{} ", directory.ino());
+fn has_open(pid: u32, file: &fs::Metadata) -> Option<bool> {
+    let locked_here = format!(":{} ", file.ino());
     let descriptors = fs::read_dir(format!("/proc/{pid}/fdinfo")).ok()?;
     // Only descriptors that hold such a lock are followed: another may lead to a hung disk.
     Some(descriptors.flatten().any(|entry| {
         fs::read_to_string(entry.path()).is_ok_and(|info| info.contains(&locked_here))
             && fs::metadata(Path::new(&format!("/proc/{pid}/fd")).join(entry.file_name()))
-                .is_ok_and(|open| open.dev() == directory.dev())
+                .is_ok_and(|open| open.dev() == file.dev())
     }))
 }
 

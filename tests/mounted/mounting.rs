@@ -1,12 +1,18 @@
 //! The daemon's life: starting from a shell or from `mount`, stopping, and meeting another daemon.
 
+use std::fmt::Debug;
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;
+use std::path::PathBuf;
 use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::harness::{Cover, Pool, have_root, run, tree};
+use crate::harness::{Cover, Pool, Process, have_root, run, tree, wait_until};
+
+fn on_disks(pool: &Pool) -> Vec<impl PartialEq + Debug + use<>> {
+    pool.disks.iter().map(|disk| tree::fingerprint(disk)).collect()
+}
 
 #[test]
 fn mount_returns_once_it_works_and_unmount_once_all_is_on_disk() {
@@ -86,6 +92,32 @@ fn second_mount_is_refused_and_names_the_first() {
     }
 }
 
+/// Over NFS, these locks are all that one machine sees of a daemon on another.
+#[test]
+fn pool_whose_reserve_files_are_locked_is_refused_and_left_alone() {
+    let mut pool = Pool::created();
+    let lock = |disk: &PathBuf| {
+        let reserve = disk.join("reserve");
+        let holder =
+            Process::start(Command::new("flock").arg("--no-fork").arg(&reserve).args(["sleep", "infinity"]));
+        wait_until("the file is locked", || File::open(&reserve).unwrap().try_lock().is_err());
+        holder
+    };
+    let holders: Vec<_> = pool.disks.iter().map(lock).collect();
+    let before = on_disks(&pool);
+    for refused in [pool.pbfs(&["mount", "mnt"]), pool.repair(&[])] {
+        refused.exits(1).complains("is locked by sleep (process");
+    }
+    assert!(!pool.is_mounted());
+    assert_eq!(on_disks(&pool), before);
+
+    drop(holders);
+    pool.mount();
+    for disk in &pool.disks {
+        assert!(File::open(disk.join("reserve")).unwrap().try_lock().is_err(), "{disk:?} is not locked");
+    }
+}
+
 #[test]
 fn signals_unmount_cleanly_even_with_a_file_open() {
     let mut pool = Pool::created();
@@ -143,7 +175,6 @@ fn unmount_reports_a_last_commit_that_failed() {
 fn read_only_mount_and_status_change_nothing_on_any_disk() {
     let mut pool = Pool::filled();
     pool.swap(4);
-    let on_disks = |pool: &Pool| pool.disks.iter().map(|disk| tree::fingerprint(disk)).collect::<Vec<_>>();
     let before = on_disks(&pool);
     pool.pbfs(&["status"]).exits(1);
     pool.mount_with("ro");

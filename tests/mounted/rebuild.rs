@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::harness::reads::{assert_balanced, measure_rebuild};
-use crate::harness::{MIB, Pool, have_root, loops, tree, wait_until};
+use crate::harness::{MIB, Pool, have_root, loops, mount_tmpfs, tree, wait_until};
 
 /// Waits until the daemon has, by itself, put a full set of shards on each of these disks.
 fn wait_for_rebuild(pool: &Pool, disks: &[usize]) {
@@ -69,6 +69,30 @@ fn new_filesystem_is_rebuilt_by_itself_and_a_bare_mount_point_never() {
     loops::unplug(&pool.disks[1]);
     pool.mount();
     pool.check_files();
+}
+
+#[test]
+fn bind_mount_is_rebuilt_by_itself_only_if_it_shows_a_whole_filesystem() {
+    if !have_root() {
+        return;
+    }
+    let mut pool = Pool::blank_in_memory(&[512 * MIB; 6]);
+    pool.create(&["--segment-size", "1M"]).ok();
+    pool.mount();
+    pool.fill();
+    pool.shell("umount --lazy d2 d3; mkdir new");
+    pool.wait_for_loss(&[2, 3]);
+
+    // A container gets d2 like this when the host has not mounted the disk: a mount, but of the system's disk.
+    mount_tmpfs(&pool.path("new"), 512 * MIB);
+    pool.shell("mount --bind d2 d2; mount --bind new d3");
+    // By the time that d3 is full, the daemon has had as many chances to fill d2.
+    wait_until("d3 is rebuilt", || pool.status()["disks"][3]["state"] == "online");
+    pool.repair(&[]).exits(1).prints("looks unmounted");
+    assert_eq!(fs::read_dir(&pool.disks[2]).unwrap().count(), 0);
+
+    pool.repair(&["d2"]).ok();
+    assert!(!pool.shards(2).is_empty());
 }
 
 #[test]

@@ -96,6 +96,33 @@ fn server_that_stops_answering_is_done_without_and_taken_back() {
     pool.unmount();
 }
 
+#[test]
+fn status_and_reads_finish_while_a_disk_hangs() {
+    // The first disk holds a copy of the metadata, and the last does not.
+    for (disk, has_metadata) in [(0, true), (5, false)] {
+        let mut pool = Pool::blank(6);
+        let remote = Remote::mount(&pool.disks[disk], DOCUMENTED_OPTIONS);
+        pool.create(&["--segment-size", "1M"]).ok();
+        pool.mount();
+        pool.fill();
+        pool.unmount();
+
+        // The pool would wait a day for the disk, so whatever waits with it never finishes.
+        pool.mount_with("timeout=1440m");
+        assert_eq!(pool.status()["disks"][disk]["metadata"], has_metadata);
+        remote.server.signal(Signal::STOP);
+        run(pool.command("diff").args(["-r", "--no-dereference", "sample", "mnt/sample"])).ok();
+        wait_until("status calls the disk slow", || {
+            pool.status()["disks"][disk]["note"] == "it is slow to answer"
+        });
+        pool.pbfs(&["status"]).prints("slow to answer");
+
+        remote.server.signal(Signal::CONT);
+        pool.assert_intact();
+        pool.unmount();
+    }
+}
+
 /// What the helpers of a 4+2 pool send for a rebuild, in disks' worth.
 fn rebuild_traffic(options: &str, segment_size: &str, mebibytes: usize) -> f64 {
     let mut pool = Pool::blank(6);
