@@ -52,5 +52,11 @@ build_release() {
     [[ -x $bin/pbfs ]] || die "the build left no pbfs in $bin"
 }
 
+# Builds both binaries, unless $bin already names a directory that holds them.
+find_or_build_binaries() {
+    [[ -n $bin ]] || build_release
+    [[ -x $bin/pbfs && -x $bin/pbfs-repair ]] || die "$bin does not hold pbfs and pbfs-repair"
+}
+
 has cargo || die "cargo is not on the PATH. Install Rust from https://rustup.rs"
 need cc:build-essential fusermount3:fuse3

@@ -8,6 +8,8 @@ use std::process::Command;
 use crate::harness::{Cover, MIB, Pool, have_root, run, tree, wait_until};
 use crate::operations::page_for;
 
+const UMOUNT_HELPER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/umount.fuse.pbfs");
+
 fn write_fstab(pool: &Pool) {
     let page = page_for(pool);
     let (lines, _) = page.split_once("```fstab\n").unwrap().1.split_once("```").unwrap();
@@ -60,8 +62,7 @@ fn fstab_line_mounts_without_a_disk_and_alerts_and_umount_waits_for_the_daemon()
     // `mount` and `umount` look for their helpers only in /sbin.
     fs::create_dir(pool.path("sbin")).unwrap();
     fs::copy("/sbin/mount.fuse", pool.path("sbin/mount.fuse")).unwrap();
-    let helper = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/umount.fuse.pbfs");
-    symlink(helper, pool.path("sbin/umount.fuse.pbfs")).unwrap();
+    symlink(UMOUNT_HELPER, pool.path("sbin/umount.fuse.pbfs")).unwrap();
     symlink(env!("CARGO_BIN_EXE_pbfs"), pool.path("sbin/pbfs")).unwrap();
     let _installed = Cover::new("/sbin", &pool.path("sbin"));
     // The `x-systemd` options would be noted in the system's table.
@@ -89,4 +90,26 @@ fn fstab_line_mounts_without_a_disk_and_alerts_and_umount_waits_for_the_daemon()
     assert_eq!(fs::read_dir(&pool.disks[2]).unwrap().count(), 0);
     pool.mount_with("ro");
     assert!(fs::read(pool.mnt.join("unsynced")).unwrap() == unsynced);
+}
+
+#[test]
+fn umount_helper_finds_pbfs_beyond_a_short_path_and_unmounts_even_without_it() {
+    if !have_root() {
+        return;
+    }
+    let mut pool = Pool::created();
+    fs::create_dir(pool.path("bin")).unwrap();
+    let _installed = Cover::new("/usr/local/bin", &pool.path("bin"));
+    let umount = |pool: &Pool| run(pool.command(UMOUNT_HELPER).env("PATH", "/usr/bin:/bin").arg(&pool.mnt));
+
+    pool.mount();
+    umount(&pool).ok();
+    assert!(pool.wait_for_exit().success() && !pool.is_mounted());
+
+    // Only `pbfs unmount` would notice that the daemon has died.
+    symlink(env!("CARGO_BIN_EXE_pbfs"), pool.path("bin/pbfs")).unwrap();
+    pool.mount();
+    pool.crash();
+    umount(&pool).ok().complains("had died");
+    assert!(!pool.is_mounted());
 }

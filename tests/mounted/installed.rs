@@ -31,11 +31,31 @@ fn do_main_job(mut shell: Command, binaries: &Path) {
     run(shell.env("PATH", path).args(["-exc", MAIN_JOB])).ok().prints("conventional");
 }
 
+fn built() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_pbfs")).parent().unwrap()
+}
+
+#[test]
+fn install_script_adds_the_umount_helper_only_where_mount_finds_pbfs() {
+    let pool = Pool::blank(0);
+    let install = |stage: &str, prefix: &str| {
+        let mut script = pool.command(format!("{CHECKOUT}/scripts/install"));
+        run(script.arg(built()).env("DESTDIR", stage).env("PREFIX", prefix)).ok();
+        pool.shell(&format!("find '{stage}' -type f -perm 755 -printf '/%P\\n' | sort"))
+    };
+    let helper = fs::canonicalize("/sbin").unwrap().join("umount.fuse.pbfs");
+    let mut expected = [helper.to_str().unwrap(), "/usr/local/bin/pbfs", "/usr/local/bin/pbfs-repair"];
+    expected.sort();
+    assert_eq!(install("the system", "").lines().collect::<Vec<_>>(), expected);
+    assert_eq!(install("other", "/opt/"), "/opt/bin/pbfs\n/opt/bin/pbfs-repair\n");
+    do_main_job(pool.command("sh"), &pool.path("the system/usr/local/bin"));
+}
+
 #[test]
 fn debian_package_is_complete_and_does_the_main_job() {
     let pool = Pool::blank(0);
-    let built = Path::new(env!("CARGO_BIN_EXE_pbfs")).parent().unwrap();
-    let packaged = run(pool.command(format!("{CHECKOUT}/scripts/package")).arg(built).env("OUT_DIR", "out"));
+    let packaged =
+        run(pool.command(format!("{CHECKOUT}/scripts/package")).arg(built()).env("OUT_DIR", "out"));
     let package = packaged.ok().stdout.trim();
     run(pool.command("dpkg-deb").args(["--field", package, "Depends"])).ok().prints("fuse3, libc6");
     run(pool.command("dpkg-deb").args(["--extract", package, "root"])).ok();
