@@ -54,10 +54,14 @@ fn install_script_adds_the_umount_helper_only_where_mount_finds_pbfs() {
 #[test]
 fn debian_package_is_complete_and_does_the_main_job() {
     let pool = Pool::blank(0);
-    let packaged =
-        run(pool.command(format!("{CHECKOUT}/scripts/package")).arg(built()).env("OUT_DIR", "out"));
+    let mut script = pool.command(format!("{CHECKOUT}/scripts/package"));
+    script.env_remove("DEBFULLNAME").env("DEBEMAIL", "R&D / storage <storage@example.org>");
+    let packaged = run(script.arg(built()).env("OUT_DIR", "out"));
     let package = packaged.ok().stdout.trim();
-    run(pool.command("dpkg-deb").args(["--field", package, "Depends"])).ok().prints("fuse3, libc6");
+    run(pool.command("dpkg-deb").args(["--field", package]))
+        .ok()
+        .prints("Depends: fuse3, libc6")
+        .prints("Maintainer: R&D / storage <storage@example.org>\n");
     run(pool.command("dpkg-deb").args(["--extract", package, "root"])).ok();
     for file in [
         "sbin/umount.fuse.pbfs",
