@@ -101,16 +101,22 @@ fn status_and_reads_finish_while_a_disk_hangs() {
     // The first disk holds a copy of the metadata, and the last does not.
     for (disk, has_metadata) in [(0, true), (5, false)] {
         let mut pool = Pool::blank(6);
+        // Declared first so that it is dropped after the server: it cannot die while it waits for that.
+        let mut writer;
         let remote = Remote::mount(&pool.disks[disk], DOCUMENTED_OPTIONS);
         pool.create(&["--segment-size", "1M"]).ok();
         pool.mount();
         pool.fill();
+        fs::create_dir(pool.mnt.join("apart")).unwrap();
         pool.unmount();
 
         // The pool would wait a day for the disk, so whatever waits with it never finishes.
         pool.mount_with("timeout=1440m");
         assert_eq!(pool.status()["disks"][disk]["metadata"], has_metadata);
         remote.server.signal(Signal::STOP);
+        // A writer may wait for the disk, and the kernel then keeps its directory locked.
+        let write = ["if=sample/size-1048577", "of=mnt/apart/new", "bs=1M", "conv=fsync", "status=none"];
+        writer = Process::start(pool.command("dd").args(write));
         run(pool.command("diff").args(["-r", "--no-dereference", "sample", "mnt/sample"])).ok();
         wait_until("status calls the disk slow", || {
             pool.status()["disks"][disk]["note"] == "it is slow to answer"
@@ -118,6 +124,8 @@ fn status_and_reads_finish_while_a_disk_hangs() {
         pool.pbfs(&["status"]).prints("slow to answer");
 
         remote.server.signal(Signal::CONT);
+        wait_until("the write ends", || writer.has_ended());
+        assert!(writer.0.wait().unwrap().success());
         pool.assert_intact();
         pool.unmount();
     }
