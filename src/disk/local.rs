@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice};
+use std::num::NonZeroU64;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,18 +13,27 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::{BLOCK_BYTES, Caching, Directory, Host, LOCKED_FILE, Lock, Space};
+use super::{BLOCK_BYTES, Caching, Directory, Host, LOCKED_FILE, Lock, Space, nowait};
 
 const OPEN_FILES: usize = 32;
+const NEARBY_BYTES: u64 = 64 << 10;
 const FUSE_MAGIC: fs::FsWord = 0x6573_5546;
+/// ext4 and XFS, which start a read without waiting for the disk.
+const NOWAIT_MAGICS: [fs::FsWord; 2] = [0xef53, 0x5846_5342];
 
 pub(crate) struct LocalHost;
 
 impl Host for LocalHost {
     fn attach(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
         let root = fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        let files = Mutex::new(LruCache::unbounded());
-        Ok(Arc::new(Local { root, files, direct_works: AtomicBool::new(true), locked_file: OnceLock::new() }))
+        let (magic, files) = (fs::fstatfs(&root)?.f_type, Mutex::new(LruCache::unbounded()));
+        Ok(Arc::new(Local {
+            root,
+            magic,
+            files,
+            direct_works: AtomicBool::new(true),
+            locked_file: OnceLock::new(),
+        }))
     }
 
     fn random(&self) -> u64 {
@@ -37,6 +47,8 @@ impl Host for LocalHost {
 
 struct Local {
     root: OwnedFd,
+    /// The type of its filesystem.
+    magic: fs::FsWord,
     files: Mutex<LruCache<(String, Usage), Arc<Handle>>>,
     direct_works: AtomicBool,
     locked_file: OnceLock<OwnedFd>,
@@ -55,6 +67,23 @@ struct Handle {
     file: File,
     /// Stays open until synced: closing it could lose the report of a failed write-back.
     unsynced: AtomicBool,
+    /// Some network filesystems count none for any file.
+    had_links: bool,
+}
+
+impl Handle {
+    /// A file that was deleted behind our back syncs without complaint, and keeps nothing.
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()?;
+        if self.had_links && !has_links(&self.file) { Err(Errno::NOENT.into()) } else { Ok(()) }
+    }
+}
+
+/// Asks for no times, since a file whose times were seen gets new ones with its next write, and
+/// from no server.
+fn has_links(file: &File) -> bool {
+    let stat = fs::statx(file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, fs::StatxFlags::NLINK);
+    stat.is_ok_and(|stat| stat.stx_nlink > 0)
 }
 
 impl Local {
@@ -69,7 +98,11 @@ impl Local {
         let file = File::from(fs::openat(&self.root, name, flags, Mode::empty())?);
         // Read-ahead would fetch the very rows that a repair skips. Not every filesystem listens.
         let _ = fs::fadvise(&file, 0, None, fs::Advice::Random);
-        let handle = Arc::new(Handle { file, unsynced: AtomicBool::new(false) });
+        let handle = Arc::new(Handle {
+            had_links: usage.writes && has_links(&file),
+            file,
+            unsynced: AtomicBool::new(false),
+        });
         let mut files = self.files.lock();
         let handle = files.get_or_insert(key, || handle).clone();
         let crowded = files.len() > OPEN_FILES;
@@ -159,6 +192,10 @@ impl Directory for Local {
     fn read(&self, name: &str, offset_bytes: u64, into: &mut [u8], caching: Caching) -> io::Result<usize> {
         let direct = caching == Caching::Direct && is_aligned(offset_bytes, into);
         self.with_file(name, Usage { writes: false, direct }, |handle| {
+            if caching == Caching::Nearby {
+                let start = offset_bytes - offset_bytes % NEARBY_BYTES;
+                let _ = fs::fadvise(&handle.file, start, NonZeroU64::new(NEARBY_BYTES), fs::Advice::WillNeed);
+            }
             let mut done = 0;
             while done < into.len() {
                 let at = offset_bytes + done as u64;
@@ -170,6 +207,15 @@ impl Directory for Local {
             }
             Ok(done)
         })
+    }
+
+    fn read_at_once(&self, name: &str, offset_bytes: u64, into: &mut [u8], caching: Caching) -> bool {
+        let direct = caching == Caching::Direct;
+        let read = if direct { nowait::read_direct } else { nowait::read_cached };
+        // Opening could hang, so the file must be open already.
+        let open = || self.files.lock().get(&(name.to_owned(), Usage { writes: false, direct })).cloned();
+        NOWAIT_MAGICS.contains(&self.magic)
+            && open().is_some_and(|handle| read(&handle.file, offset_bytes, into))
     }
 
     fn write(&self, name: &str, offset_bytes: u64, parts: &[&[u8]], caching: Caching) -> io::Result<()> {
@@ -222,9 +268,9 @@ impl Directory for Local {
             .filter(|handle| handle.unsynced.swap(false, Relaxed))
             .collect();
         if written.is_empty() {
-            return self.open(name, BUFFERED_WRITE)?.file.sync_data();
+            return self.open(name, BUFFERED_WRITE)?.sync();
         }
-        written.iter().try_for_each(|handle| handle.file.sync_data())
+        written.iter().try_for_each(|handle| handle.sync())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -296,10 +342,7 @@ impl Directory for Local {
 
     fn lock(&self) -> io::Result<Lock> {
         let on_directory = try_lock(&self.root)?;
-        if on_directory == Lock::Busy
-            || self.locked_file.get().is_some()
-            || fs::fstatfs(&self.root)?.f_type == FUSE_MAGIC
-        {
+        if on_directory == Lock::Busy || self.locked_file.get().is_some() || self.magic == FUSE_MAGIC {
             return Ok(on_directory);
         }
         // NFS keeps a directory's lock on this machine, but takes a file's to the server.

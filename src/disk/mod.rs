@@ -6,6 +6,7 @@
 mod buffer;
 pub(crate) mod heap;
 mod local;
+mod nowait;
 mod queue;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod sim;
@@ -40,6 +41,8 @@ pub(crate) trait Host: Send + Sync {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Caching {
     Cached,
+    /// Has the neighbouring blocks fetched too, which costs a disk little more.
+    Nearby,
     /// Past the page cache, where the filesystem allows it. Wants whole blocks in a [`Buffer`].
     Direct,
 }
@@ -66,6 +69,11 @@ pub(crate) struct Space {
 pub(crate) trait Directory: Send + Sync {
     /// Fills `into`, and returns less only at the end of the file.
     fn read(&self, name: &str, offset_bytes: u64, into: &mut [u8], caching: Caching) -> io::Result<usize>;
+
+    /// Fills `into` if that needs no call that could hang, and says whether it did.
+    fn read_at_once(&self, _name: &str, _offset_bytes: u64, _into: &mut [u8], _caching: Caching) -> bool {
+        false
+    }
 
     /// Writes `parts` one after another into a file that exists.
     fn write(&self, name: &str, offset_bytes: u64, parts: &[&[u8]], caching: Caching) -> io::Result<()>;

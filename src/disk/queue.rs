@@ -12,14 +12,14 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{Sender, bounded};
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
-use super::{Directory, Host};
+use super::{Caching, Directory, Host};
 
 const QUEUED_JOBS: usize = 1024;
 const THREADS_PER_DISK: usize = 6;
 /// A call that has taken this long makes readers go around the disk.
 const SLOW: Duration = Duration::from_secs(1);
 /// A fast disk answers a small read sooner than a sleeping core wakes, so a reader stays awake this long.
-const SPIN: Duration = Duration::from_micros(150);
+pub(super) const SPIN: Duration = Duration::from_micros(150);
 const POLL: Duration = Duration::from_millis(50);
 
 type Job = Box<dyn FnOnce(&Clock) + Send>;
@@ -223,6 +223,24 @@ impl Disk {
             let directory = directory.read().clone().ok_or_else(detached)?;
             job(&Io { directory: &*directory, clock })
         })
+    }
+
+    /// See [`Directory::read_at_once`].
+    pub(crate) fn read_at_once(
+        &self,
+        name: &str,
+        offset_bytes: u64,
+        into: &mut [u8],
+        caching: Caching,
+    ) -> bool {
+        let directory = self.directory.read().clone().filter(|_| !self.is_slow());
+        directory.is_some_and(|directory| directory.read_at_once(name, offset_bytes, into, caching))
+    }
+
+    /// The outcome of a job that needed no queue.
+    pub(crate) fn done<T>(&self, value: T) -> Pending<T> {
+        let slot = Arc::new(Slot { result: Mutex::new(Some(Ok(value))), filled: Condvar::new() });
+        Pending { slot, progress: self.queue.progress.clone() }
     }
 
     pub(crate) fn is_crowded(&self) -> bool {

@@ -76,7 +76,7 @@ fn store(txn: &mut Txn, inode: Inode, mapped: Mapped) {
 pub(super) fn insert(txn: &mut Txn, inode: Inode, mut new: Mapped) -> Result<()> {
     if let Some(before) = last_before(txn, inode, new.offset_bytes)?
         && before.end_bytes() == new.offset_bytes
-        && (before.piece.segment, before.piece.end_bytes()) == (new.piece.segment, new.piece.offset_bytes)
+        && before.piece.adjoins(new.piece)
     {
         new = Mapped { piece: before.piece.slice(0, before.piece.len_bytes + new.piece.len_bytes), ..before };
     }

@@ -89,7 +89,7 @@ impl Fs {
             parts.push((mapped, self.store.source(&view, mapped.piece.segment)?));
         }
         drop(view);
-        parts.iter().for_each(|(mapped, source)| source.prefetch(mapped.piece));
+        parts.iter().for_each(|(mapped, source)| source.prefetch(mapped.piece, parts.len() == 1));
         let mut filled = 0;
         for (mapped, source) in &parts {
             let start = (mapped.offset_bytes - offset_bytes) as usize;
@@ -110,22 +110,23 @@ impl Fs {
         data: &[u8],
         drop_privileges: bool,
     ) -> Result<()> {
-        let range = span(offset_bytes, data.len() as u64)?;
-        if data.is_empty() {
-            return Ok(());
+        let mut range = span(offset_bytes, data.len() as u64)?;
+        while !range.is_empty() {
+            let rest = &data[(range.start - offset_bytes) as usize..];
+            let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, rest.len())?;
+            let end = if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
+            self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
+            for piece in self.store.append(&txn, &rest[..(end - range.start) as usize])? {
+                self.store.count_new(&mut txn, piece)?;
+                extent::insert(&mut txn, inode, Mapped { offset_bytes: range.start, piece })?;
+                range.start += u64::from(piece.len_bytes);
+                node.stored_bytes += u64::from(piece.len_bytes);
+            }
+            if drop_privileges {
+                node.drop_privileges();
+            }
+            finish(txn, inode, node, end);
         }
-        let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, data.len())?;
-        self.make_hole(&mut txn, inode, &mut node, range.clone())?;
-        let mut at = offset_bytes;
-        for piece in self.store.append(&mut txn, data)? {
-            extent::insert(&mut txn, inode, Mapped { offset_bytes: at, piece })?;
-            at += u64::from(piece.len_bytes);
-        }
-        node.stored_bytes += data.len() as u64;
-        if drop_privileges {
-            node.drop_privileges();
-        }
-        finish(txn, inode, node, range.end);
         Ok(())
     }
 

@@ -10,6 +10,7 @@ mod extent;
 mod file;
 mod node;
 mod reap;
+mod reference;
 mod relocate;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
@@ -19,17 +20,17 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub(crate) use attr::SetAttr;
 pub(crate) use dir::{NewNode, Rename};
 pub(crate) use file::{Allocate, Seek};
 pub(crate) use node::{Attr, Inode, Time};
+pub(crate) use relocate::Copies;
 
 use self::node::{Counts, Node};
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Read, Txn};
-
 use crate::store::{Purpose, Store};
 
 /// Tries to free space, harder with each attempt from 0 on. Says whether the change may now fit.
@@ -44,6 +45,8 @@ pub(crate) struct Fs {
     /// Whether this mount has durably skipped the inode numbers that an earlier one may have shown.
     has_skipped_inodes: Mutex<bool>,
     make_room: OnceLock<MakeRoom>,
+    /// Whether requests are let in. Each holds it while it runs.
+    is_serving: RwLock<bool>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -75,6 +78,7 @@ impl Fs {
             reaping: Mutex::default(),
             has_skipped_inodes: Mutex::new(false),
             make_room: OnceLock::new(),
+            is_serving: RwLock::new(true),
         }
     }
 
@@ -127,8 +131,15 @@ impl Fs {
         }
     }
 
-    /// Gives back every reference, as an unmount does.
-    pub(crate) fn forget_all(&self) {
+    /// Runs a request from outside, unless the filesystem has stopped. Requests must not nest.
+    pub(crate) fn serve<T>(&self, request: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+        let is_serving = self.is_serving.read();
+        if *is_serving { request(self) } else { refuse(libc::ENOTCONN) }
+    }
+
+    /// Waits for the requests that are running, refuses later ones, and gives back every reference.
+    pub(crate) fn stop_serving(&self) {
+        *self.is_serving.write() = false;
         self.held.lock().clear();
         self.may_have_orphans.store(true, SeqCst);
     }

@@ -78,7 +78,7 @@ stored! {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Attr {
     pub inode: Inode,
     pub mode: u32,

@@ -1,53 +1,59 @@
-//! Going from a segment back to its files: moving their bytes out of it, and naming them.
+//! Moving files' bytes out of a segment, in two steps.
 //!
-//! Bytes are read with no lock held. The batch that moves them looks the extents up again, so a
-//! write in between is never undone, and bytes that several extents share stay shared.
+//! First the bytes are copied to the head of the log, where nothing refers to them. Only when that
+//! segment is sealed with all its shards do the extents move, so disks that drop out in between cost
+//! the copy and not the redundancy. The batch that moves them looks the extents up again, so a write
+//! in between is never undone, and bytes that several extents share stay shared.
 
-use std::collections::BTreeSet;
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::Fs;
-use super::dir::first_name;
 use super::extent::{self, Mapped};
-use super::node::{Inode, listing, names, references};
+use super::node::references;
+use super::reference::{Reference, STEP_REFERENCES, Walk};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
-use crate::meta::{Read, Suffix, Txn};
-use crate::store::{Piece, Purpose, SegmentId};
+use crate::meta::{Read, Txn};
+use crate::store::{Piece, Purpose, SegmentId, Source, segments};
 
 const STEP_BYTES: u32 = 1 << 20;
-const STEP_REFERENCES: usize = 256;
-const MAX_PATH_BYTES: usize = 1 << 16;
+/// Extents up to this length are fetched many at a time.
+const SMALL_BYTES: u32 = 32 << 10;
+/// Bounds the memory for a segment of tiny extents. The head is sealed early instead.
+const MOST_COPIES: usize = 1 << 17;
 
-/// An extent, seen from its segment.
-struct Reference {
-    inode: Inode,
-    mapped: Mapped,
+/// Two pieces with the same bytes.
+#[derive(Clone, Copy)]
+struct Copied {
+    from: Piece,
+    to: Piece,
 }
 
-impl Reference {
-    fn new(segment: SegmentId, (key, len_bytes): (Suffix, u32)) -> Reference {
-        let piece = Piece { segment, offset_bytes: key.number(0) as u32, len_bytes };
-        Reference { inode: Inode(key.number(1)), mapped: Mapped { offset_bytes: key.number(2), piece } }
-    }
+/// The copies that no extent has moved to yet, oldest first.
+#[derive(Default)]
+pub(crate) struct Copies(VecDeque<Copied>);
 
-    fn range(&self) -> Range<u32> {
-        self.mapped.piece.offset_bytes..self.mapped.piece.end_bytes()
+impl Copies {
+    fn push(&mut self, new: Copied) {
+        match self.0.back_mut().filter(|last| last.from.adjoins(new.from) && last.to.adjoins(new.to)) {
+            Some(last) => {
+                last.from.len_bytes += new.from.len_bytes;
+                last.to.len_bytes += new.to.len_bytes;
+            }
+            None => self.0.push_back(new),
+        }
     }
 }
 
-/// The extents that start within a window of a segment, cut off at its end, grouped where they touch.
-fn clusters(
-    view: &impl Read,
-    id: SegmentId,
-    window: &Range<u32>,
-) -> Result<Vec<(Range<u32>, Vec<Reference>)>> {
-    let span = references(id).all().starting_at(window.start.into()).below(window.end.into());
+/// The extents that start within a piece, cut off at its end, grouped where they touch.
+fn clusters(view: &impl Read, window: Piece) -> Result<Vec<(Range<u32>, Vec<Reference>)>> {
+    let span = references(window.segment).all().starting_at(window.offset_bytes.into());
     let mut clusters: Vec<(Range<u32>, Vec<Reference>)> = Vec::new();
-    for found in view.scan(span, usize::MAX)? {
-        let mut reference = Reference::new(id, found);
+    for found in view.scan(span.below(window.end_bytes().into()), usize::MAX)? {
+        let mut reference = Reference::new(window.segment, found);
         let piece = &mut reference.mapped.piece;
-        piece.len_bytes = piece.len_bytes.min(window.end - piece.offset_bytes);
+        piece.len_bytes = piece.len_bytes.min(window.end_bytes() - piece.offset_bytes);
         match clusters.last_mut().filter(|(range, _)| reference.range().start <= range.end) {
             Some((range, members)) => {
                 range.end = range.end.max(reference.range().end);
@@ -59,119 +65,150 @@ fn clusters(
     Ok(clusters)
 }
 
-impl Fs {
-    /// Rewrites all that is live in a segment, calling `proceed` with the bytes of each step.
-    /// Returns false if some could not be read, and so stays where it is.
-    pub(crate) fn evacuate(&self, id: SegmentId, proceed: &dyn Fn(u64) -> Result<()>) -> Result<bool> {
-        let (mut from, mut whole) = (0, true);
-        loop {
-            let next =
-                self.store.meta.view().scan(references(id).all().starting_at(from), STEP_REFERENCES)?;
-            let next: Vec<Range<u32>> =
-                next.into_iter().map(|found| Reference::new(id, found).range()).collect();
-            let Some(first) = next.first() else { return Ok(whole) };
-            let crowded =
-                next.get(STEP_REFERENCES - 1).map(|last| last.start).filter(|start| *start > first.start);
-            let wide = first.start..crowded.unwrap_or(u32::MAX).min(first.start.saturating_add(STEP_BYTES));
-            let narrow = wide.start..wide.end.min(first.end);
-            let step = |window: &Range<u32>| self.move_window(id, window).map(|bytes| (bytes, window.end));
-            let moved = step(&wide)
-                .or_else(|error| if matches!(error, Error::Damaged(_)) { step(&narrow) } else { Err(error) });
-            match moved {
-                Ok((bytes, end)) => {
-                    from = end.into();
-                    proceed(bytes)?;
-                }
-                Err(Error::Damaged(_)) => (from, whole) = (u64::from(first.start) + 1, false),
-                Err(error) => return Err(error),
-            }
-        }
-    }
-
-    fn move_window(&self, id: SegmentId, window: &Range<u32>) -> Result<u64> {
-        let view = self.store.meta.view();
-        let live: Vec<Range<u32>> =
-            clusters(&view, id, window)?.into_iter().map(|(range, _)| range).collect();
-        if live.is_empty() {
-            return Ok(0);
-        }
-        let source = self.store.source(&view, id)?;
-        drop(view);
-        let within =
-            |range: &Range<u32>| (range.start - window.start) as usize..(range.end - window.start) as usize;
-        let mut bytes = Buffer::new(window.len());
-        for range in &live {
-            source.prefetch(Piece { segment: id, offset_bytes: range.start, len_bytes: range.len() as u32 });
-        }
-        live.iter().try_for_each(|range| source.read(range.start, &mut bytes[within(range)]))?;
-
-        let total = live.iter().map(|range| range.len()).sum();
-        let mut txn = self.store.begin(Purpose::Move, total)?;
-        for (range, members) in clusters(&txn, id, window)? {
-            // Only the remains of an extent that was passed over as unreadable can be new here.
-            if live.iter().any(|read| read.start <= range.start && range.end <= read.end) {
-                self.move_cluster(&mut txn, range.start, &bytes[within(&range)], &members)?;
-            }
-        }
-        txn.apply();
-        Ok(total as u64)
-    }
-
-    fn move_cluster(&self, txn: &mut Txn, start: u32, bytes: &[u8], members: &[Reference]) -> Result<()> {
-        let is_shared = members.iter().map(|member| member.range().len()).sum::<usize>() > bytes.len();
-        // Each copy, placed where it was in the old segment.
-        let (mut copies, mut at) = (Vec::new(), u64::from(start));
-        for piece in self.store.append(txn, bytes)? {
-            copies.push(Mapped { offset_bytes: at, piece });
-            at += u64::from(piece.len_bytes);
-        }
-        for Reference { inode, mapped } in members {
-            self.punch(txn, *inode, mapped.offset_bytes..mapped.end_bytes(), usize::MAX)?;
-            let old = u64::from(mapped.piece.offset_bytes)..u64::from(mapped.piece.end_bytes());
-            for Mapped { offset_bytes, piece } in copies.iter().filter_map(|copy| copy.clip(&old)) {
-                if is_shared {
-                    self.store.share(txn, piece)?;
-                }
-                extent::insert(
-                    txn,
-                    *inode,
-                    Mapped { offset_bytes: mapped.offset_bytes + (offset_bytes - old.start), piece },
-                )?;
-            }
-        }
-        copies.iter().filter(|_| is_shared).try_for_each(|copy| self.store.release(txn, copy.piece))
-    }
-
-    /// The paths of the files that have bytes in any of these pieces of a segment.
-    pub(crate) fn files_in(&self, id: SegmentId, pieces: &[Piece]) -> Result<BTreeSet<Vec<u8>>> {
-        let (mut from, mut paths) = ([0; 3], BTreeSet::new());
-        loop {
-            let view = self.store.meta.view();
-            let found = view.scan(references(id).all().starting_with(&from), STEP_REFERENCES)?;
-            let Some((last, _)) = found.last() else { return Ok(paths) };
-            from = [last.number(0), last.number(1), last.number(2) + 1];
-            for reference in found.into_iter().map(|found| Reference::new(id, found)) {
-                let range = reference.range();
-                if pieces
-                    .iter()
-                    .any(|piece| piece.offset_bytes < range.end && range.start < piece.end_bytes())
-                {
-                    for (name, ()) in view.scan(names(reference.inode).all(), usize::MAX)? {
-                        paths.insert(path(&view, Inode(name.number(0)), name.number(1))?);
-                    }
-                }
-            }
-        }
-    }
+/// How much of the start of a piece has few enough extents for one batch.
+fn batch_bytes(view: &impl Read, piece: Piece) -> Result<u32> {
+    let span = references(piece.segment).all().starting_at(u64::from(piece.offset_bytes) + 1);
+    let found = view.scan(span.below(piece.end_bytes().into()), STEP_REFERENCES)?;
+    Ok(found
+        .get(STEP_REFERENCES - 1)
+        .map_or(piece.len_bytes, |(key, _)| key.number(0) as u32 - piece.offset_bytes))
 }
 
-/// The path, from the root of the filesystem, of the entry at a position in a directory.
-fn path(view: &impl Read, dir: Inode, position: u64) -> Result<Vec<u8>> {
-    let (mut entry, mut path) = (Some((dir, position)), Vec::new());
-    while let Some((dir, position)) = entry.filter(|_| path.len() < MAX_PATH_BYTES) {
-        let name = view.get(&listing(dir).number(position))?.map(|listed| listed.name).unwrap_or_default();
-        path = [b"/", &name[..], &path].concat();
-        entry = first_name(view, dir)?;
+impl Fs {
+    /// Copies all that is live in a segment, calling `proceed` with the bytes of each step. What
+    /// cannot be read stays where it is.
+    pub(crate) fn copy_out(
+        &self,
+        copies: &mut Copies,
+        id: SegmentId,
+        proceed: &dyn Fn(u64) -> Result<()>,
+    ) -> Result<()> {
+        self.move_to_sealed(copies)?;
+        let (mut walk, mut copied_to) = (Walk::new(id), 0);
+        loop {
+            let view = self.store.meta.view();
+            let found = walk.step(&view)?;
+            if found.is_empty() {
+                return Ok(());
+            }
+            let source = self.store.source(&view, id)?;
+            drop(view);
+            let pieces = found.iter().map(|reference| reference.mapped.piece);
+            pieces
+                .filter(|piece| piece.len_bytes <= SMALL_BYTES)
+                .for_each(|piece| source.prefetch(piece, false));
+            for range in found.iter().map(Reference::range) {
+                copied_to = range.start.max(copied_to);
+                while copied_to < range.end {
+                    let len_bytes = STEP_BYTES.min(range.end - copied_to);
+                    let piece = Piece { segment: id, offset_bytes: copied_to, len_bytes };
+                    if len_bytes > SMALL_BYTES {
+                        source.prefetch(piece, false);
+                    }
+                    if !self.copy(copies, &source, piece)? {
+                        break;
+                    }
+                    copied_to += len_bytes;
+                    if copies.0.len() < MOST_COPIES {
+                        self.move_to_sealed(copies)
+                    } else {
+                        self.seal_copies(copies)
+                    }?;
+                    proceed(len_bytes.into())?;
+                }
+            }
+        }
     }
-    Ok(path)
+
+    /// Says whether the piece could be read.
+    fn copy(&self, copies: &mut Copies, source: &Source, from: Piece) -> Result<bool> {
+        let mut bytes = Buffer::new(from.len_bytes as usize);
+
+        match source.read(from.offset_bytes, &mut bytes) {
+            Err(Error::Damaged(_)) => return Ok(false),
+            result => result?,
+        }
+        let (txn, mut done_bytes) = (self.store.begin(Purpose::Move, bytes.len())?, 0);
+        for to in self.store.append(&txn, &bytes)? {
+            copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to });
+            done_bytes += to.len_bytes;
+        }
+        self.keep(copies);
+        Ok(true)
+    }
+
+    fn keep(&self, copies: &Copies) {
+        self.store.keep_from(copies.0.front().map(|copied| copied.to.segment));
+    }
+
+    /// Moves extents to the copies that are sealed whole, and drops those that were sealed without a shard.
+    fn move_to_sealed(&self, copies: &mut Copies) -> Result<()> {
+        while let Some(&copied) =
+            copies.0.front().filter(|copied| copied.to.segment < self.store.first_unsealed())
+        {
+            let segment = self.store.meta.view().get(&segments().number(copied.to.segment.0))?;
+            if segment.is_some_and(|segment| segment.unstored() == 0) {
+                self.move_extents(copied)?;
+            }
+            copies.0.pop_front();
+            self.keep(copies);
+        }
+        Ok(())
+    }
+
+    /// Seals the copies, and moves the extents to them.
+    pub(crate) fn seal_copies(&self, copies: &mut Copies) -> Result<()> {
+        if copies.0.back().is_some_and(|copied| copied.to.segment >= self.store.first_unsealed()) {
+            self.store.seal_open(1)?;
+        }
+        self.move_to_sealed(copies)
+    }
+
+    /// Moves the extents at once, however their copies will be stored. It is for when space forces that.
+    pub(crate) fn force_copies(&self, copies: &mut Copies) -> Result<()> {
+        while let Some(&copied) = copies.0.front() {
+            self.move_extents(copied)?;
+            copies.0.pop_front();
+            self.keep(copies);
+        }
+        Ok(())
+    }
+
+    /// Leaves the extents where they are, and the copies as dead bytes.
+    pub(crate) fn abandon_copies(&self, copies: &mut Copies) {
+        *copies = Copies::default();
+        self.keep(copies);
+    }
+
+    fn move_extents(&self, Copied { from, to }: Copied) -> Result<()> {
+        let mut done_bytes = 0;
+        while done_bytes < from.len_bytes {
+            let mut txn = self.store.begin(Purpose::Shrink, 0)?;
+            let rest = from.slice(done_bytes, from.len_bytes - done_bytes);
+            let window = rest.slice(0, batch_bytes(&txn, rest)?);
+            for (range, members) in clusters(&txn, window)? {
+                let copy = to.slice(range.start - from.offset_bytes, range.len() as u32);
+                self.move_cluster(&mut txn, range.start, copy, &members)?;
+            }
+            txn.apply();
+            done_bytes += window.len_bytes;
+        }
+        Ok(())
+    }
+
+    /// Moves extents that together cover the bytes from `start` on of which `copy` is a copy.
+    fn move_cluster(&self, txn: &mut Txn, start: u32, copy: Piece, members: &[Reference]) -> Result<()> {
+        let is_shared =
+            members.iter().map(|member| member.range().len()).sum::<usize>() > copy.len_bytes as usize;
+        self.store.count_new(txn, copy)?;
+        for Reference { inode, mapped } in members {
+            self.punch(txn, *inode, mapped.offset_bytes..mapped.end_bytes(), usize::MAX)?;
+            let piece = copy.slice(mapped.piece.offset_bytes - start, mapped.piece.len_bytes);
+            if is_shared {
+                self.store.share(txn, piece)?;
+            }
+            extent::insert(txn, *inode, Mapped { piece, ..*mapped })?;
+        }
+        if is_shared { self.store.release(txn, copy) } else { Ok(()) }
+    }
 }

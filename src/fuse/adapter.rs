@@ -42,19 +42,21 @@ pub(super) struct Adapter {
     threads: u16,
     /// Whether the kernel opens and closes files without asking, which saves two round trips a file.
     silent_open: bool,
+    /// Whether each change is committed before its reply. The kernel sees to that only for `write`.
+    is_sync: bool,
     syncs: SyncQueue<ReplyEmpty>,
     /// A stack, so that only as many exist as reads have overlapped, and the warmest is used next.
     read_buffers: Mutex<Vec<Vec<u8>>>,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, threads: u16, silent_open: bool) -> Self {
-        Self { fs, threads, silent_open, syncs: SyncQueue::new(), read_buffers: Mutex::default() }
+    pub fn new(fs: Arc<Fs>, threads: u16, silent_open: bool, is_sync: bool) -> Self {
+        Self { fs, threads, silent_open, is_sync, syncs: SyncQueue::new(), read_buffers: Mutex::default() }
     }
 
     /// The one place where errors become errno values.
     fn call<T>(&self, operation: impl FnOnce(&Fs) -> Result<T>) -> Answer<T> {
-        operation(&self.fs).map_err(|error| {
+        self.fs.serve(operation).map_err(|error| {
             if error.errno() == libc::EIO {
                 log::warn!("{error}");
             }
@@ -62,8 +64,14 @@ impl Adapter {
         })
     }
 
+    fn change<T>(&self, operation: impl FnOnce(&Fs) -> Result<T>) -> Answer<T> {
+        self.call(|fs| {
+            operation(fs).and_then(|done| if self.is_sync { fs.sync().map(|()| done) } else { Ok(done) })
+        })
+    }
+
     fn make(&self, parent: INodeNo, name: &OsStr, node: &NewNode<'_>, reply: ReplyEntry) {
-        send_entry(reply, self.call(|fs| fs.create(inode(parent), name.as_bytes(), node)));
+        send_entry(reply, self.change(|fs| fs.create(inode(parent), name.as_bytes(), node)));
     }
 
     fn sync(&self, reply: ReplyEmpty) {
@@ -124,7 +132,7 @@ impl Filesystem for Adapter {
         // `chown(-1, -1)` arrives empty and unchecked. It drops privileges, but only the owner's call may.
         let is_empty = mode.or(uid).or(gid).is_none() && size_bytes.is_none() && atime.or(mtime).is_none();
         let mut change = SetAttr { mode, uid, gid, size_bytes, atime, mtime, drop_privileges };
-        send_attr(reply, self.call(|fs| {
+        send_attr(reply, self.change(|fs| {
             if mode.is_none() && (drop_privileges || is_empty) {
                 let attr = fs.getattr(inode(ino))?;
                 if drop_privileges || privileges::is_root(caller) || caller.uid() == Some(attr.uid) {
@@ -172,7 +180,7 @@ impl Filesystem for Adapter {
             return reply.error(Errno::ENOSYS);
         }
         let node = new_node(libc::S_IFREG | mode, umask, owner);
-        send_created(reply, self.call(|fs| fs.create(inode(parent), name.as_bytes(), &node)));
+        send_created(reply, self.change(|fs| fs.create(inode(parent), name.as_bytes(), &node)));
     }
 
     fn tmpfile(
@@ -180,26 +188,26 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let node = new_node(libc::S_IFREG | mode, umask, owner);
-        send_created(reply, self.call(|fs| fs.create_unnamed(inode(parent), &node)));
+        send_created(reply, self.change(|fs| fs.create_unnamed(inode(parent), &node)));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        send_entry(reply, self.call(|fs| fs.link(inode(ino), inode(parent), name.as_bytes())));
+        send_entry(reply, self.change(|fs| fs.link(inode(ino), inode(parent), name.as_bytes())));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        send_empty(reply, self.call(|fs| fs.unlink(inode(parent), name.as_bytes())));
+        send_empty(reply, self.change(|fs| fs.unlink(inode(parent), name.as_bytes())));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        send_empty(reply, self.call(|fs| fs.rmdir(inode(parent), name.as_bytes())));
+        send_empty(reply, self.change(|fs| fs.rmdir(inode(parent), name.as_bytes())));
     }
 
     fn rename(
         &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        send_empty(reply, rename_mode(flags).and_then(|mode| self.call(|fs| {
+        send_empty(reply, rename_mode(flags).and_then(|mode| self.change(|fs| {
             fs.rename(inode(parent), name.as_bytes(), inode(new_parent), new_name.as_bytes(), mode)
         })));
     }
@@ -263,7 +271,7 @@ impl Filesystem for Adapter {
         &self, caller: &Request, ino: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
-        send_empty(reply, allocate_mode(mode).and_then(|mode| self.call(|fs| {
+        send_empty(reply, allocate_mode(mode).and_then(|mode| self.change(|fs| {
             if !privileges::is_root(caller) {
                 privileges::drop_before_change(fs, caller, inode(ino))?;
             }
@@ -285,7 +293,7 @@ impl Filesystem for Adapter {
     ) {
         // The reply counts in 32 bits.
         let length = length.min(1 << 30);
-        let answer = self.call(|fs| {
+        let answer = self.change(|fs| {
             if !privileges::is_root(caller) {
                 privileges::drop_before_change(fs, caller, inode(to))?;
             }
@@ -316,26 +324,23 @@ impl Filesystem for Adapter {
         &self, _: &Request, dir: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus,
     ) {
         let limit = reply.remaining_capacity() / ENTRY_PLUS_BYTES;
-        let answer = self.call(|fs| {
-            // All that can fail comes before the first reference is taken. The kernel holds the directory's
-            // lock, so no entry goes away in between.
-            let entries = fs.readdir(inode(dir), after, limit)?;
-            let attrs = entries.iter().map(|entry| fs.getattr(entry.inode)).collect::<Result<Vec<_>>>()?;
-            for (entry, attr) in entries.iter().zip(&attrs) {
-                let (name, sent) = (OsStr::from_bytes(&entry.name), file_attr(attr));
-                if reply.add(sent.ino, entry.offset, name, ttl(attr), &sent, GENERATION) {
-                    break;
-                }
-                if name != "." && name != ".." {
-                    fs.retain(entry.inode);
-                }
+        let entries = match self.call(|fs| fs.readdir(inode(dir), after, limit)) {
+            Ok(entries) => entries,
+            Err(errno) => return reply.error(errno),
+        };
+        // The kernel holds the directory's lock, so no entry goes away in between.
+        for entry in entries {
+            let attr = self.call(|fs| fs.getattr(entry.inode));
+            let attr = attr.unwrap_or_else(|_| unknown(entry.inode, entry.mode));
+            let (name, sent) = (OsStr::from_bytes(&entry.name), file_attr(&attr));
+            if reply.add(sent.ino, entry.offset, name, ttl(&attr), &sent, GENERATION) {
+                break;
             }
-            Ok(())
-        });
-        match answer {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
+            if name != "." && name != ".." {
+                self.fs.retain(entry.inode);
+            }
         }
+        reply.ok();
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -360,7 +365,7 @@ impl Filesystem for Adapter {
         &self, caller: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
         reply: ReplyEmpty,
     ) {
-        send_empty(reply, self.call(|fs| {
+        send_empty(reply, self.change(|fs| {
             fs.setxattr(inode(ino), name.as_bytes(), value, flags)?;
             if name == "system.posix_acl_access" {
                 privileges::drop_after_acl_change(fs, caller, inode(ino))?;
@@ -370,6 +375,6 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        send_empty(reply, self.call(|fs| fs.removexattr(inode(ino), name.as_bytes())));
+        send_empty(reply, self.change(|fs| fs.removexattr(inode(ino), name.as_bytes())));
     }
 }

@@ -1,6 +1,6 @@
 //! Translation between the types of `fuser` and those of [`crate::fs`], and the replies built from them.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, Owner, RenameFlags, ReplyAttr,
@@ -66,6 +66,12 @@ pub(super) fn file_attr(attr: &Attr) -> FileAttr {
     }
 }
 
+/// Stands in a listing for attributes that cannot be read. Given an impossible size, the kernel shows
+/// the name, caches nothing, and gives the reference back.
+pub(super) fn unknown(inode: Inode, mode: u32) -> Attr {
+    Attr { inode, mode, size_bytes: u64::MAX, ..Attr::default() }
+}
+
 pub(super) fn new_node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
     NewNode { mode, umask, uid: owner.uid, gid: owner.gid, rdev: 0, target: &[] }
 }
@@ -128,24 +134,7 @@ pub(super) fn send_entry(reply: ReplyEntry, answer: Answer<Attr>) {
 
 /// Says that a name does not exist, in the form that the kernel may cache: an entry for inode 0.
 pub(super) fn send_absent(reply: ReplyEntry) {
-    let nothing = FileAttr {
-        ino: INodeNo(0),
-        size: 0,
-        blocks: 0,
-        atime: UNIX_EPOCH,
-        mtime: UNIX_EPOCH,
-        ctime: UNIX_EPOCH,
-        crtime: UNIX_EPOCH,
-        kind: FileType::RegularFile,
-        perm: 0,
-        nlink: 0,
-        uid: 0,
-        gid: 0,
-        rdev: 0,
-        blksize: 0,
-        flags: 0,
-    };
-    reply.entry(&CACHE_TTL, &nothing, GENERATION);
+    reply.entry(&CACHE_TTL, &file_attr(&Attr::default()), GENERATION);
 }
 
 pub(super) fn send_created(reply: ReplyCreate, answer: Answer<Attr>) {

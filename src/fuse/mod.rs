@@ -29,6 +29,8 @@ pub(crate) const DEVICE: &str = "/dev/fuse";
 /// Several requests deep, so that a streaming reader keeps every data disk busy.
 const READ_AHEAD_KIB: u32 = 4096;
 
+const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(30);
+
 /// How to mount.
 pub(crate) struct Settings {
     /// What the mount table shows as the device.
@@ -69,8 +71,11 @@ impl Mount {
             MountOption::NoAtime,
         ]);
 
-        let silent_open = is_silent_open_safe(&rustix::system::uname().release().to_string_lossy());
-        let mut session = Session::new(Adapter::new(fs, threads, silent_open), point, &config)?;
+        // Under `allow_root`, fuser keeps other users out by refusing their `open`.
+        let silent_open = config.acl != SessionACL::RootAndOwner
+            && is_silent_open_safe(&rustix::system::uname().release().to_string_lossy());
+        let is_sync = config.mount_options.contains(&MountOption::Sync);
+        let mut session = Session::new(Adapter::new(fs, threads, silent_open, is_sync), point, &config)?;
         let mount = Self {
             point: point.to_owned(),
             device: mounts::at(point).ok().flatten().map(|entry| entry.device),
@@ -119,7 +124,20 @@ impl Mount {
     pub fn detach(&self) -> io::Result<()> {
         // The unmount goes by path, and by now something else may be mounted there.
         let on_top = mounts::at(&self.point)?.map(|entry| entry.device);
-        if on_top == self.device { self.unmounter.lock().unmount() } else { Ok(()) }
+        if on_top != self.device {
+            return Ok(());
+        }
+        self.write_back_mappings();
+        self.unmounter.lock().unmount()
+    }
+
+    /// Has the kernel send what was stored through mappings, which it would keep while they are in use.
+    fn write_back_mappings(&self) {
+        let ((done, finished), point) = (crossbeam::channel::bounded(1), self.point.clone());
+        let sync = move || _ = done.send(fs::File::open(point).map(rustix::fs::syncfs));
+        if thread::Builder::new().name("write-back".into()).spawn(sync).is_ok() {
+            let _ = finished.recv_timeout(WRITE_BACK_PATIENCE);
+        }
     }
 }
 

@@ -1,10 +1,12 @@
 //! Compaction: which segments to rewrite, and when.
 //!
 //! Rewriting with a disk away would trade a whole segment for one that lacks shards, so it waits
-//! until every disk is back, unless a write would otherwise be refused.
+//! until every disk is back, and files move to a copy only once that is sealed whole. Both rules give
+//! way if a write would otherwise be refused.
 
 use super::Volume;
 use crate::error::{Error, Result};
+use crate::fs::Copies;
 use crate::meta::Read;
 use crate::store::{SegmentId, Totals, live, repairs, segments};
 
@@ -140,33 +142,37 @@ impl Volume {
         }
         let (job, pace) =
             (self.jobs.start("compaction", victims.iter().map(|v| v.live_bytes).sum()), self.pace());
-        for victim in victims {
+        self.finish_moves(victims.iter().try_for_each(|victim| {
             self.rewrite(victim.id, &|bytes| {
                 job.advance(bytes);
                 self.check_redundant()
             })?;
-            if urgency != Urgency::Pressing {
-                pace.give_way()?;
-            }
-        }
+            if urgency == Urgency::Pressing { Ok(()) } else { pace.give_way() }
+        }))?;
         self.reclaim()?;
         Ok(self.store.totals()?.dead_bytes() < before.dead_bytes())
     }
 
-    /// Moves a segment's live bytes to the head of the log, and says whether all could be read.
-    pub(super) fn rewrite(&self, id: SegmentId, proceed: &dyn Fn(u64) -> Result<()>) -> Result<bool> {
-        let _compacting = self.compacting.lock();
-        let evacuate = || self.fs.evacuate(id, proceed);
-        // What fills the disks may be the segments that were emptied before this one, or the journal.
-        let whole = match evacuate() {
-            Err(Error::Full(_)) => self.settle().and_then(|()| evacuate()),
+    /// Copies a segment's live bytes to the head of the log. [`Volume::finish_moves`] must follow.
+    pub(super) fn rewrite(&self, id: SegmentId, proceed: &dyn Fn(u64) -> Result<()>) -> Result<()> {
+        let copies = &mut *self.compacting.lock();
+        // What fills the disks may be the segments that were copied before this one, or the journal.
+        match self.fs.copy_out(copies, id, proceed) {
+            Err(Error::Full(_)) => self.settle(copies).and_then(|()| self.fs.copy_out(copies, id, proceed)),
             result => result,
         }?;
-        self.tidy().map(|()| whole)
+        self.tidy()
+    }
+
+    /// Moves the files to the copies that are left, or gives those up if `copied` is an error.
+    pub(super) fn finish_moves(&self, copied: Result<()>) -> Result<()> {
+        let copies = &mut *self.compacting.lock();
+        copied.and_then(|()| self.fs.seal_copies(copies)).inspect_err(|_| self.fs.abandon_copies(copies))
     }
 
     /// Frees all that takes no rewriting: empty segments, the journal, and the room held for a checkpoint.
-    fn settle(&self) -> Result<()> {
+    fn settle(&self, copies: &mut Copies) -> Result<()> {
+        self.fs.force_copies(copies)?;
         self.reclaim()?;
         self.store.sync()?;
         self.store.checkpoint()?;
@@ -194,12 +200,17 @@ impl Volume {
                     }
                     for victim in victims {
                         self.rewrite(victim.id, &|_| self.proceed())?;
+                        self.fs.force_copies(&mut self.compacting.lock())?;
                     }
                 }
             }
-            let _no_rewrite_under_way = self.compacting.lock();
-            self.settle().map(|()| true)
+            self.settle(&mut self.compacting.lock()).map(|()| true)
         };
-        work().inspect_err(|error| log::debug!("no room could be made: {error}")).unwrap_or(false)
+        work()
+            .inspect_err(|error| {
+                log::debug!("no room could be made: {error}");
+                self.fs.abandon_copies(&mut self.compacting.lock());
+            })
+            .unwrap_or(false)
     }
 }

@@ -4,7 +4,6 @@
 //!
 //! Lock order: `command`, `repairing`, `compacting`, then those of the layers below.
 
-mod budget;
 mod compact;
 mod export;
 mod job;
@@ -40,11 +39,11 @@ pub(crate) use status::{PoolState, Status};
 use crate::code::CodeSpec;
 use crate::disk::{Host, LocalHost};
 use crate::error::{Error, Result};
-use crate::fs::Fs;
+use crate::fs::{Copies, Fs};
 use crate::meta::{Layer, Meta};
 use crate::pool::{self, Events, Pool, Settings};
 pub(crate) use crate::pool::{Access, DiskRole, DiskState, DiskStatus, Event};
-use crate::store::{LEAST_MEMORY_BYTES, Limits, Store};
+use crate::store::{LEAST_MEMORY_BYTES, Memory, Store};
 
 #[derive(Clone)]
 pub(crate) struct Options {
@@ -116,7 +115,8 @@ pub(crate) struct Volume {
     command: Mutex<()>,
     /// Held while shards are rewritten.
     repairing: Mutex<()>,
-    compacting: Mutex<()>,
+    /// Held while extents are moved. Holds the copies that they are yet to be moved to.
+    compacting: Mutex<Copies>,
     /// What rebuilds have done since a command last reported it.
     tally: Mutex<repair::Tally>,
     /// The bytes that the running rebuild has asked of each disk.
@@ -151,9 +151,9 @@ impl Volume {
         if options.access != Access::Salvage {
             pool.check_readable()?;
         }
-        let limits = Limits::new(options.memory_bytes);
-        let meta = Meta::open(pool.clone(), limits.index_cache_bytes())?;
-        let store = Arc::new(Store::open(pool.clone(), meta, limits)?);
+        let memory = Memory::new(options.memory_bytes, options.automatic);
+        let meta = Meta::open(pool.clone(), memory.index_cache_bytes())?;
+        let store = Arc::new(Store::open(pool.clone(), meta, memory)?);
         let volume = Arc::new(Volume {
             fs: Arc::new(Fs::new(store.clone())),
             pool,

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::budget::Budget;
 use super::repair::Tally;
 use super::segment::Wants;
 use super::{Event, Volume};
@@ -92,11 +91,6 @@ impl Volume {
         })
     }
 
-    /// With no mount, the memory that writes would use is free too.
-    pub(super) fn repair_memory_bytes(&self) -> usize {
-        self.store.limits.repair_bytes() * if self.automatic { 1 } else { 2 }
-    }
-
     fn disks_differ(&self, pass: &Pass) -> bool {
         let now = self.pool.writers();
         now.len() != pass.writers.len()
@@ -142,7 +136,7 @@ impl Volume {
     fn run(&self, pass: &Pass) -> Result<()> {
         // A seal under way may have chosen its disks before the last change.
         self.store.sync()?;
-        self.store.seal_closed()?;
+        self.store.seal_placed()?;
         self.store.record_suspects()?;
         let mut bytes_by_danger = BTreeMap::<usize, u64>::new();
         for found in self.candidates(pass) {
@@ -180,7 +174,6 @@ impl Volume {
     /// Mends the segments that lack `level` shards. Several are under way at once, so that reading,
     /// computing and writing overlap, unless applications are using the pool.
     fn mend_level(&self, pass: &Pass, level: usize, job: &super::job::Running) -> Result<()> {
-        let budget = Budget::new(self.repair_memory_bytes());
         let workers = if self.pool.host.has_threads() { WORKERS } else { 1 };
         let with_wants = |found: Result<(Segment, Repair)>| {
             found.map(|(segment, repair)| (self.wants(&segment, &repair), segment))
@@ -200,7 +193,7 @@ impl Volume {
                 }
                 let Some((wants, segment)) = queue.lock().next().transpose()? else { break };
                 let mut tally = Tally::default();
-                let mended = self.mend(segment.id, pass.reads, &budget, &mut tally);
+                let mended = self.mend(segment.id, pass.reads, &mut tally);
                 self.tally.lock().add(tally);
                 mended?;
                 job.advance((wants.shards() * segment.shard_bytes()) as u64);

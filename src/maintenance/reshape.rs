@@ -270,12 +270,13 @@ impl Volume {
         };
         let total_bytes = old().map(|found| Ok(found?.1.capacity_bytes() as u64)).sum::<Result<u64>>()?;
         let (job, pace) = (self.jobs.start("reshape", total_bytes), self.pace());
-        for found in old() {
+        self.finish_moves(old().try_for_each(|found| {
             let (id, segment) = found?;
             self.rewrite(id, &|_| self.check_redundant())?;
             job.advance(segment.capacity_bytes() as u64);
-            pace.give_way()?;
-        }
+            pace.give_way()
+        }))?;
+        self.check_redundant()?;
         self.reclaim()?;
         if old().next().transpose()?.is_some() {
             let advice = "`pbfs-repair` lists the damaged files: delete them, and run this command again";

@@ -4,7 +4,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::budget::Budget;
 use super::rebuild::Reads;
 use super::repair::Tally;
 use super::{Event, PoolState, Volume};
@@ -104,13 +103,13 @@ impl Volume {
     fn scrub_segment(&self, id: SegmentId, tally: &mut Tally) -> Result<()> {
         let _repairing = self.repairing.lock();
         let Some(sealed) = self.store.sealed(&self.store.meta.view(), id)? else { return Ok(()) };
-        let memory_bytes = self.repair_memory_bytes();
-        let suspects = self.verify(&sealed, memory_bytes, tally)?;
+        (0..sealed.segment.places.len()).for_each(|shard| sealed.discard_draft(shard));
+        let suspects = self.verify(&sealed, tally)?;
         drop(sealed);
         if suspects != 0 {
             self.store.want_repair(id, suspects)?;
             let mut mending = Tally::default();
-            self.mend(id, Reads::Minimal, &Budget::new(memory_bytes), &mut mending)?;
+            self.mend(id, Reads::Minimal, &mut mending)?;
             tally.blocks_repaired += mending.blocks_repaired;
             tally.name_damaged(mending.damaged_files.into_iter());
         }
@@ -119,11 +118,11 @@ impl Volume {
 
     /// Returns a bit for each shard that fails a checksum. Parity that passes its own but does not
     /// match the data was computed wrongly, and is written again here.
-    fn verify(&self, sealed: &Sealed, memory_bytes: usize, tally: &mut Tally) -> Result<u32> {
+    fn verify(&self, sealed: &Sealed, tally: &mut Tally) -> Result<u32> {
         let (segment, data) = (&sealed.segment, sealed.segment.code.data);
-        let memory_bytes = memory_bytes
-            .saturating_sub((segment.code.parity + 1) * segment.shard_bytes())
-            .max(memory_bytes / 4);
+        let mut memory = self.store.memory.lease();
+        let memory_bytes =
+            memory.fit(segment.capacity_bytes(), (segment.code.parity + 1) * segment.shard_bytes());
         let mut traffic = crate::store::Traffic::default();
         let parity = sealed.compute(&sealed.code().encode(), memory_bytes, &mut traffic).ok();
         if parity.is_some() {

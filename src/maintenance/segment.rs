@@ -3,14 +3,15 @@
 //! The cheapest way is tried first: a copy from a disk that still has the shard, then the code's
 //! minimal repair, then a decode around bad helpers, and last a salvage block by block.
 
-use super::budget::{Budget, Lease};
 use super::rebuild::Reads;
 use super::repair::Tally;
 use super::{Event, Volume, printable};
 use crate::error::Result;
 use crate::meta::Read;
 use crate::pool::Membership;
-use crate::store::{Contents, Inspection, Piece, Repair, Sealed, Segment, SegmentId, repairs, segments};
+use crate::store::{
+    Contents, Inspection, Lease, Piece, Repair, Sealed, Segment, SegmentId, repairs, segments,
+};
 
 /// What a segment lacks.
 pub(super) struct Wants {
@@ -54,13 +55,14 @@ impl Volume {
     }
 
     /// Writes whatever the segment lacks, and updates its record of what is still wrong.
-    pub(super) fn mend(&self, id: SegmentId, reads: Reads, budget: &Budget, tally: &mut Tally) -> Result<()> {
+    pub(super) fn mend(&self, id: SegmentId, reads: Reads, tally: &mut Tally) -> Result<()> {
         let view = self.store.meta.view();
         let Some(sealed) = self.store.sealed(&view, id)? else { return Ok(()) };
         let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
         drop(view);
         let wants = self.wants(&sealed.segment, &before);
-        let memory = budget.lease(wants.shards() * sealed.segment.shard_bytes());
+        let mut memory = self.store.memory.lease();
+        memory.resize(wants.shards() * sealed.segment.shard_bytes());
         let mut work =
             Work { volume: self, sealed, reads, memory, tally, doubted: before.suspects, lost: Vec::new() };
         let mut result = work.rebuild(&wants.missing);
@@ -74,8 +76,8 @@ impl Volume {
                 result = result.and(work.check(shard));
             }
         }
-        let Work { doubted, lost, sealed, tally, .. } = work;
-        drop(sealed);
+        let Work { doubted, lost, sealed, memory, tally, .. } = work;
+        drop((sealed, memory));
         self.conclude(id, &before, Repair { suspects: doubted, lost }, tally).and(result)
     }
 
@@ -116,8 +118,8 @@ impl Volume {
         if self.pool.shortfall().0 == 0 && self.store.unused_bytes() > segment.capacity_bytes() as u64 {
             // What can still be read gets its full redundancy back in a new segment. If that fails,
             // it is no worse off, and other segments are waiting.
-            let _compacting = self.compacting.lock();
-            let _ = self.fs.evacuate(id, &|_| self.proceed()).inspect_err(|error| log::warn!("{error}"));
+            let moved = self.fs.copy_out(&mut self.compacting.lock(), id, &|_| self.proceed());
+            let _ = self.finish_moves(moved).inspect_err(|error| log::warn!("{error}"));
         }
         Ok(())
     }
@@ -177,8 +179,7 @@ impl Work<'_> {
             self.volume.add_load(segment, &plan);
             let [input_bytes, output_bytes] =
                 [plan.inputs(), plan.outputs()].map(|rows| rows.len() * segment.row_bytes as usize);
-            let leased_bytes = self.memory.resize(input_bytes + output_bytes);
-            let memory_bytes = leased_bytes.saturating_sub(output_bytes).max(leased_bytes / 4);
+            let memory_bytes = self.memory.fit(input_bytes, output_bytes);
             let result = self.sealed.compute(&plan, memory_bytes, &mut self.tally.traffic);
             self.memory.resize(output_bytes);
             match result {

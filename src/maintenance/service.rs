@@ -47,6 +47,26 @@ impl Quiet {
     }
 }
 
+/// When a chore runs again: after a pause, and only if what it depends on is not as it left it.
+struct Turn<State> {
+    done_for: Option<State>,
+    not_before: Instant,
+}
+
+impl<State: PartialEq> Turn<State> {
+    fn new() -> Self {
+        Turn { done_for: None, not_before: Instant::now() }
+    }
+
+    fn is_due(&self, state: State) -> bool {
+        self.done_for != Some(state) && Instant::now() >= self.not_before
+    }
+
+    fn end(&mut self, done_for: Option<State>, pause: Duration) {
+        *self = Turn { done_for, not_before: Instant::now() + pause };
+    }
+}
+
 impl Service {
     pub(crate) fn open(options: Options) -> Result<Service> {
         let service = Service { volume: Volume::open(&options)?, threads: Mutex::new(Some(Vec::new())) };
@@ -150,7 +170,7 @@ fn committer() -> impl FnMut(&Volume) -> Result<()> {
     let mut quiet = Quiet::new();
     move |volume| {
         let store = &volume.store;
-        if store.wait_for_closed(TICK) {
+        if !store.write_ahead() && store.wait_for_closed(TICK) {
             store.seal_closed()?;
         }
         let is_quiet = quiet.duration(store.meta.applied()) >= COMMIT_WHEN_QUIET_FOR;
@@ -162,8 +182,15 @@ fn committer() -> impl FnMut(&Volume) -> Result<()> {
 
 fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
     let (mut quiet, mut rested_at, mut mirror_after) = (Quiet::new(), None, Instant::now());
+    let mut last_look = (None, Instant::now());
     move |volume| {
         let store = &volume.store;
+        // Some chores come up without a change, such as counting errors, so an idle pool is still looked at.
+        let state = (store.meta.applied(), store.meta.durable(), store.activity(), volume.pool.changes());
+        if last_look.0 == Some(state) && last_look.1.elapsed() < LOOK_AT_DISKS_EVERY {
+            return Ok(());
+        }
+        last_look = (Some(state), Instant::now());
         if volume.pool.check_writable().is_err() {
             return volume.summarise();
         }
@@ -201,35 +228,33 @@ fn watcher() -> impl FnMut(&Volume) -> Result<()> {
 }
 
 fn jobs() -> impl FnMut(&Volume) -> Result<()> {
-    let (mut repaired_at, mut repair_after, mut retry_at) = (None, Instant::now(), None);
-    let (mut compacted_at, mut compact_after, mut quiet) = (None, Instant::now(), Quiet::new());
+    let (mut repair, mut compaction, mut quiet) = (Turn::new(), Turn::new(), Quiet::new());
+    let mut repaired_for_disks = None;
     move |volume| {
         let (store, pool, began) = (&volume.store, &volume.pool, Instant::now());
         if pool.check_writable().is_err() {
             return Ok(());
         }
         let state = (pool.changes(), store.repairs_wanted());
-        let disks_changed = repaired_at.is_none_or(|(changes, _)| changes != state.0);
-        if disks_changed
-            || repaired_at != Some(state) && began >= repair_after
-            || retry_at.is_some_and(|at| began >= at)
-        {
+        if repaired_for_disks.replace(state.0) != Some(state.0) || repair.is_due(state) {
             let result = volume.restore(Reads::Minimal, false).and_then(|()| volume.resume_reshaping());
-            // A pool that stays degraded asks again with every segment, so looking must stay a small share.
-            repair_after = Instant::now() + (began.elapsed() * 10).min(RETRY_JOB_AFTER);
-            (repaired_at, retry_at) =
-                (Some(state), result.is_err().then(|| Instant::now() + RETRY_JOB_AFTER));
+            match result {
+                // A pool that stays degraded asks again with every segment, so looking must stay a small share.
+                Ok(()) => repair.end(Some(state), (began.elapsed() * 10).min(RETRY_JOB_AFTER)),
+                Err(_) => repair.end(None, RETRY_JOB_AFTER),
+            }
             return result;
         }
         let busy = quiet.duration(store.activity()) < Duration::from_secs(2);
         let state =
             (volume.urgency(busy), store.totals()?.dead_bytes(), store.first_unsealed(), pool.changes());
-        if compacted_at != Some(state) && began >= compact_after {
-            compact_after = began + RETRY_JOB_AFTER;
-            let progressed = volume.compact(state.0)?;
-            compacted_at = (!progressed).then_some(state);
-            let pause = (began.elapsed() * 20).clamp(TICK * 5, RETRY_JOB_AFTER * 4);
-            compact_after = if progressed { began } else { Instant::now() + pause };
+        if compaction.is_due(state) {
+            match volume.compact(state.0).inspect_err(|_| compaction.end(None, RETRY_JOB_AFTER))? {
+                true => compaction.end(None, Duration::ZERO),
+                false => {
+                    compaction.end(Some(state), (began.elapsed() * 20).clamp(TICK * 5, RETRY_JOB_AFTER * 4))
+                }
+            }
         }
         Ok(())
     }

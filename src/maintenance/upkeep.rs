@@ -80,12 +80,8 @@ impl Volume {
         self.stopping.store(true, SeqCst);
         let mut result = Ok(());
         if self.pool.access == Access::ReadWrite {
-            self.fs.forget_all();
+            self.fs.stop_serving();
             result = self.store.sync();
-            if self.pool.replicas().is_empty() {
-                // A commit can succeed into open files that were just deleted, so its word is not enough.
-                result = result.and(self.pool.check_readable());
-            }
             if let Err(error) = result.clone().and_then(|()| self.leave_tidy()) {
                 log::debug!("the pool is not left tidy: {error}");
             }

@@ -18,6 +18,9 @@ use crate::error::{Error, Result};
 type Bytes = &'static [u8];
 const TABLE: TableDefinition<Bytes, Bytes> = TableDefinition::new("pbfs");
 
+const SMALL_CACHE_BYTES: usize = 1 << 20;
+const CHECKPOINT_ATTEMPTS: usize = 3;
+
 pub(super) struct Session {
     database: Database,
     draft: Arc<Draft>,
@@ -79,8 +82,16 @@ fn explain(draft: &Draft, error: impl std::fmt::Display) -> Error {
 }
 
 struct Open {
+    /// It also pins the last commit during a checkpoint. Otherwise `redb` would follow that with one
+    /// that is not durable, whose pages any reader might write out.
     table: ReadOnlyTable<Bytes, Bytes>,
     session: Arc<Session>,
+}
+
+impl Open {
+    fn new(session: Arc<Session>) -> Result<Open> {
+        Ok(Open { table: session.snapshot()?, session })
+    }
 }
 
 pub(crate) struct Index {
@@ -114,13 +125,13 @@ impl Cursor<'_> {
 impl Index {
     /// Writes a new index that holds `first`.
     pub(super) fn create(pages: Pages, first: &[&Layer]) -> Result<()> {
-        Session::open(&Arc::new(pages), 1 << 20, true)?.commit(first)
+        Session::open(&Arc::new(pages), SMALL_CACHE_BYTES, true)?.commit(first)
     }
 
     pub(super) fn open(pages: Pages, cache_bytes: usize) -> Result<Index> {
         let pages = Arc::new(pages);
         let session = Arc::new(Session::open(&pages, cache_bytes, false)?);
-        let open = RwLock::new(Open { table: session.snapshot()?, session });
+        let open = RwLock::new(Open::new(session)?);
         Ok(Index { pages, cache_bytes, open, writing: Mutex::new(()) })
     }
 
@@ -133,27 +144,30 @@ impl Index {
     }
 
     fn show(&self, session: Arc<Session>) -> Result<()> {
-        let open = Open { table: session.snapshot()?, session };
+        let open = Open::new(session)?;
         let old = std::mem::replace(&mut *self.open.write(), open);
         drop(old);
         Ok(())
     }
 
-    fn with_table<T>(&self, action: impl FnOnce(&Open) -> Result<T>) -> Result<T> {
+    fn with_table<T>(&self, action: impl Fn(&Open) -> Result<T>) -> Result<T> {
         let open = self.open.read();
         if !open.session.has_failed() {
-            return action(&open);
+            let result = action(&open);
+            if result.is_ok() || !open.session.has_failed() {
+                return result;
+            }
         }
         drop(open);
-        let writing = self.writing.lock();
+        let _writing = self.writing.lock();
         if self.open.read().session.has_failed() {
             self.reopen(false)?;
         }
-        drop(writing);
-        action(&self.open.read())
+        // The failure may have been another thread's. In a session of its own, it cannot be again.
+        action(&Open::new(Arc::new(Session::open(&self.pages, SMALL_CACHE_BYTES, false)?))?)
     }
 
-    pub(super) fn get<T>(&self, key: &[u8], parse: impl FnOnce(Option<&[u8]>) -> Result<T>) -> Result<T> {
+    pub(super) fn get<T>(&self, key: &[u8], parse: impl Fn(Option<&[u8]>) -> Result<T>) -> Result<T> {
         self.with_table(|open| {
             let value = open.table.get(key).map_err(|error| explain(&open.session.draft, error))?;
             parse(value.as_ref().map(|value| value.value()))
@@ -165,7 +179,7 @@ impl Index {
         start: &[u8],
         end: &[u8],
         reverse: bool,
-        walk: impl FnOnce(&mut Cursor) -> Result<T>,
+        walk: impl Fn(&mut Cursor) -> Result<T>,
     ) -> Result<T> {
         self.with_table(|open| {
             let draft = &*open.session.draft;
@@ -180,17 +194,23 @@ impl Index {
     /// Makes the changes durable in the index on every replica.
     pub(super) fn fold_in(&self, layers: &[&Layer]) -> Result<()> {
         let _writing = self.writing.lock();
-        let current = self.open.read().session.clone();
-        let usable =
-            current.draft.writes.load(SeqCst) && current.draft.is_unbroken() && !current.has_failed();
-        let session = if usable { current } else { self.reopen(true)? };
-        session.commit(layers)?;
-        self.show(session)
+        let mut attempts = 1;
+        loop {
+            let current = self.open.read().session.clone();
+            let usable =
+                current.draft.writes.load(SeqCst) && current.draft.is_unbroken() && !current.has_failed();
+            let session = if usable { current } else { self.reopen(true)? };
+            match session.commit(layers) {
+                // A reader may have met the damage, on a page that this does not need.
+                Err(Error::Damaged(_)) if attempts < CHECKPOINT_ATTEMPTS => attempts += 1,
+                result => return result.and_then(|()| self.show(session)),
+            }
+        }
     }
 
     /// Reads every key from one disk, past all caches of the database.
     pub(super) fn walk(&self, disk: &Arc<crate::pool::Member>) -> Result<()> {
-        let session = Session::open(&Arc::new(self.pages.as_held_by(disk)), 1 << 20, false)?;
+        let session = Session::open(&Arc::new(self.pages.as_held_by(disk)), SMALL_CACHE_BYTES, false)?;
         let table = session.snapshot()?;
         let walk = || table.iter()?.try_for_each(|entry| entry.map(drop));
         walk().map_err(|error| explain(&session.draft, error))

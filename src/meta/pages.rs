@@ -5,6 +5,7 @@
 //! is right. The root also holds the database's first page, which is the only one that it rewrites
 //! in place. Writing the root is the single step that moves the index from one state to the next.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -169,11 +170,19 @@ impl Pages {
         }
         let mut disks = self.only.clone().map_or_else(|| self.pool.readable_replicas(), |disk| vec![disk]);
         disks.sort_by_key(|disk| (disk.is_slow(), disk.has_failed()));
-        let mut turns: std::collections::VecDeque<_> = disks.into_iter().map(|disk| (disk, false)).collect();
+        let mut page = Buffer::new(BLOCK_BYTES);
+        if disks
+            .first()
+            .is_some_and(|disk| disk.read_at_once(INDEX, offset_bytes, &mut page, Caching::Nearby))
+            && page_sum(&page) == sum
+        {
+            return Ok(page);
+        }
+        let mut turns: VecDeque<_> = disks.into_iter().map(|disk| (disk, false)).collect();
         while let Some((disk, patient)) = turns.pop_front() {
             let read = disk.read(move |io| {
                 let mut page = Buffer::zeroed(BLOCK_BYTES);
-                io.read(INDEX, offset_bytes, &mut page, Caching::Cached).map(|_| page)
+                io.read(INDEX, offset_bytes, &mut page, Caching::Nearby).map(|_| page)
             });
             match read.wait_if(patient) {
                 Ok(page) if page_sum(&page) == sum => return Ok(page),

@@ -31,12 +31,11 @@ pub(crate) trait Read {
         if span.start >= span.end {
             return Ok(Vec::new());
         }
-        let (layers, index) = self.sources();
-        let layers = layers.filter(|layer| !layer.changes.is_empty());
-        let mut layers: Vec<_> =
-            layers.map(|layer| layer.range(&span.start, &span.end, span.reverse).peekable()).collect();
         let precedes = |a: &[u8], b: &[u8]| if span.reverse { a > b } else { a < b };
-        index.range(&span.start, &span.end, span.reverse, |stored| {
+        self.sources().1.range(&span.start, &span.end, span.reverse, |stored| {
+            let layers = self.sources().0.filter(|layer| !layer.changes.is_empty());
+            let mut layers: Vec<_> =
+                layers.map(|layer| layer.range(&span.start, &span.end, span.reverse).peekable()).collect();
             let mut found = Vec::new();
             let mut keep = |key: &[u8], value: &[u8]| -> Result<bool> {
                 found.push((Suffix(key[span.prefix_len..].to_vec()), decode(key, value)?));

@@ -13,6 +13,8 @@ use crate::error::{Error, Result};
 
 const MAX_ROW_BYTES: u64 = 4 << 20;
 const DEFAULT_SEGMENT_BYTES: u64 = 256 << 20;
+/// With its parity, so that a default segment keeps within the default bound on memory.
+const DEFAULT_ENCODED_BYTES: u64 = 384 << 20;
 const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 /// No shard takes more than this fraction of the smallest disk.
 const SHARDS_PER_DISK: u64 = 64;
@@ -37,7 +39,9 @@ pub(crate) fn check_geometry(
     }
     let data_rows = (data * code.rows()) as u64;
     let least = data_rows * BLOCK_BYTES as u64;
-    let longest = DEFAULT_SEGMENT_BYTES.min(data_rows * MAX_ROW_BYTES);
+    let longest = DEFAULT_SEGMENT_BYTES
+        .min(DEFAULT_ENCODED_BYTES * data as u64 / shards as u64)
+        .min(data_rows * MAX_ROW_BYTES);
     let wanted =
         segment_bytes.unwrap_or(longest.min(smallest_disk_bytes / SHARDS_PER_DISK * data as u64).max(least));
     if !(least..=MAX_SEGMENT_BYTES).contains(&wanted) {

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::label::DiskId;
 use super::reserve::Reserve;
 use super::{Event, Events};
-use crate::disk::{Disk, Io, Pending, Space};
+use crate::disk::{Caching, Disk, Io, Pending, Space};
 use crate::error::{Error, Result, is_full};
 
 #[derive(Default)]
@@ -43,6 +43,21 @@ impl Member {
         job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         self.disk.submit(job)
+    }
+
+    /// A short cut for a small read. If it says no, [`Member::read`] finds out why.
+    pub(crate) fn read_at_once(
+        &self,
+        name: &str,
+        offset_bytes: u64,
+        into: &mut [u8],
+        caching: Caching,
+    ) -> bool {
+        self.disk.read_at_once(name, offset_bytes, into, caching)
+    }
+
+    pub(crate) fn done<T>(&self, value: T) -> Pending<T> {
+        self.disk.done(value)
     }
 
     /// Starts a job that writes. When the disk is full, the job runs again from its start with

@@ -3,6 +3,8 @@
 //! With more disks than shards, each disk is chosen with a chance in proportion to its free space.
 //! All of them then fill up together, and every pair shares segments, which spreads a rebuild.
 
+use std::collections::BTreeSet;
+
 use super::Pool;
 
 /// The most bytes of shards that fit when each segment needs `shards` different disks.
@@ -43,6 +45,18 @@ impl Pool {
         let mut room = self.room();
         room.retain(|(slot, _)| membership.slots.get(*slot).is_some_and(|slot| !slot.draining));
         room
+    }
+
+    /// The same, if absent disks share a filesystem with the present ones where all of those do.
+    pub(crate) fn open_slots_when_whole(&self) -> Vec<(usize, u64)> {
+        let (mut open, present) = (self.open_slots(), self.writers());
+        let filesystems: BTreeSet<u64> =
+            present.iter().map(|(_, member)| member.space().filesystem).collect();
+        if present.len() > 1 && filesystems.len() == 1 {
+            let all = self.membership().occupied().count() as u64;
+            open.iter_mut().for_each(|(_, room)| *room = *room / all * present.len() as u64);
+        }
+        open
     }
 
     /// The slots for a segment of `shards` shards, in order. Absent disks fill in only if they

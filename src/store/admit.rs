@@ -4,62 +4,14 @@
 //! without any I/O until it runs out or something is written.
 
 use super::Store;
-use crate::code::CodeSpec;
+use super::log::Unsealed;
+
 use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::error::{Error, Result};
 use crate::meta::{Backlog, Txn};
 use crate::pool::{Need, capacity_bytes};
 
 const MIB: u64 = 1 << 20;
-const DEFAULT_MEMORY_BYTES: u64 = 768 * MIB;
-pub(crate) const LEAST_MEMORY_BYTES: u64 = 96 * MIB;
-/// For the program, its threads and the kernel's requests.
-const FIXED_MEMORY_BYTES: u64 = 48 * MIB;
-
-/// How the daemon's memory is divided.
-#[derive(Clone, Copy)]
-pub(crate) struct Limits {
-    /// `None` takes what the pool's segments need, and the default for all the rest.
-    bound_bytes: Option<u64>,
-}
-
-impl Limits {
-    pub(crate) fn new(bound_bytes: Option<u64>) -> Limits {
-        Limits { bound_bytes }
-    }
-
-    fn share(&self, of_720: u64) -> u64 {
-        self.bound_bytes.unwrap_or(DEFAULT_MEMORY_BYTES).saturating_sub(FIXED_MEMORY_BYTES) / 720 * of_720
-    }
-
-    /// One segment fills while another is encoded and written.
-    pub(super) fn segment_bytes(&self, code: CodeSpec) -> u64 {
-        let affordable = self.share(321) * code.data as u64 / (2 * code.data + code.parity) as u64;
-        self.bound_bytes.map_or(u64::MAX, |_| affordable)
-    }
-
-    pub(super) fn block_cache_bytes(&self) -> usize {
-        self.share(80) as usize
-    }
-
-    pub(crate) fn index_cache_bytes(&self) -> usize {
-        self.share(40) as usize
-    }
-
-    /// Changes are committed, and committed ones checkpointed, when they take this much.
-    fn overlay_bytes(&self) -> u64 {
-        self.share(16).min(16 * MIB)
-    }
-
-    /// For shards decoded whole. Their inputs take half as much again.
-    pub(super) fn decoded_bytes(&self) -> usize {
-        self.share(129) as usize
-    }
-
-    pub(crate) fn repair_bytes(&self) -> usize {
-        self.share(257) as usize
-    }
-}
 
 /// What a change is for, which decides whether a full pool refuses it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,8 +37,18 @@ impl Store {
         loop {
             let backlog = self.relieve_memory()?;
             let unsealed = self.unsealed_size();
-            let must_wait =
-                |unsealed: super::log::Unsealed| unsealed.closed > 0 && data_bytes > unsealed.open_room_bytes;
+            let (code, segment_bytes) = (self.pool.membership().code, self.segment_bytes());
+            if !self.memory.suits_a_quiet_log(code, unsealed.bytes + data_bytes)
+                && self.memory.take_for_stream(code, segment_bytes)
+            {
+                self.decoded.clear();
+            }
+            let overlap_bytes = self.memory.overlap_bytes(code, segment_bytes);
+            let must_wait = |unsealed: Unsealed| {
+                let room_bytes =
+                    unsealed.open_room_bytes.min(overlap_bytes.saturating_sub(unsealed.open_bytes));
+                unsealed.closed > 0 && data_bytes > room_bytes
+            };
             if must_wait(unsealed) {
                 self.seal_closed()?;
                 continue;
@@ -111,7 +73,7 @@ impl Store {
     /// Does the background threads' work here if they have fallen behind.
     fn relieve_memory(&self) -> Result<Backlog> {
         let mut backlog = self.meta.backlog();
-        if backlog.pending.memory_bytes() > self.limits.overlay_bytes() / 2 * 3 {
+        if backlog.pending.memory_bytes() > self.memory.overlay_bytes() / 2 * 3 {
             self.sync()?;
             backlog = self.meta.backlog();
         }
@@ -124,7 +86,7 @@ impl Store {
 
     /// From one, a checkpoint is due. From two, changes wait for it.
     fn checkpoint_urgency(&self, backlog: &Backlog) -> u64 {
-        let by_memory = backlog.committed.memory_bytes() / self.limits.overlay_bytes();
+        let by_memory = backlog.committed.memory_bytes() / self.memory.overlay_bytes();
         by_memory.max(backlog.journal_bytes / self.journal_limit_bytes)
     }
 
@@ -134,7 +96,7 @@ impl Store {
     }
 
     pub(crate) fn needs_commit(&self) -> bool {
-        self.meta.backlog().pending.memory_bytes() > self.limits.overlay_bytes()
+        self.meta.backlog().pending.memory_bytes() > self.memory.overlay_bytes()
     }
 
     /// Folds the journal into the index. A long tail is sealed first, so that it never gets there.
@@ -225,7 +187,7 @@ impl Store {
 
     /// How much more data the disks have room for, without compaction.
     pub(crate) fn unused_bytes(&self) -> u64 {
-        let room = self.pool.open_slots();
+        let room = self.pool.open_slots_when_whole();
         let (membership, need) = (self.pool.membership(), self.need(Purpose::Grow, 0, &self.meta.backlog()));
         // The last write is let in only if there is room to pad its segment.
         let padding_bytes = 2 * (self.least_segment_bytes() / membership.code.data) as u64;

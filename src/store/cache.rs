@@ -44,7 +44,7 @@ fn cost(fetches: &[Arc<Fetch>]) -> usize {
 }
 
 fn file_cost(file: &ShardFile) -> usize {
-    Buffer::footprint(file.prefix_bytes()) + ENTRY_OVERHEAD_BYTES
+    Buffer::footprint(file.trailer_bytes()) + ENTRY_OVERHEAD_BYTES
 }
 
 impl Cache {
@@ -64,12 +64,14 @@ impl Cache {
     }
 
     /// A read that covers `range`, which is whole blocks of one cell. Starts one if there is none.
+    /// If the caller has nothing else to start, `at_once` lets its own thread do the read.
     pub(super) fn fetch(
         &self,
         segment: &Segment,
         shard: usize,
         disk: &Member,
         range: Range<usize>,
+        at_once: bool,
     ) -> Arc<Fetch> {
         let key = (segment.id, shard, disk.id);
         let cell = (key, segment.cell(range.start).start);
@@ -87,8 +89,11 @@ impl Cache {
         let (file, wanted) = (file.clone(), range.clone());
         // A hung disk's queue may be full, and that must not hold up reads from the others.
         drop(locked);
-        let fetch =
-            Arc::new(Fetch { range, blocks: disk.read(move |io| file.read(io, wanted).map(Arc::new)) });
+        let blocks = match at_once.then(|| file.read_at_once(disk, range.clone())).flatten() {
+            Some(blocks) => disk.done(Arc::new(blocks)),
+            None => disk.read(move |io| file.read(io, wanted).map(Arc::new)),
+        };
+        let fetch = Arc::new(Fetch { range, blocks });
         let state = &mut *self.state.lock();
         let fetches = state.cells.get_or_insert_mut(cell, Vec::new);
         state.cells_bytes -= cost(fetches);

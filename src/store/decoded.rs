@@ -41,15 +41,20 @@ impl Decoded {
     pub(super) fn clear(&self) {
         self.0.lock().clear();
     }
+
+    fn find(&self, id: SegmentId) -> Option<Arc<Entry>> {
+        self.0.lock().iter().find(|entry| entry.id == id).cloned()
+    }
 }
 
 impl Sealed<'_> {
     pub(super) fn is_decoded_whole(&self) -> bool {
-        self.store.decoded.0.lock().iter().any(|entry| entry.id == self.segment.id)
+        self.store.decoded.find(self.segment.id).is_some()
     }
 
     /// Arranges for the lost data shards to be decoded whole, if memory allows it.
     pub(super) fn decode_whole(&self, lost: &[usize]) {
+        let (limit_bytes, _) = self.store.memory.decoding_bytes();
         let mut entries = self.store.decoded.0.lock();
         if entries.iter().any(|entry| entry.id == self.segment.id) {
             return;
@@ -57,9 +62,7 @@ impl Sealed<'_> {
         let shards: Vec<usize> =
             lost.iter().copied().filter(|shard| *shard < self.segment.code.data).collect();
         let len_bytes = shards.len() * self.segment.shard_bytes();
-        while entries.iter().map(|entry| entry.len_bytes).sum::<usize>() + len_bytes
-            > self.store.limits.decoded_bytes()
-        {
+        while entries.iter().map(|entry| entry.len_bytes).sum::<usize>() + len_bytes > limit_bytes {
             let Some(spent) = entries.iter().position(|entry| entry.is_spent()) else { return };
             entries.remove(spent);
         }
@@ -77,8 +80,7 @@ impl Sealed<'_> {
 
     /// Serves a run from a shard that is decoded whole, and says whether it could.
     pub(super) fn read_decoded(&self, run: &Run, into: &mut [u8]) -> bool {
-        let entry = self.store.decoded.0.lock().iter().find(|entry| entry.id == self.segment.id).cloned();
-        let Some(entry) = entry else { return false };
+        let Some(entry) = self.store.decoded.find(self.segment.id) else { return false };
         let Some(at) = entry.shards.iter().position(|shard| *shard == run.shard) else { return false };
         let contents = entry.contents.get_or_init(|| {
             let absent = self.absent(false);
@@ -86,7 +88,8 @@ impl Sealed<'_> {
                 (0..self.segment.places.len()).filter(|shard| !absent.contains(shard)).collect();
             let plan = self.code.decode(&entry.shards, &helpers).ok()?;
             let _one_at_a_time = self.store.decoding.lock();
-            self.compute(&plan, self.store.limits.decoded_bytes() / 2, &mut Traffic::default()).ok()
+            let (_, input_bytes) = self.store.memory.decoding_bytes();
+            self.compute(&plan, input_bytes, &mut Traffic::default()).ok()
         });
         let Some(contents) = contents else { return false };
         into.copy_from_slice(&contents[at].rows[run.in_shard.clone()]);

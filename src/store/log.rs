@@ -7,37 +7,23 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
 use super::Store;
+use super::open::{OpenSegment, unit_bytes};
+use super::seal::Ahead;
 use super::segment::{Head, Piece, Repair, Segment, SegmentId, head_key, repairs, segments, tail};
-use crate::code::Code;
-use crate::disk::{BLOCK_BYTES, Buffer};
+use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Read, Txn};
-use crate::pool::DiskId;
 
 /// Just under a power of two, which is how the index allocates.
 const TAIL_CHUNK_BYTES: usize = 63 << 10;
 /// A commit seals the open segment rather than copy more than this to every replica.
 const JOURNAL_AT_MOST_BYTES: usize = 4 << 20;
 
-pub(crate) struct OpenSegment {
-    pub(super) id: SegmentId,
-    pub(super) code: Arc<Code>,
-    pub(super) bytes: RwLock<Buffer>,
-    pub(super) capacity_bytes: usize,
-}
-
-/// The size of a segment with one block in each row.
-pub(super) fn unit_bytes(code: &Code) -> usize {
-    code.spec().data * code.rows() * BLOCK_BYTES
-}
-
 #[derive(Clone)]
-pub(super) struct Closed {
-    pub segment: Arc<OpenSegment>,
-    pub len_bytes: usize,
+struct Closed {
+    segment: Arc<OpenSegment>,
+    len_bytes: usize,
     stage: u64,
 }
 
@@ -56,6 +42,7 @@ pub(super) struct Log {
 pub(super) struct Committer {
     pub head: Head,
     tail_offsets: Vec<u64>,
+    ahead: Option<Ahead>,
     /// The head's shards are written, but its commit failed. It may be on some replica all the
     /// same, so the shards must not be written again.
     written: Option<Segment>,
@@ -65,6 +52,7 @@ pub(super) struct Committer {
 #[derive(Clone, Copy)]
 pub(super) struct Unsealed {
     pub bytes: usize,
+    pub open_bytes: usize,
     pub open_room_bytes: usize,
     pub closed: usize,
     pub unjournaled_bytes: usize,
@@ -73,7 +61,7 @@ pub(super) struct Unsealed {
 impl Log {
     pub(super) fn empty(head: Head) -> (Log, Committer) {
         let log = Log { closed: VecDeque::new(), open: None, open_id: head.id, open_bytes: 0, tail_bytes: 0 };
-        (log, Committer { head, tail_offsets: Vec::new(), written: None })
+        (log, Committer { head, tail_offsets: Vec::new(), ahead: None, written: None })
     }
 
     pub(super) fn has_closed(&self) -> bool {
@@ -103,7 +91,7 @@ impl Store {
         while at < len_bytes {
             let bytes = view.get(&tail(open.id).number(at as u64))?.filter(|bytes| !bytes.is_empty());
             let bytes = bytes.filter(|bytes| at + bytes.len() <= len_bytes).ok_or_else(malformed)?;
-            open.bytes.write()[at..at + bytes.len()].copy_from_slice(&bytes);
+            open.write(at, &bytes);
             committer.tail_offsets.push(at as u64);
             at += bytes.len();
         }
@@ -114,21 +102,15 @@ impl Store {
 
     fn new_segment(&self, id: SegmentId, at_least_bytes: usize) -> Result<Arc<OpenSegment>> {
         let code = self.code(self.pool.membership().code)?;
-        let capacity_bytes = self.segment_bytes().max(at_least_bytes).next_multiple_of(unit_bytes(&code));
-        Ok(Arc::new(OpenSegment {
-            id,
-            code,
-            bytes: RwLock::new(Buffer::new(capacity_bytes)),
-            capacity_bytes,
-        }))
+        Ok(Arc::new(OpenSegment::new(id, code, self.segment_bytes().max(at_least_bytes))))
     }
 
     /// The size of a full segment: the pool's, unless the bound on memory forbids it.
     pub(crate) fn segment_bytes(&self) -> usize {
         let membership = self.pool.membership();
         let unit = self.code(membership.code).map_or(BLOCK_BYTES, |code| unit_bytes(&code));
-        let affordable = self.limits.segment_bytes(membership.code);
-        (membership.segment_bytes.min(affordable) as usize / unit).max(1) * unit
+        let affordable = self.memory.segment_bytes(membership.code);
+        ((membership.segment_bytes as usize).min(affordable) / unit).max(1) * unit
     }
 
     pub(super) fn unsealed(&self, id: SegmentId) -> Option<Arc<OpenSegment>> {
@@ -141,6 +123,7 @@ impl Store {
         let bytes = log.open_bytes + log.closed.iter().map(|closed| closed.len_bytes).sum::<usize>();
         Unsealed {
             bytes,
+            open_bytes: log.open_bytes,
             open_room_bytes: log
                 .open
                 .as_ref()
@@ -162,8 +145,9 @@ impl Store {
         log.closed.front().map_or(log.open_id, |closed| closed.segment.id)
     }
 
-    /// Adds bytes to the log, and counts them as live. They lie in one piece for each segment touched.
-    pub(crate) fn append(&self, txn: &mut Txn, mut data: &[u8]) -> Result<Vec<Piece>> {
+    /// Adds bytes to the log, in one piece for each segment touched. They are dead until
+    /// [`Store::count_new`] is given the pieces.
+    pub(crate) fn append(&self, txn: &Txn, mut data: &[u8]) -> Result<Vec<Piece>> {
         let mut pieces = Vec::new();
         while !data.is_empty() {
             let mut log = self.log.lock();
@@ -182,11 +166,14 @@ impl Store {
             let (at, len) = (log.open_bytes, data.len().min(open.capacity_bytes - log.open_bytes));
             log.open_bytes += len;
             drop(log);
-            open.bytes.write()[at..at + len].copy_from_slice(&data[..len]);
+            open.write(at, &data[..len]);
+            if at / open.stripe_bytes() != (at + len) / open.stripe_bytes() {
+                self.wake_committer();
+            }
             data = &data[len..];
             pieces.push(Piece { segment: open.id, offset_bytes: at as u32, len_bytes: len as u32 });
         }
-        pieces.iter().try_for_each(|piece| self.count_new(txn, *piece))?;
+
         Ok(pieces)
     }
 
@@ -211,6 +198,31 @@ impl Store {
         let mut committer = self.committer.lock();
         while committer.head.id < until && self.seal_oldest(&mut committer)? {}
         Ok(())
+    }
+
+    /// Writes some of the open segment's data shards, if it is too long for the journal by now.
+    /// Says whether it did, so that there may be more.
+    pub(crate) fn write_ahead(&self) -> bool {
+        if !self.is_streaming() || self.pool.check_writable().is_err() {
+            return false;
+        }
+        let committer = &mut *self.committer.lock();
+        // While a batch is in the making, its bytes are counted but may not be copied yet.
+        let no_batch = self.meta.txn();
+        let log = self.log.lock();
+        let (open, len_bytes) = (log.open.clone().filter(|_| log.closed.is_empty()), log.open_bytes);
+        drop((log, no_batch));
+        let Some(open) = open.filter(|open| len_bytes < open.capacity_bytes) else { return false };
+        if committer.ahead.is_none() && self.is_streaming() {
+            committer.ahead = self.plan_ahead(&open, committer.head.nonce);
+        }
+        committer.ahead.as_mut().is_some_and(|ahead| self.step_ahead(ahead, &open, len_bytes))
+    }
+
+    /// Seals every segment whose disks are chosen, so that later ones go by the present membership.
+    pub(crate) fn seal_placed(&self) -> Result<()> {
+        let is_placed = self.committer.lock().ahead.is_some();
+        if is_placed { self.seal_open(1) } else { self.seal_closed() }
     }
 
     /// Seals the open segment too, if it holds at least this much.
@@ -248,7 +260,8 @@ impl Store {
         let mut chunks = Layer::default();
         let offsets = fresh.clone().step_by(TAIL_CHUNK_BYTES);
         for (at, open) in offsets.clone().zip(open.iter().cycle()) {
-            let bytes = open.bytes.read()[at..fresh.end.min(at + TAIL_CHUNK_BYTES)].to_vec();
+            let mut bytes = vec![0; (fresh.end - at).min(TAIL_CHUNK_BYTES)];
+            open.read(at, &mut bytes);
             chunks.put(tail(open.id).number(at as u64), &bytes);
         }
         self.meta.commit(stage, chunks)?;
@@ -264,7 +277,8 @@ impl Store {
         let segment = match &committer.written {
             Some(segment) => segment.clone(),
             None => {
-                let written = self.write_shards(&closed, committer.head.nonce);
+                let (nonce, ahead) = (committer.head.nonce, committer.ahead.take());
+                let written = self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead);
                 self.revoke_grant();
                 committer.written.insert(written?).clone()
             }
@@ -277,12 +291,12 @@ impl Store {
         committer.tail_offsets.iter().for_each(|at| changes.delete(tail(segment.id).number(*at)));
         // Nothing may refer to it: its batch can have failed, or be lost in a crash.
         changes.put(super::usage::emptied().number(segment.id.0), &());
-        let incomplete = segment.places.iter().any(|place| place.holder == DiskId(0));
+        let incomplete = segment.unstored() > 0;
         if incomplete {
             changes.put(repairs().number(segment.id.0), &Repair::default());
         }
         self.meta.commit(closed.stage, changes)?;
-        *committer = Committer { head, tail_offsets: Vec::new(), written: None };
+        *committer = Committer { head, tail_offsets: Vec::new(), ahead: None, written: None };
         let mut log = self.log.lock();
         log.closed.pop_front();
         log.tail_bytes = 0;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::read::Sealed;
 use super::segment::{Piece, Place, segments};
-use super::shard::{Blocks, ShardFile};
+use super::shard::{Blocks, ShardFile, draft_name};
 use super::usage::tombstone;
 use crate::code::Plan;
 use crate::disk::{BLOCK_BYTES, Buffer};
@@ -56,7 +56,7 @@ pub(crate) struct Contents {
 /// What reading a whole shard showed.
 pub(crate) struct Inspection {
     blocks: Option<Blocks>,
-    /// Counts a bad header as one.
+    /// Counts a bad footer as one.
     pub bad_blocks: u64,
 }
 
@@ -93,11 +93,20 @@ impl Sealed<'_> {
         looked.is_some_and(|looked| looked.wait().unwrap_or(false))
     }
 
-    /// Whether a shard's header, padding and length are right.
+    /// Whether a shard's footer, padding and length are right.
     pub(crate) fn has_sound_frame(&self, shard: usize) -> bool {
         let file = self.file(shard);
         let looked = self.holder(shard).map(|disk| disk.read(move |io| file.has_sound_frame(io)));
         looked.is_none_or(|looked| looked.wait().unwrap_or(false))
+    }
+
+    /// Deletes what a repair of a shard that was cut short has left. No other may be under way.
+    pub(crate) fn discard_draft(&self, shard: usize) {
+        let draft = draft_name(&self.file(shard).name);
+        if let Some(disk) = self.store.pool.writer(self.segment.places[shard].slot.into()) {
+            // A failure marks the disk. Looking first spares one that has turned read-only.
+            let _ = disk.write_now(move |io| if io.len(&draft).is_ok() { io.remove(&draft) } else { Ok(()) });
+        }
     }
 
     /// Runs a plan whose outputs are whole shards, holding about `memory_bytes` of its inputs at a
@@ -115,7 +124,7 @@ impl Sealed<'_> {
         for inputs in plan.inputs().chunk_by(|a, b| a.shard == b.shard) {
             let shard = inputs[0].shard;
             let (disk, file) = (self.holder(shard).ok_or_else(|| vec![shard])?, self.file(shard));
-            traffic.count(disk.id, file.prefix_bytes(), 1);
+            traffic.count(disk.id, file.trailer_bytes(), 1);
             helpers.push((shard, disk, file, inputs));
         }
         let mut shards: Vec<Buffer> =
@@ -126,8 +135,7 @@ impl Sealed<'_> {
             let mut pending = Vec::new();
             for (_, disk, file, inputs) in &helpers {
                 let runs = coalesce(inputs.iter().map(|input| range(input.row)));
-                let seeks = (0..runs.len())
-                    .filter(|at| runs[*at].start != at.checked_sub(1).map_or(0, |at| runs[at].end));
+                let seeks = (0..runs.len()).filter(|at| *at == 0 || runs[*at].start != runs[at - 1].end);
                 traffic.count(disk.id, inputs.len() * columns.len(), seeks.count());
                 let file = file.clone();
                 pending.push(disk.read(move |io| runs.into_iter().map(|run| file.read(io, run)).collect()));

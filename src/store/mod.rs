@@ -11,7 +11,9 @@ mod admit;
 mod cache;
 mod decoded;
 mod log;
+mod memory;
 mod mend;
+mod open;
 mod read;
 mod recover;
 #[cfg(any(test, fuzzing))]
@@ -29,9 +31,10 @@ use std::time::Duration;
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex, RwLock};
 
-pub(crate) use admit::{LEAST_MEMORY_BYTES, Limits, Purpose};
+pub(crate) use admit::Purpose;
+pub(crate) use memory::{LEAST_MEMORY_BYTES, Lease, Memory};
 pub(crate) use mend::{Contents, Inspection, Traffic};
-pub(crate) use read::Sealed;
+pub(crate) use read::{Sealed, Source};
 pub(crate) use segment::{Piece, Repair, Segment, SegmentId, repairs, segments};
 pub(crate) use usage::{Totals, live};
 
@@ -47,7 +50,7 @@ const REMEMBERED_SUSPECTS: usize = 4096;
 pub(crate) struct Store {
     pub pool: Arc<Pool>,
     pub meta: Meta,
-    pub limits: Limits,
+    pub memory: Memory,
     journal_limit_bytes: u64,
     codes: RwLock<HashMap<CodeSpec, Arc<Code>>>,
     cache: cache::Cache,
@@ -55,7 +58,7 @@ pub(crate) struct Store {
     decoding: Mutex<()>,
     streams: Mutex<LruCache<SegmentId, read::Stream>>,
     log: Mutex<log::Log>,
-    /// Signalled when a segment is closed.
+    /// Signalled when a stripe is complete, or a segment is closed.
     closed: Condvar,
     committer: Mutex<log::Committer>,
     grant: Mutex<Option<admit::Grant>>,
@@ -63,6 +66,8 @@ pub(crate) struct Store {
     deleting: Mutex<()>,
     /// How many readers hold each segment.
     pins: Mutex<BTreeMap<SegmentId, usize>>,
+    /// No segment from this one on is deleted, since extents are yet to be moved there.
+    awaited_from: AtomicU64,
     /// Shards in which a read met damage, as a bit for each, until they are recorded.
     suspects: Mutex<BTreeMap<SegmentId, u32>>,
     repairs_wanted: AtomicU64,
@@ -76,16 +81,16 @@ impl Store {
         first.put(head_key(), &Head { id: SegmentId(0), nonce: pool.host.random(), sealed_bytes: 0 });
     }
 
-    pub(crate) fn open(pool: Arc<Pool>, meta: Meta, limits: Limits) -> Result<Store> {
+    pub(crate) fn open(pool: Arc<Pool>, meta: Meta, memory: Memory) -> Result<Store> {
         let head = meta.view().get(&head_key())?;
         let (log, committer) =
             log::Log::empty(head.ok_or_else(|| Error::Damaged("the metadata has no head".into()))?);
         let store = Store {
             journal_limit_bytes: (pool.smallest_disk_bytes() / 128).clamp(512 << 10, 16 << 20),
-            cache: cache::Cache::new(pool.id, limits.block_cache_bytes()),
+            cache: cache::Cache::new(pool.id, memory.block_cache_bytes()),
             pool,
             meta,
-            limits,
+            memory,
             codes: RwLock::default(),
             decoded: Default::default(),
             decoding: Mutex::default(),
@@ -97,6 +102,7 @@ impl Store {
             asking: Mutex::default(),
             deleting: Mutex::default(),
             pins: Mutex::default(),
+            awaited_from: AtomicU64::new(u64::MAX),
             suspects: Mutex::default(),
             repairs_wanted: AtomicU64::new(0),
             activity: AtomicU64::new(0),

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Store;
 use super::cache::Fetch;
-use super::log::OpenSegment;
+use super::open::OpenSegment;
 use super::segment::{Piece, Run, Segment, SegmentId, segments};
 use super::shard::{Blocks, whole_blocks};
 use crate::code::Code;
@@ -82,9 +82,10 @@ impl Store {
 
 impl Source<'_> {
     /// Starts reading a piece, and what follows it if the reader is going through in order.
-    pub(crate) fn prefetch(&self, piece: Piece) {
+    /// A piece that is all that the reader wants, `is_alone`, may be read here and now.
+    pub(crate) fn prefetch(&self, piece: Piece, is_alone: bool) {
         if let Source::Sealed(sealed) = self {
-            sealed.prefetch(piece.offset_bytes as usize..piece.end_bytes() as usize);
+            sealed.prefetch(piece.offset_bytes as usize..piece.end_bytes() as usize, is_alone);
         }
     }
 
@@ -92,7 +93,8 @@ impl Source<'_> {
         let range = offset_bytes as usize..offset_bytes as usize + into.len();
         let beyond = || Error::Damaged("the metadata refers to bytes beyond the end of a segment".into());
         match self {
-            Source::Memory(open) => into.copy_from_slice(open.bytes.read().get(range).ok_or_else(beyond)?),
+            Source::Memory(open) if range.end > open.capacity_bytes => return Err(beyond()),
+            Source::Memory(open) => open.read(range.start, into),
             Source::Sealed(sealed) if range.end > sealed.segment.capacity_bytes() => return Err(beyond()),
             Source::Sealed(sealed) => {
                 for run in sealed.segment.runs(range.clone()) {
@@ -117,7 +119,7 @@ impl Sealed<'_> {
         self.store.pool.reader(self.segment.places[shard].holder)
     }
 
-    fn prefetch(&self, range: Range<usize>) {
+    fn prefetch(&self, range: Range<usize>, is_alone: bool) {
         let mut streams = self.store.streams.lock();
         // A long file goes on in the next segment, and its reader need not prove itself again.
         let before =
@@ -146,7 +148,10 @@ impl Sealed<'_> {
                 if streaming { self.segment.cell(run.in_shard.start) } else { whole_blocks(&run.in_shard) };
             match self.holder(run.shard).filter(|disk| !disk.is_slow()) {
                 Some(disk) if disk.is_crowded() => {}
-                Some(disk) => drop(self.store.cache.fetch(&self.segment, run.shard, &disk, blocks)),
+                Some(disk) => {
+                    let is_all = is_alone && !streaming && run.in_shard.len() == range.len();
+                    self.store.cache.fetch(&self.segment, run.shard, &disk, blocks, is_all);
+                }
                 None if streaming => self.prefetch_helpers(run.shard, blocks, run_bytes),
                 None => {}
             }
@@ -183,7 +188,7 @@ impl Sealed<'_> {
         let range = whole_blocks(&run.in_shard);
         let mut own = None;
         if let Some(disk) = self.holder(run.shard).filter(|disk| !disk.is_slow()) {
-            let fetch = self.store.cache.fetch(&self.segment, run.shard, &disk, range.clone());
+            let fetch = self.store.cache.fetch(&self.segment, run.shard, &disk, range.clone(), false);
             own = self.finish(run.shard, &disk, &range, &fetch, false).ok();
         }
         match own.filter(|blocks| blocks.is_intact(&range)) {

@@ -62,7 +62,10 @@ impl Sealed<'_> {
         while at < range.end {
             let part = at..self.segment.cell(at).end.min(range.end);
             at = part.end;
-            fetches.push((part.clone(), self.store.cache.fetch(&self.segment, symbol.shard, &disk, part)));
+            fetches.push((
+                part.clone(),
+                self.store.cache.fetch(&self.segment, symbol.shard, &disk, part, false),
+            ));
         }
         Some((disk, fetches))
     }

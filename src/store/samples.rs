@@ -36,7 +36,7 @@ fn on_disk<T: Send + 'static>(job: impl FnOnce(&Io, &ShardFile) -> std::io::Resu
     let done = disk.submit(move |io| {
         let file = ShardFile::new(PoolId(3), &segment(), 1);
         io.create_dir(SHARD_DIR)?;
-        file.write(io, &[&[0; 8192]])?;
+        file.write(io, &[], &[&[0; 8192]])?;
         job(io, &file)
     });
     done.wait().expect("the simulated disk works")
@@ -66,7 +66,7 @@ pub(crate) fn all() -> Vec<Sample> {
 /// accidents only: a fuzzer can work out the checksum of another block, and put it in the table.
 fn check_shard(bytes: &[u8]) {
     static WRITTEN: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(shard_file);
-    let has_its_checksums = bytes.get(128..136) == WRITTEN.get(128..136);
+    let has_its_checksums = bytes.get(8192..8200) == WRITTEN.get(8192..8200);
     let bytes = bytes.to_vec();
     let blocks = on_disk(move |io, file| {
         io.set_len(&file.name, 0)?;

@@ -1,27 +1,51 @@
-//! Encoding a closed segment, and writing its shards to their disks in parallel.
+//! Encoding a segment, and writing its shards to their disks in parallel.
+//!
+//! Parity needs the whole segment, but data shards do not. So a stream's data goes to the disks
+//! ahead of the seal, which then has little left to write. Nothing relies on it before that seal.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::Store;
-use super::log::{Closed, unit_bytes};
-use super::segment::{CELL_BYTES, Place, Segment, shard_name};
-use super::shard::ShardFile;
-use crate::code::Code;
-use crate::disk::{BLOCK_BYTES, Buffer};
+use super::open::{OpenSegment, Stripes, unit_bytes};
+use super::segment::{Place, Segment, shard_name};
+use super::shard::{ShardFile, Sum};
+use crate::disk::{BLOCK_BYTES, Buffer, Pending};
 use crate::error::{Error, Result};
-use crate::pool::DiskId;
+use crate::pool::{DiskId, Member};
 
-/// The parity shards, one after another, of a segment whose bytes are `data`.
-fn encode(segment: &Segment, code: &Code, data: &[u8]) -> Buffer {
-    let (plan, row_bytes) = (code.encode(), segment.row_bytes as usize);
-    let mut parity = Buffer::new(segment.shard_bytes() * segment.code.parity);
+/// One step ahead of the seal writes at most this share of a segment. Once the segment is full, the
+/// seal is faster, because it keeps the parity's disks busy too.
+const STEPS_AHEAD: usize = 8;
+
+/// The data shards of the head segment, as far as they are written.
+pub(super) struct Ahead {
+    /// The segment as it will be if it fills up. Its places are final.
+    layout: Arc<Segment>,
+    /// How much of each shard.
+    done_bytes: usize,
+    /// For each shard, its disk and the checksums so far. `None` once a write has failed.
+    shards: Vec<Option<(Arc<Member>, Vec<Sum>)>>,
+}
+
+/// The cells that make up a range of a data shard.
+fn cells<'a>(layout: &Segment, data: &'a Stripes, shard: usize, range: Range<usize>) -> Vec<&'a [u8]> {
+    range.step_by(layout.cell_bytes as usize).map(|at| data.slice(layout.in_segment(shard, at))).collect()
+}
+
+/// The parity shards, one after another.
+fn encode(layout: &Segment, open: &OpenSegment) -> Buffer {
+    let (plan, row_bytes) = (open.code.encode(), layout.row_bytes as usize);
+    let data = open.hold(0..layout.shard_bytes());
+    let mut parity = Buffer::new(layout.shard_bytes() * layout.code.parity);
     let mut column = 0;
     while column < row_bytes {
         // A row is contiguous in memory only as far as the end of its cell.
         let rest = plan
             .inputs()
             .iter()
-            .map(|input| &data[segment.in_segment(input.shard, input.row * row_bytes + column)]);
+            .map(|input| data.slice(layout.in_segment(input.shard, input.row * row_bytes + column)));
         let mut inputs: Vec<&[u8]> = rest.collect();
         let len = inputs.iter().fold(row_bytes - column, |len, input| len.min(input.len()));
         inputs.iter_mut().for_each(|input| *input = &input[..len]);
@@ -34,70 +58,147 @@ fn encode(segment: &Segment, code: &Code, data: &[u8]) -> Buffer {
 }
 
 impl Store {
-    /// Returns the segment's record. A disk that fails is left without its shard.
-    pub(super) fn write_shards(&self, closed: &Closed, nonce: u64) -> Result<Segment> {
-        let (open, spec) = (&closed.segment, closed.segment.code.spec());
-        let blocks_per_row = closed.len_bytes.div_ceil(unit_bytes(&open.code)).max(1);
-        let row_bytes = blocks_per_row * BLOCK_BYTES;
-        let slots =
-            self.pool.place(spec.shards(), self.headroom_bytes() + (row_bytes * open.code.rows()) as u64);
-        if slots.len() < spec.shards() {
-            return Err(Error::Unavailable(format!("the pool has too few disks for a segment of {spec}")));
-        }
-        let place = |position: usize| Place { slot: slots[position] as u16, holder: DiskId(0) };
-        let mut segment = Segment {
+    /// The record of a segment that holds `len_bytes`, with no shard stored yet.
+    fn lay_out(
+        &self,
+        open: &OpenSegment,
+        nonce: u64,
+        len_bytes: usize,
+        ahead: Option<&Ahead>,
+    ) -> Result<Segment> {
+        let (spec, rows) = (open.code.spec(), open.code.rows());
+        let row_bytes = len_bytes.div_ceil(unit_bytes(&open.code)).max(1) * BLOCK_BYTES;
+        let places = match ahead {
+            Some(ahead) => ahead.layout.places.clone(),
+            None => {
+                let slots = self.pool.place(spec.shards(), self.headroom_bytes() + (row_bytes * rows) as u64);
+                if slots.len() < spec.shards() {
+                    let cause = format!("the pool has too few disks for a segment of {spec}");
+                    return Err(Error::Unavailable(cause));
+                }
+                let place = |position: usize| Place { slot: slots[position] as u16, holder: DiskId(0) };
+                open.code.placement(open.id.0).into_iter().map(place).collect()
+            }
+        };
+        Ok(Segment {
             id: open.id,
             nonce,
             code: spec,
-            rows: open.code.rows() as u32,
+            rows: rows as u32,
             row_bytes: row_bytes as u32,
-            cell_bytes: CELL_BYTES,
-            short: blocks_per_row * unit_bytes(&open.code) < open.capacity_bytes,
-            places: open.code.placement(open.id.0).into_iter().map(place).collect(),
-        };
-        let padding = closed.len_bytes..segment.capacity_bytes();
-        // After a failed attempt it is zero already, and a hung disk may still be reading the buffer.
-        if open.bytes.read()[padding.clone()].iter().any(|byte| *byte != 0) {
-            open.bytes.write()[padding].fill(0);
-        }
-
-        let layout = Arc::new(segment.clone());
-        let start = |shard: usize, parity: Option<Arc<Buffer>>| {
-            let disk = self.pool.writer(layout.places[shard].slot.into())?;
-            let (file, layout, open) =
-                (ShardFile::new(self.pool.id, &layout, shard), layout.clone(), open.clone());
-            let pending = disk.write(move |io| {
-                let (len, data) = (layout.shard_bytes(), open.bytes.read());
-                let cells = (0..len).step_by(layout.cell_bytes as usize);
-                let parts: Vec<&[u8]> = match &parity {
-                    Some(parity) => vec![&parity[(shard - spec.data) * len..][..len]],
-                    None => cells.map(|at| &data[layout.in_segment(shard, at)]).collect(),
-                };
-                file.write(io, &parts)
-            });
-            Some((shard, disk, pending))
-        };
-        let mut writes: Vec<_> = (0..spec.data).filter_map(|shard| start(shard, None)).collect();
-        let parity = Arc::new(encode(&layout, &open.code, &open.bytes.read()));
-        writes.extend((spec.data..spec.shards()).filter_map(|shard| start(shard, Some(parity.clone()))));
-
-        let (mut full, mut touched) = (None, Vec::new());
-        for (shard, disk, pending) in writes {
-            match disk.written(pending) {
-                Ok(()) => segment.places[shard].holder = disk.id,
-                Err(error @ Error::Full(_)) => full = Some(error),
-                Err(_) => {}
-            }
-            touched.push((shard, disk));
-        }
-        let missing = segment.places.iter().filter(|place| place.holder == DiskId(0)).count();
-        let too_few = || Error::Unavailable("too many disks failed while a segment was being written".into());
-        let Some(error) = full.or_else(|| (missing > spec.parity).then(too_few)) else { return Ok(segment) };
-        // No record refers to these, and the next attempt may choose other disks.
-        for (shard, disk) in touched.into_iter().filter(|(_, disk)| !disk.has_failed()) {
-            let name = shard_name(segment.id, nonce, shard);
-            let _ = disk.write_now(move |io| io.remove(&name));
-        }
-        Err(error)
+            cell_bytes: open.cell_bytes as u32,
+            short: row_bytes * rows * spec.data < open.capacity_bytes,
+            places,
+        })
     }
+
+    /// Chooses the disks of a segment that is still filling. Its space is held in the reserve too,
+    /// so this is only for disks with plenty.
+    pub(super) fn plan_ahead(&self, open: &OpenSegment, nonce: u64) -> Option<Ahead> {
+        let plenty_bytes = 4 * self.headroom_bytes();
+        if self.pool.open_slots().iter().any(|(_, room_bytes)| *room_bytes < plenty_bytes) {
+            return None;
+        }
+        let layout = self.lay_out(open, nonce, open.capacity_bytes, None).ok()?;
+        let begin = |place: &Place| Some((self.pool.writer(place.slot.into())?, Vec::new()));
+        let shards = layout.places[..layout.code.data].iter().map(begin).collect();
+        Some(Ahead { layout: Arc::new(layout), done_bytes: 0, shards })
+    }
+
+    /// Writes some more of the stripes that lie within `len_bytes`, and says whether there were enough.
+    pub(super) fn step_ahead(&self, ahead: &mut Ahead, open: &Arc<OpenSegment>, len_bytes: usize) -> bool {
+        let most = (open.capacity_bytes / open.stripe_bytes() / STEPS_AHEAD).max(1);
+        let ready = len_bytes / open.stripe_bytes() - ahead.done_bytes / open.cell_bytes;
+        if ready < most.div_ceil(2) {
+            return false;
+        }
+        let range = ahead.done_bytes..ahead.done_bytes + ready.min(most) * open.cell_bytes;
+        let start = |shard: usize, disk: &Member| {
+            let file = ShardFile::new(self.pool.id, &ahead.layout, shard);
+            let (layout, open, range) = (ahead.layout.clone(), open.clone(), range.clone());
+            disk.write_if_room(move |io| {
+                file.write_part(io, range.start, &cells(&layout, &open.hold(range.clone()), shard, range))
+            })
+        };
+        let begun = ahead.shards.iter().enumerate();
+        let pending: Vec<_> = begun.map(|(shard, begun)| Some(start(shard, &begun.as_ref()?.0))).collect();
+        for (begun, pending) in ahead.shards.iter_mut().zip(pending) {
+            *begun = begun.take().zip(pending).and_then(|((disk, mut sums), pending)| {
+                sums.extend(disk.written(pending).ok()?);
+                Some((disk, sums))
+            });
+        }
+        ahead.done_bytes = range.end;
+        true
+    }
+
+    /// Starts to write what a data shard still lacks after the blocks that `sums` are for.
+    fn finish_data(
+        &self,
+        (layout, open): (Arc<Segment>, Arc<OpenSegment>),
+        shard: usize,
+        disk: &Member,
+        sums: Vec<Sum>,
+    ) -> Pending<()> {
+        let (file, is_retry) = (ShardFile::new(self.pool.id, &layout, shard), AtomicBool::new(false));
+        disk.write(move |io| {
+            // A sync that met a full disk may have dropped what was written ahead.
+            let sums = if is_retry.swap(true, SeqCst) { &[] } else { &sums[..] };
+            let rest = sums.len() * BLOCK_BYTES..layout.shard_bytes();
+            file.write(io, sums, &cells(&layout, &open.hold(rest.clone()), shard, rest))
+        })
+    }
+
+    /// Returns the segment's record. A disk that fails is left without its shard.
+    pub(super) fn write_shards(
+        &self,
+        open: &Arc<OpenSegment>,
+        len_bytes: usize,
+        nonce: u64,
+        ahead: Option<Ahead>,
+    ) -> Result<Segment> {
+        let layout = Arc::new(self.lay_out(open, nonce, len_bytes, ahead.as_ref())?);
+        open.pad(len_bytes..layout.capacity_bytes());
+        let (spec, mut begun) = (layout.code, ahead.map(|ahead| ahead.shards).unwrap_or_default());
+        let disk = |shard: usize| Some((shard, self.pool.writer(layout.places[shard].slot.into())?));
+        let mut writes = Vec::new();
+        for (shard, disk) in (0..spec.data).filter_map(disk) {
+            // A disk that has been away is another member, and may have lost what was not synced.
+            let begun =
+                begun.get_mut(shard).and_then(Option::take).filter(|(old, _)| Arc::ptr_eq(old, &disk));
+            let sums = begun.map(|(_, sums)| sums).unwrap_or_default();
+            writes.push((shard, self.finish_data((layout.clone(), open.clone()), shard, &disk, sums), disk));
+        }
+        let (parity, len) = (Arc::new(encode(&layout, open)), layout.shard_bytes());
+        for (shard, disk) in (spec.data..spec.shards()).filter_map(disk) {
+            let (file, parity) = (ShardFile::new(self.pool.id, &layout, shard), parity.clone());
+            let pending =
+                disk.write(move |io| file.write(io, &[], &[&parity[(shard - spec.data) * len..][..len]]));
+            writes.push((shard, pending, disk));
+        }
+        collect(Segment::clone(&layout), writes)
+    }
+}
+
+/// Waits for the shards, and notes each that arrives. If the segment cannot stand, removes them.
+fn collect(mut segment: Segment, writes: Vec<(usize, Pending<()>, Arc<Member>)>) -> Result<Segment> {
+    let (mut full, mut touched) = (None, Vec::new());
+    for (shard, pending, disk) in writes {
+        match disk.written(pending) {
+            Ok(()) => segment.places[shard].holder = disk.id,
+            Err(error @ Error::Full(_)) => full = Some(error),
+            Err(_) => {}
+        }
+        touched.push((shard, disk));
+    }
+    let too_few = || Error::Unavailable("too many disks failed while a segment was being written".into());
+    let Some(error) = full.or_else(|| (segment.unstored() > segment.code.parity).then(too_few)) else {
+        return Ok(segment);
+    };
+    // No record refers to these, and the next attempt may choose other disks.
+    for (shard, disk) in touched.into_iter().filter(|(_, disk)| !disk.has_failed()) {
+        let name = shard_name(segment.id, segment.nonce, shard);
+        let _ = disk.write_now(move |io| io.remove(&name));
+    }
+    Err(error)
 }

@@ -8,8 +8,6 @@ use crate::meta::{Key, Table};
 use crate::pool::{DiskId, SHARD_DIR};
 use crate::wire::stored;
 
-pub(super) const CELL_BYTES: u32 = 1 << 20;
-
 stored! {
     pub(crate) struct SegmentId(u64);
 }
@@ -78,6 +76,11 @@ impl Piece {
         self.offset_bytes + self.len_bytes
     }
 
+    /// Whether `next` starts where this ends.
+    pub(crate) fn adjoins(&self, next: Piece) -> bool {
+        (self.segment, self.end_bytes()) == (next.segment, next.offset_bytes)
+    }
+
     pub(crate) fn slice(&self, skip_bytes: u32, len_bytes: u32) -> Piece {
         Piece { segment: self.segment, offset_bytes: self.offset_bytes + skip_bytes, len_bytes }
     }
@@ -123,6 +126,11 @@ impl Segment {
 
     pub(crate) fn capacity_bytes(&self) -> usize {
         self.shard_bytes() * self.code.data
+    }
+
+    /// How many of its shards no disk has.
+    pub(crate) fn unstored(&self) -> usize {
+        self.places.iter().filter(|place| place.holder == DiskId(0)).count()
     }
 
     pub(super) fn is_sane(&self, rows: usize) -> bool {

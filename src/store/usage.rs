@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::Store;
 use super::segment::{Head, Piece, SegmentId, head_key, repairs, segments, shard_dir, shard_name};
@@ -140,7 +141,8 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn count_new(&self, txn: &mut Txn, piece: Piece) -> Result<()> {
+    /// Adds the first reference to bytes that were appended.
+    pub(crate) fn count_new(&self, txn: &mut Txn, piece: Piece) -> Result<()> {
         let record = txn.get(&live(piece.segment))?.unwrap_or_default();
         self.change_live(txn, piece.segment, record, piece.len_bytes as i32)
     }
@@ -174,9 +176,14 @@ impl Store {
         Ok((len_bytes as u64).saturating_sub(view.get(&live(id))?.map_or(0, |live| live.bytes.into())))
     }
 
+    /// Keeps the segments from `first` on, even if nothing in them is live.
+    pub(crate) fn keep_from(&self, first: Option<SegmentId>) {
+        self.awaited_from.store(first.map_or(u64::MAX, |id| id.0), SeqCst);
+    }
+
     /// Drops the records of empty segments, and leaves tombstones for their shards.
     pub(crate) fn retire_empty_segments(&self) -> Result<()> {
-        let span = || emptied().all().below(self.first_unsealed().0);
+        let span = || emptied().all().below(self.first_unsealed().0.min(self.awaited_from.load(SeqCst)));
         while self.meta.view().first(span())?.is_some() {
             let mut txn = self.meta.txn();
             let membership = self.pool.membership();

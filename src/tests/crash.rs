@@ -124,7 +124,10 @@ impl Life {
         let Some(mut volume) = self.open() else { return };
         while !self.world.sim.has_stopped() {
             match self.random.u8(..100) {
-                0..64 => self.operate(&volume),
+                0..64 => {
+                    self.operate(&volume);
+                    while self.random.bool() && volume.store.write_ahead() {}
+                }
                 64..76 => self.sync(volume.fs.sync()),
                 76..80 => self.fault(),
                 80 => {

@@ -7,6 +7,7 @@ mod model;
 mod ops;
 mod repair;
 mod reshape;
+mod streams;
 mod traps;
 mod unreliable;
 mod world;

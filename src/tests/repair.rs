@@ -9,8 +9,7 @@ use crate::store::{Contents, SegmentId};
 
 const SEGMENT_BYTES: usize = 256 << 10;
 const SHARD_BYTES: usize = SEGMENT_BYTES / 4;
-/// Where the rows start in a shard's file.
-const ROWS: usize = 4096;
+const CELL_BYTES: usize = SHARD_BYTES / 4;
 
 fn filled(sim: Sim, segments: usize) -> (World, std::sync::Arc<Volume>, Vec<u8>) {
     let (world, data) = (World::on(sim), bytes(1, segments * SEGMENT_BYTES));
@@ -24,7 +23,7 @@ fn bad_helper_costs_one_segment_another_decode_and_is_mended() {
     let (world, volume, data) = filled(Sim::new(1), 12);
     let lost = world.find_shard(3, 0).0;
     let (helper, name) = world.find_shard(3, 1);
-    world.damage(helper, &name, ROWS..ROWS + 1);
+    world.damage(helper, &name, 0..1);
     world.swap(lost);
     let report = repair(&volume);
     assert_eq!(report.bytes_rebuilt as usize, 13 * SHARD_BYTES);
@@ -141,7 +140,7 @@ fn three_disks_damaged_in_different_places_lose_nothing() {
         [(0, 0, 0), (0, 1, 0), (0, 2, 4096), (1, 0, 0), (1, 1, 3 * 8192), (1, 2, 6 * 8192)]
     {
         let (disk, name) = world.find_shard(segment, shard);
-        world.damage(disk, &name, ROWS + at..ROWS + at + 10);
+        world.damage(disk, &name, at..at + 10);
     }
     assert_holds(&volume, "file", &data);
     assert_eq!(scrub(&volume).blocks_repaired, 6);
@@ -157,7 +156,7 @@ fn range_damaged_on_three_disks_costs_only_the_files_in_it_and_names_them() {
     for shard in 0..3 {
         let (disk, name) = world.find_shard(0, shard);
         // The first of the two blocks in each row.
-        (ROWS..ROWS + SHARD_BYTES).step_by(8192).for_each(|at| world.damage(disk, &name, at..at + 1));
+        (0..SHARD_BYTES).step_by(8192).for_each(|at| world.damage(disk, &name, at..at + 1));
     }
     let unreadable = |volume: &Volume| -> Vec<String> {
         let is_lost = |(name, seed): &(&String, u64)| match get(volume, name) {
@@ -169,7 +168,11 @@ fn range_damaged_on_three_disks_costs_only_the_files_in_it_and_names_them() {
         };
         names.iter().zip(0..).filter(is_lost).map(|(name, _)| name.clone()).collect()
     };
-    let lost: Vec<String> = names[..48].iter().step_by(2).cloned().collect();
+    let lost: Vec<String> = names
+        .chunks(4 * CELL_BYTES / 4096)
+        .flat_map(|stripe| stripe[..3 * CELL_BYTES / 4096].iter().step_by(2))
+        .cloned()
+        .collect();
     assert_eq!(unreadable(&volume), lost);
     let report = volume.scrub().unwrap();
     assert!(!report.healthy);
@@ -200,7 +203,7 @@ fn scrub_resumes_where_it_was_stopped() {
     let (world, volume, _) = filled(Sim::new(1), 10);
     let whole = scrub(&volume).bytes_checked;
     let (disk, name) = world.find_shard(7, 0);
-    world.damage(disk, &name, ROWS..ROWS + 1);
+    world.damage(disk, &name, 0..1);
     world.sim.faults(world.drive(disk), |faults| faults.foreign_bytes = DISK_BYTES);
     world.sim.delete(world.drive(disk), "reserve");
     world.sim.edit(world.drive(disk), "reserve", Vec::clear);
@@ -213,10 +216,19 @@ fn scrub_resumes_where_it_was_stopped() {
 }
 
 #[test]
+fn scrub_deletes_the_draft_of_a_repair_that_was_cut_short() {
+    let (world, volume, _) = filled(Sim::new(1), 2);
+    let (disk, name) = world.find_shard(1, 0);
+    world.sim.edit(world.drive(disk), &format!("{name}.new"), |bytes| bytes.resize(100, 1));
+    scrub(&volume);
+    world.assert_no_stray_shards(&volume);
+}
+
+#[test]
 fn error_counts_outlive_a_remount() {
     let (world, volume, data) = filled(Sim::new(1), 1);
     let (disk, name) = world.find_shard(0, 0);
-    world.damage(disk, &name, ROWS..ROWS + 1);
+    world.damage(disk, &name, 0..1);
     assert_holds(&volume, "file", &data);
     assert!(world.has_event("disk_errors", disk));
     volume.close().unwrap();
@@ -243,9 +255,9 @@ fn rotten_replica_is_read_around_and_copied_afresh() {
 fn export_saves_what_is_left_beyond_r_failures_and_names_the_rest() {
     let world = World::new();
     let volume = world.open();
-    (0..8).for_each(|seed| _ = try_put(&volume, &seed.to_string(), &bytes(seed, SHARD_BYTES)).unwrap());
+    (0..8).for_each(|seed| _ = try_put(&volume, &seed.to_string(), &bytes(seed, CELL_BYTES)).unwrap());
     volume.close().unwrap();
-    let is_kept = |file: &u64| world.find_shard(file / 4, *file as usize % 4).0 < 3;
+    let is_kept = |file: &u64| world.find_shard(0, *file as usize % 4).0 < 3;
     let (kept, lost): (Vec<u64>, Vec<u64>) = (0..8).partition(is_kept);
     (3..6).for_each(|disk| _ = world.unplug(disk));
     assert!(refusal(world.try_open()).contains("pbfs export"));
@@ -254,7 +266,7 @@ fn export_saves_what_is_left_beyond_r_failures_and_names_the_rest() {
     let report = volume.export(out.path()).unwrap();
     assert_eq!(report.damaged_files, lost.iter().map(|file| format!("/{file}")).collect::<Vec<_>>());
     kept.iter().for_each(|file| {
-        assert!(std::fs::read(out.path().join(file.to_string())).unwrap() == bytes(*file, SHARD_BYTES))
+        assert!(std::fs::read(out.path().join(file.to_string())).unwrap() == bytes(*file, CELL_BYTES))
     });
     assert_eq!(out.path().read_dir().unwrap().count(), kept.len());
     assert!(!kept.is_empty() && !lost.is_empty());

@@ -254,6 +254,27 @@ fn compaction_does_not_trade_six_shards_for_four() {
 }
 
 #[test]
+fn disks_that_drop_out_during_a_compaction_cost_only_the_copy() {
+    let (world, data) = (World::new(), bytes(1, 64 << 10));
+    let volume = world.open();
+    (0..32).for_each(|number| _ = try_put(&volume, &number.to_string(), &data).unwrap());
+    (0..32)
+        .step_by(2)
+        .for_each(|number| volume.fs.unlink(Inode::ROOT, number.to_string().as_bytes()).unwrap());
+    volume.reclaim().unwrap();
+    // The pool learns of it only when it writes the copy's shards.
+    let away = [3, 4].map(|disk| (disk, world.unplug(disk)));
+    let _ = volume.compact(Urgency::Pressing);
+    assert!(world.has_event("disk_failed", 3));
+    volume.close().unwrap();
+    world.swap(5);
+    away.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
+    let volume = world.open();
+    (1..32).step_by(2).for_each(|number| assert_holds(&volume, &number.to_string(), &data));
+    repair(&volume);
+}
+
+#[test]
 fn inode_numbers_lost_in_a_crash_are_not_given_out_again() {
     let world = World::new();
     let (mut volume, mut seen) = (world.open(), Vec::new());

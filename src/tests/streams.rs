@@ -1,0 +1,63 @@
+//! Data shards that are written ahead of their segment's seal, and all that can happen in between.
+
+use std::sync::Arc;
+
+use super::world::*;
+use crate::code::CodeSpec;
+use crate::disk::sim::Sim;
+use crate::maintenance::Volume;
+
+/// A pool of 1 MiB segments, and a file that fills most of the first and is partly on the disks.
+fn streaming(disks: usize) -> (World, Arc<Volume>, Vec<u8>) {
+    let world = World::create(Sim::new(1), CodeSpec::new(4, 2), &vec![DISK_BYTES; disks], Some(1 << 20));
+    let (volume, data) = (world.open(), bytes(1, 600 << 10));
+    try_put(&volume, "file", &data).unwrap();
+    while volume.store.write_ahead() {}
+    assert_eq!((0..disks).map(|disk| world.shards(disk).len()).sum::<usize>(), 4);
+    (world, volume, data)
+}
+
+#[test]
+fn segment_that_ends_short_keeps_what_was_written_ahead() {
+    let (world, volume, data) = streaming(6);
+    volume.fs.sync().unwrap();
+    let volume = world.crash(volume);
+    assert_eq!(scrub(&volume).blocks_repaired, 0);
+    volume.close().unwrap();
+    world.assert_survives_any_two(&[("file", &data)]);
+}
+
+#[test]
+fn crash_before_the_seal_leaves_no_shard_behind() {
+    let (world, volume, _) = streaming(6);
+    world.sim.restart(false);
+    drop(volume);
+    let volume = world.open();
+    volume.reclaim().unwrap();
+    world.assert_no_stray_shards(&volume);
+}
+
+#[test]
+fn disk_that_was_away_before_the_seal_gets_its_whole_shard() {
+    let (world, volume, data) = streaming(6);
+    let (disk, name) = world.find_shard(0, 0);
+    let drive = world.unplug(disk);
+    watch(&volume);
+    world.plug(disk, drive);
+    world.sim.edit(drive, &name, |bytes| bytes.fill(0));
+    watch(&volume);
+    volume.fs.sync().unwrap();
+    assert_eq!(scrub(&volume).blocks_repaired, 0);
+    assert_holds(&volume, "file", &data);
+}
+
+#[test]
+fn disk_that_is_removed_before_the_seal_is_left_with_nothing() {
+    let (mut world, volume, data) = streaming(7);
+    let (disk, _) = world.find_shard(0, 0);
+    volume.remove(&path(disk)).unwrap();
+    assert_eq!(world.sim.files(world.drive(disk)), []);
+    volume.close().unwrap();
+    world.options.disks.retain(|at| *at != path(disk));
+    world.assert_survives_any_two(&[("file", &data)]);
+}
