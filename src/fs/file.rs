@@ -7,7 +7,7 @@ use super::node::{self, Inode, Node, Time, orphans};
 use super::{Fs, refuse};
 use crate::error::Result;
 use crate::meta::{Read, Txn};
-use crate::store::Purpose;
+use crate::store::{Filling, Purpose};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most extents that one batch removes or shares, so that none grows without bound.
@@ -103,20 +103,16 @@ impl Fs {
         Ok(len as usize)
     }
 
-    pub(crate) fn write(
-        &self,
-        inode: Inode,
-        offset_bytes: u64,
-        data: &[u8],
-        drop_privileges: bool,
-    ) -> Result<()> {
+    /// The write is in effect on return. Drop the result before any other call.
+    pub(crate) fn write<'a>( &self, inode: Inode, offset_bytes: u64, data: &'a [u8], drop_privileges: bool, ) -> Result<Filling<'a>> {
         let mut range = span(offset_bytes, data.len() as u64)?;
         while !range.is_empty() {
             let rest = &data[(range.start - offset_bytes) as usize..];
             let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, rest.len())?;
             let end = if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
             self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
-            for piece in self.store.append(&txn, &rest[..(end - range.start) as usize])? {
+            let (pieces, filling) = self.store.append(&txn, &rest[..(end - range.start) as usize])?;
+for piece in pieces {
                 self.store.count_new(&mut txn, piece)?;
                 extent::insert(&mut txn, inode, Mapped { offset_bytes: range.start, piece })?;
                 range.start += u64::from(piece.len_bytes);
@@ -126,8 +122,7 @@ impl Fs {
                 node.drop_privileges();
             }
             finish(txn, inode, node, end);
-        }
-        Ok(())
+if range.is_empty() { return Ok(filling); } } Ok(Filling::default())
     }
 
     fn make_hole(&self, txn: &mut Txn, inode: Inode, node: &mut Node, range: Range<u64>) -> Result<()> {

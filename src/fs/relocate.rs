@@ -129,7 +129,8 @@ impl Fs {
             result => result?,
         }
         let (txn, mut done_bytes) = (self.store.begin(Purpose::Move, bytes.len())?, 0);
-        for to in self.store.append(&txn, &bytes)? {
+        let (pieces, _) = self.store.append(&txn, &bytes)?;
+for to in pieces {
             copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to });
             done_bytes += to.len_bytes;
         }

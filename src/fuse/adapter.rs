@@ -245,12 +245,17 @@ impl Filesystem for Adapter {
             if drop_privileges {
                 privileges::drop_before_change(fs, caller, inode(ino))?;
             }
-            fs.write(inode(ino), offset, data, drop_privileges)?;
+            let filling = fs.write(inode(ino), offset, data, drop_privileges)?;
             // The kernel follows an `O_SYNC` write with `fsync`, unless it is direct and asynchronous.
-            if flags.0 & DIRECT_AND_SYNC == DIRECT_AND_SYNC { fs.sync() } else { Ok(()) }
+            if flags.0 & DIRECT_AND_SYNC != DIRECT_AND_SYNC {
+                return Ok(Some(filling));
+            }
+            drop(filling);
+            fs.sync().map(|()| None)
         });
         match answer {
-            Ok(()) => reply.written(data.len() as u32),
+            // The bytes are copied after the reply, while the application prepares its next write.
+            Ok(_filling) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
     }

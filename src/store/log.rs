@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Store;
-use super::open::{OpenSegment, unit_bytes};
+use super::open::{Filling, OpenSegment, unit_bytes};
 use super::seal::Ahead;
 use super::segment::{Head, Piece, Repair, Segment, SegmentId, head_key, repairs, segments, tail};
 use crate::disk::BLOCK_BYTES;
@@ -91,7 +91,7 @@ impl Store {
         while at < len_bytes {
             let bytes = view.get(&tail(open.id).number(at as u64))?.filter(|bytes| !bytes.is_empty());
             let bytes = bytes.filter(|bytes| at + bytes.len() <= len_bytes).ok_or_else(malformed)?;
-            open.write(at, &bytes);
+            open.write(at, &bytes, &mut Filling::default());
             committer.tail_offsets.push(at as u64);
             at += bytes.len();
         }
@@ -147,8 +147,7 @@ impl Store {
 
     /// Adds bytes to the log, in one piece for each segment touched. They are dead until
     /// [`Store::count_new`] is given the pieces.
-    pub(crate) fn append(&self, txn: &Txn, mut data: &[u8]) -> Result<Vec<Piece>> {
-        let mut pieces = Vec::new();
+    pub(crate) fn append<'a>(&self, txn: &Txn, mut data: &'a [u8]) -> Result<(Vec<Piece>, Filling<'a>)> { let (mut pieces, mut filling) = (Vec::new(), Filling::default());
         while !data.is_empty() {
             let mut log = self.log.lock();
             let open = match &log.open {
@@ -166,7 +165,7 @@ impl Store {
             let (at, len) = (log.open_bytes, data.len().min(open.capacity_bytes - log.open_bytes));
             log.open_bytes += len;
             drop(log);
-            open.write(at, &data[..len]);
+            open.write(at, &data[..len], &mut filling);
             if at / open.stripe_bytes() != (at + len) / open.stripe_bytes() {
                 self.wake_committer();
             }
@@ -174,7 +173,7 @@ impl Store {
             pieces.push(Piece { segment: open.id, offset_bytes: at as u32, len_bytes: len as u32 });
         }
 
-        Ok(pieces)
+        Ok((pieces, filling))
     }
 
     /// Makes everything that was applied before this call durable. Concurrent calls share a commit.
@@ -207,7 +206,7 @@ impl Store {
             return false;
         }
         let committer = &mut *self.committer.lock();
-        // While a batch is in the making, its bytes are counted but may not be copied yet.
+        // While a batch is in the making, its bytes are counted but their stripes may not be locked yet.
         let no_batch = self.meta.txn();
         let log = self.log.lock();
         let (open, len_bytes) = (log.open.clone().filter(|_| log.closed.is_empty()), log.open_bytes);

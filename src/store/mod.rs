@@ -5,7 +5,8 @@
 //! - Segments are sealed one at a time, in order.
 //! - Every byte served has passed a checksum, or has never left memory.
 //!
-//! Lock order: `committer`, `deleting`, `asking`, the metadata's, `log`, then any one of the rest.
+//! Lock order: `committer`, `deleting`, `asking`, the metadata's, the stripes in order, `log`, then any one
+//! of the rest.
 
 mod admit;
 mod cache;
@@ -34,6 +35,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 pub(crate) use admit::Purpose;
 pub(crate) use memory::{LEAST_MEMORY_BYTES, Lease, Memory};
 pub(crate) use mend::{Contents, Inspection, Traffic};
+pub(crate) use open::Filling;
 pub(crate) use read::{Sealed, Source};
 pub(crate) use segment::{Piece, Repair, Segment, SegmentId, repairs, segments};
 pub(crate) use usage::{Totals, live};

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::{ArcRwLockWriteGuard, RawRwLock, RwLock, RwLockReadGuard};
 
 use super::segment::SegmentId;
 use crate::code::Code;
@@ -16,12 +16,14 @@ const LONGEST_CELL_BYTES: usize = 1 << 20;
 /// Cells are shorter where a full segment would otherwise have fewer stripes than this.
 const LEAST_STRIPES: usize = 4;
 
+type Stripe = Arc<RwLock<Buffer>>;
+
 pub(crate) struct OpenSegment {
     pub(super) id: SegmentId,
     pub(super) code: Arc<Code>,
     pub(super) capacity_bytes: usize,
     pub(super) cell_bytes: usize,
-    stripes: Vec<OnceLock<RwLock<Buffer>>>,
+    stripes: Vec<OnceLock<Stripe>>,
 }
 
 /// Some stripes, locked for reading.
@@ -29,6 +31,19 @@ pub(super) struct Stripes<'a> {
     start_bytes: usize,
     stripe_bytes: usize,
     held: Vec<RwLockReadGuard<'a, Buffer>>,
+}
+
+/// Bytes that have their place in the log, and are copied there when this is dropped. A writer can
+/// be answered first. Meanwhile their stripes are locked, so the holder must not read, append or sync.
+#[derive(Default)]
+pub(crate) struct Filling<'a>(Vec<(ArcRwLockWriteGuard<RawRwLock, Buffer>, usize, &'a [u8])>);
+
+impl Drop for Filling<'_> {
+    fn drop(&mut self) {
+        for (mut stripe, at, data) in self.0.drain(..) {
+            stripe[at..][..data.len()].copy_from_slice(data);
+        }
+    }
 }
 
 /// The size of a segment with one block in each row.
@@ -49,13 +64,13 @@ impl OpenSegment {
         self.cell_bytes * self.code.spec().data
     }
 
-    fn stripe(&self, number: usize) -> &RwLock<Buffer> {
+    fn stripe(&self, number: usize) -> &Stripe {
         let len = self.stripe_bytes().min(self.capacity_bytes - number * self.stripe_bytes());
-        self.stripes[number].get_or_init(|| RwLock::new(Buffer::new(len)))
+        self.stripes[number].get_or_init(|| Arc::new(RwLock::new(Buffer::new(len))))
     }
 
     /// Splits a range at the edges of stripes, into each stripe and the range within it.
-    fn parts(&self, range: Range<usize>) -> impl Iterator<Item = (&RwLock<Buffer>, Range<usize>)> {
+    fn parts(&self, range: Range<usize>) -> impl Iterator<Item = (&Stripe, Range<usize>)> {
         let len = self.stripe_bytes();
         (range.start / len..range.end.div_ceil(len)).map(move |number| {
             let start = number * len;
@@ -63,10 +78,10 @@ impl OpenSegment {
         })
     }
 
-    pub(super) fn write(&self, offset_bytes: usize, data: &[u8]) {
+    pub(super) fn write<'a>(&self, offset_bytes: usize, data: &'a [u8], filling: &mut Filling<'a>) {
         let mut done = 0;
         for (stripe, part) in self.parts(offset_bytes..offset_bytes + data.len()) {
-            stripe.write()[part.clone()].copy_from_slice(&data[done..][..part.len()]);
+            filling.0.push((stripe.write_arc(), part.start, &data[done..][..part.len()]));
             done += part.len();
         }
     }
