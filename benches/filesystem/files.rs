@@ -35,7 +35,7 @@ fn random_reads(_: &Rig, dir: &Path) -> f64 {
     8000.0 / seconds(|| (0..8000).for_each(|_| file.read_exact_at(&mut block, random_offset()).unwrap()))
 }
 
-fn new_files(_: &Rig, dir: &Path) -> f64 {
+pub fn new_files(_: &Rig, dir: &Path) -> f64 {
     let block = noise(4096);
     let write = |number: usize| {
         let folder = dir.join(format!("small{}", number / 500));
@@ -109,12 +109,6 @@ pub fn run() {
     println!("peak memory: {} MiB", daemon.peak_memory_mib());
     drop(daemon);
     degraded_reads(&rig);
-    let small = rig.mount("", "memory=128M");
-    write_file(&rig.path("pbfs/second"), BIG_MIB);
-    drop_caches();
-    read_file(&rig.path("pbfs/second"), |_| false);
-    new_files(&rig, &rig.path("pbfs"));
-    println!("peak memory with memory=128M: {} MiB", small.peak_memory_mib());
 }
 
 fn degraded_reads(rig: &Rig) {

@@ -104,7 +104,13 @@ impl Fs {
     }
 
     /// The write is in effect on return. Drop the result before any other call.
-    pub(crate) fn write<'a>( &self, inode: Inode, offset_bytes: u64, data: &'a [u8], drop_privileges: bool, ) -> Result<Filling<'a>> {
+    pub(crate) fn write<'a>(
+        &self,
+        inode: Inode,
+        offset_bytes: u64,
+        data: &'a [u8],
+        drop_privileges: bool,
+    ) -> Result<Filling<'a>> {
         let mut range = span(offset_bytes, data.len() as u64)?;
         while !range.is_empty() {
             let rest = &data[(range.start - offset_bytes) as usize..];
@@ -112,7 +118,7 @@ impl Fs {
             let end = if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
             self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
             let (pieces, filling) = self.store.append(&txn, &rest[..(end - range.start) as usize])?;
-for piece in pieces {
+            for piece in pieces {
                 self.store.count_new(&mut txn, piece)?;
                 extent::insert(&mut txn, inode, Mapped { offset_bytes: range.start, piece })?;
                 range.start += u64::from(piece.len_bytes);
@@ -122,7 +128,11 @@ for piece in pieces {
                 node.drop_privileges();
             }
             finish(txn, inode, node, end);
-if range.is_empty() { return Ok(filling); } } Ok(Filling::default())
+            if range.is_empty() {
+                return Ok(filling);
+            }
+        }
+        Ok(Filling::default())
     }
 
     fn make_hole(&self, txn: &mut Txn, inode: Inode, node: &mut Node, range: Range<u64>) -> Result<()> {

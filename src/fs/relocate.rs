@@ -130,7 +130,7 @@ impl Fs {
         }
         let (txn, mut done_bytes) = (self.store.begin(Purpose::Move, bytes.len())?, 0);
         let (pieces, _) = self.store.append(&txn, &bytes)?;
-for to in pieces {
+        for to in pieces {
             copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to });
             done_bytes += to.len_bytes;
         }

@@ -4,6 +4,7 @@
 //!
 //! Lock order: `command`, `repairing`, `compacting`, then those of the layers below.
 
+mod balance;
 mod compact;
 mod export;
 mod job;
@@ -41,7 +42,7 @@ use crate::disk::{Host, LocalHost};
 use crate::error::{Error, Result};
 use crate::fs::{Copies, Fs};
 use crate::meta::{Layer, Meta};
-use crate::pool::{self, Events, Pool, Settings};
+use crate::pool::{self, Events, Kind, Pool, Settings};
 pub(crate) use crate::pool::{Access, DiskRole, DiskState, DiskStatus, Event};
 use crate::store::{LEAST_MEMORY_BYTES, Memory, Store};
 
@@ -174,7 +175,7 @@ impl Volume {
         match volume.pool.check_writable() {
             Ok(()) => volume.store.start_writing()?,
             Err(error) if options.access == Access::ReadWrite => {
-                volume.pool.events.emit(Event::new("pool_read_only", error.to_string()));
+                volume.pool.events.of_pool(Kind::POOL_READ_ONLY, error.to_string());
             }
             Err(_) => {}
         }

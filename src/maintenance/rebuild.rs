@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::repair::Tally;
 use super::segment::Wants;
-use super::{Event, Volume};
+use super::{Kind, Volume};
 use crate::code::Plan;
 use crate::error::{Error, Result};
 use crate::meta::Read;
@@ -153,17 +153,17 @@ impl Volume {
         let job =
             (!bytes_by_danger.is_empty()).then(|| self.jobs.start("rebuild", bytes_by_danger.values().sum()));
         if let Some(job) = &job {
-            let announce =
-                |kind: &'static str, message: &str| self.pool.events.emit(Event::new(kind, message.into()));
-            announce("rebuild_started", "a rebuild has started");
+            self.pool.events.of_pool(Kind::REBUILD_STARTED, "a rebuild has started");
             self.load.lock().clear();
             let mut levels = bytes_by_danger.keys().rev();
             let result = levels.try_for_each(|level| self.mend_level(pass, *level, job));
             match result.and(self.store.sync()) {
-                Ok(()) => announce("rebuild_finished", "the rebuild has finished"),
+                Ok(()) => self.pool.events.of_pool(Kind::REBUILD_FINISHED, "the rebuild has finished"),
                 Err(Error::Stopped) => return Err(Error::Stopped),
                 Err(error) => {
-                    announce("rebuild_failed", &format!("the rebuild has failed: {error}"));
+                    self.pool
+                        .events
+                        .of_pool(Kind::REBUILD_FAILED, format!("the rebuild has failed: {error}"));
                     return Err(error);
                 }
             }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::rebuild::Reads;
 use super::repair::Tally;
-use super::{Event, PoolState, Volume};
+use super::{Kind, PoolState, Volume};
 use crate::disk::BLOCK_BYTES;
 use crate::error::Result;
 use crate::fs::Time;
@@ -57,7 +57,7 @@ impl Volume {
         let (repaired, lost) = (tally.blocks_repaired, tally.damaged_files.len());
         if outcome.is_ok() {
             let message = format!("the scrub has finished: {repaired} blocks repaired, {lost} files damaged");
-            self.pool.events.emit(Event::new("scrub_finished", message));
+            self.pool.events.of_pool(Kind::SCRUB_FINISHED, message);
         }
         Ok(ScrubReport {
             bytes_checked: tally.traffic.bytes() + tally.metadata_bytes,

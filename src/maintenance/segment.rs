@@ -5,7 +5,7 @@
 
 use super::rebuild::Reads;
 use super::repair::Tally;
-use super::{Event, Volume, printable};
+use super::{Kind, Volume, printable};
 use crate::error::Result;
 use crate::meta::Read;
 use crate::pool::Membership;
@@ -112,7 +112,7 @@ impl Volume {
         if let Some(first) = files.first().filter(|_| after.lost != before.lost) {
             let message =
                 format!("{} file(s) are damaged beyond repair, such as {}", files.len(), printable(first));
-            self.pool.events.emit(Event::new("data_lost", message));
+            self.pool.events.of_pool(Kind::DATA_LOST, message);
         }
         tally.name_damaged(files.iter().map(|path| printable(path)));
         if self.pool.shortfall().0 == 0 && self.store.unused_bytes() > segment.capacity_bytes() as u64 {

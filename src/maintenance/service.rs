@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Access, Event, Options, PoolState, Reads, Status, Volume};
+use super::{Access, Kind, Options, PoolState, Reads, Status, Volume};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::pool::{Initiative, Pool};
@@ -75,7 +75,7 @@ impl Service {
             service.spawn("pbfs-upkeep", TICK, upkeep());
         }
         if options.automatic {
-            service.spawn("pbfs-watch", LOOK_AT_DISKS_EVERY, watcher());
+            service.spawn("pbfs-watch", LOOK_AT_DISKS_EVERY, watcher(service.pool.check_writable().is_ok()));
         }
         if options.automatic && options.access == Access::ReadWrite {
             service.spawn("pbfs-repair", TICK, jobs());
@@ -214,14 +214,20 @@ fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
     }
 }
 
-fn watcher() -> impl FnMut(&Volume) -> Result<()> {
-    let mut was = PoolState::Healthy;
+fn watcher(mut was_writable: bool) -> impl FnMut(&Volume) -> Result<()> {
+    let mut had_failed = false;
     move |volume| {
         let result = volume.pool.watch(Initiative::Routine);
         let status = volume.status();
-        if std::mem::replace(&mut was, status.state) != PoolState::Failed && status.state == PoolState::Failed
+        let has_failed = status.state == PoolState::Failed;
+        if !std::mem::replace(&mut had_failed, has_failed) && has_failed {
+            volume.pool.events.of_pool(Kind::POOL_FAILED, status.problem.unwrap_or_default());
+        }
+        let writable = volume.pool.check_writable();
+        if let (true, Err(error @ Error::ReadOnly(_))) =
+            (std::mem::replace(&mut was_writable, writable.is_ok()), writable)
         {
-            volume.pool.events.emit(Event::new("pool_failed", status.problem.unwrap_or_default()));
+            volume.pool.events.of_pool(Kind::POOL_READ_ONLY, error.to_string());
         }
         if volume.pool.access == Access::ReadWrite { result } else { Ok(()) }
     }

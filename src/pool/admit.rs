@@ -8,7 +8,7 @@ use super::create::{check_apart, claim_empty};
 use super::epoch::Consent;
 use super::label::{DiskId, MAX_SLOTS, Slot, Standing};
 use super::probe::{self, Probe, Sight};
-use super::{Access, Event, Member, Pool, Site};
+use super::{Access, Kind, Member, Pool, Site};
 use crate::disk::{Caching, Lock, Queue};
 use crate::error::{Error, Result};
 
@@ -74,7 +74,7 @@ impl Pool {
         self.changes.fetch_add(1, SeqCst);
         prepared?;
         self.set_trouble(path, None);
-        self.events.emit(Event::about("disk_returned", path, "the disk is back, and will catch up"));
+        self.events.of_disk(Kind::DISK_RETURNED, path, "the disk is back, and will catch up");
         self.transit(&mut highest, Consent::Quorum, &|_| {})
     }
 
@@ -139,7 +139,7 @@ impl Pool {
         } else {
             "it joins the pool"
         };
-        self.events.emit(Event::about("disk_adopted", path, what));
+        self.events.of_disk(Kind::DISK_ADOPTED, path, what);
         changed.and_then(|()| member.check_working())
     }
 

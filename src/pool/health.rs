@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::label::Standing;
 use super::probe::{Probe, Sight};
-use super::{Event, Pool, State, quorum};
+use super::{Kind, Pool, State, quorum};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -212,7 +212,7 @@ impl Pool {
     pub(crate) fn report_absences(&self) {
         for disk in self.disk_statuses() {
             if let (DiskState::Missing | DiskState::Failed, Some(note)) = (disk.state, &disk.note) {
-                self.events.emit(Event::about("disk_missing", Path::new(&disk.path), note));
+                self.events.of_disk(Kind::DISK_MISSING, Path::new(&disk.path), note);
             }
         }
     }

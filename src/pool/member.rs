@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::label::DiskId;
 use super::reserve::Reserve;
-use super::{Event, Events};
+use super::{Events, Kind};
 use crate::disk::{Caching, Disk, Io, Pending, Space};
 use crate::error::{Error, Result, is_full};
 
@@ -119,17 +119,13 @@ impl Member {
     fn count(&self, counter: &AtomicU64, more: u64, what: &str) {
         let before = counter.fetch_add(more, SeqCst);
         if before.leading_zeros() != (before + more).leading_zeros() {
-            self.events.emit(Event::about(
-                "disk_errors",
-                &self.path,
-                &format!("{what} ({} so far)", before + more),
-            ));
+            self.events.of_disk(Kind::DISK_ERRORS, &self.path, &format!("{what} ({} so far)", before + more));
         }
     }
 
     pub(crate) fn fail(&self, cause: String) {
         if self.failure.set(cause.clone()).is_ok() {
-            self.events.emit(Event::about("disk_failed", &self.path, &cause));
+            self.events.of_disk(Kind::DISK_FAILED, &self.path, &cause);
         }
     }
 

@@ -12,6 +12,7 @@ mod admit;
 mod assemble;
 mod create;
 mod epoch;
+mod event;
 mod health;
 mod label;
 mod member;
@@ -24,7 +25,7 @@ pub(crate) mod samples;
 mod watch;
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -34,6 +35,7 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use assemble::identify;
 pub(crate) use create::{check_geometry, check_new_disks};
 pub(crate) use epoch::Attempt;
+pub(crate) use event::{Event, Events, Kind};
 pub(crate) use health::{DiskRole, DiskState, DiskStatus};
 pub(crate) use label::{DiskId, Epoch, Membership, PoolId, Slot, Standing};
 pub(crate) use member::{Counters, Member, write_all};
@@ -52,36 +54,6 @@ pub(crate) enum Access {
     ReadOnly,
     /// Read-only, and makes do with whatever is there, even if it may be out of date.
     Salvage,
-}
-
-/// Something that the pool's owner should hear of.
-#[derive(Clone, Debug)]
-pub(crate) struct Event {
-    pub kind: &'static str,
-    pub disk: Option<PathBuf>,
-    pub message: String,
-}
-
-impl Event {
-    pub(crate) fn new(kind: &'static str, message: String) -> Event {
-        Event { kind, disk: None, message }
-    }
-
-    pub(crate) fn about(kind: &'static str, disk: &Path, what: &str) -> Event {
-        Event { kind, disk: Some(disk.to_owned()), message: format!("{}: {what}", disk.display()) }
-    }
-}
-
-#[derive(Clone)]
-pub(crate) struct Events(pub Arc<dyn Fn(&Event) + Send + Sync>);
-
-impl Events {
-    pub(crate) fn emit(&self, event: Event) {
-        let good_news =
-            ["_started", "_finished", "_returned", "_adopted"].iter().any(|end| event.kind.ends_with(end));
-        log::log!(if good_news { log::Level::Info } else { log::Level::Warn }, "{}", event.message);
-        (self.0)(&event);
-    }
 }
 
 #[derive(Clone)]

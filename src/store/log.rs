@@ -147,7 +147,8 @@ impl Store {
 
     /// Adds bytes to the log, in one piece for each segment touched. They are dead until
     /// [`Store::count_new`] is given the pieces.
-    pub(crate) fn append<'a>(&self, txn: &Txn, mut data: &'a [u8]) -> Result<(Vec<Piece>, Filling<'a>)> { let (mut pieces, mut filling) = (Vec::new(), Filling::default());
+    pub(crate) fn append<'a>(&self, txn: &Txn, mut data: &'a [u8]) -> Result<(Vec<Piece>, Filling<'a>)> {
+        let (mut pieces, mut filling) = (Vec::new(), Filling::default());
         while !data.is_empty() {
             let mut log = self.log.lock();
             let open = match &log.open {

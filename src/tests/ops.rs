@@ -41,7 +41,7 @@ pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcom
             let at = if random.bool() { at } else { model.items[&file].data.len().min(MAX_OFFSET) };
             let bytes = random_bytes(random, len);
             model.write(file, at, &bytes);
-            (fs.write(file, at as u64, &bytes, false), Ok(()))
+            (fs.write(file, at as u64, &bytes, false).map(drop), Ok(()))
         }
         (7, Some(file)) => {
             model.data(file).resize(at, 0);

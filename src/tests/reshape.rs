@@ -63,7 +63,7 @@ fn change_that_cannot_fit_is_refused_before_it_starts() {
     let membership = volume.pool.membership();
     assert!(refusal(volume.remove(&path(0))).contains("would fit"));
     assert!(refusal(volume.reshape(CodeSpec::new(2, 2), None)).contains("would fit"));
-    assert!(refusal(volume.reshape(CodeSpec::new(5, 2), None)).contains("needs 7 directories"));
+    assert!(refusal(volume.reshape(CodeSpec::new(5, 2), None)).contains("needs 7 disks"));
     assert_eq!(volume.pool.membership(), membership);
 }
 

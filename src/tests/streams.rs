@@ -1,4 +1,4 @@
-//! Data shards that are written ahead of their segment's seal, and all that can happen in between.
+//! Long writes: data shards that go to the disks ahead of their seal, and all that can happen in between.
 
 use std::sync::Arc;
 
@@ -41,10 +41,10 @@ fn crash_before_the_seal_leaves_no_shard_behind() {
 fn disk_that_was_away_before_the_seal_gets_its_whole_shard() {
     let (world, volume, data) = streaming(6);
     let (disk, name) = world.find_shard(0, 0);
+    world.damage(disk, &name, 0..1);
     let drive = world.unplug(disk);
     watch(&volume);
     world.plug(disk, drive);
-    world.sim.edit(drive, &name, |bytes| bytes.fill(0));
     watch(&volume);
     volume.fs.sync().unwrap();
     assert_eq!(scrub(&volume).blocks_repaired, 0);
@@ -60,4 +60,15 @@ fn disk_that_is_removed_before_the_seal_is_left_with_nothing() {
     volume.close().unwrap();
     world.options.disks.retain(|at| *at != path(disk));
     world.assert_survives_any_two(&[("file", &data)]);
+}
+
+#[test]
+fn overwrite_of_very_many_extents_takes_several_batches() {
+    let (volume, data) = (World::new().open(), bytes(1, 6000));
+    let file = put(&volume, "file", b"");
+    (0..3000).for_each(|at| drop(volume.fs.write(file, at * 2, b"x", false).unwrap()));
+    let before = volume.store.meta.applied();
+    volume.fs.write(file, 0, &data, false).unwrap();
+    assert_eq!(volume.store.meta.applied() - before, 3);
+    assert_holds(&volume, "file", &data);
 }

@@ -57,6 +57,15 @@ fn hung_disk_is_failed_so_that_writes_go_on_and_is_taken_back_when_it_answers() 
 }
 
 #[test]
+fn pool_that_turns_read_only_in_use_says_so() {
+    let sim = Sim::new(1).with_threads();
+    let world = World::create(sim, crate::code::CodeSpec::new(2, 2), &[DISK_BYTES; 4], Some(256 << 10));
+    let _service = Service::open(Options { automatic: true, ..world.options.clone() }).unwrap();
+    (2..4).for_each(|disk| _ = world.unplug(disk));
+    wait_until("the event comes", || world.events.lock().iter().any(|event| event.kind == "pool_read_only"));
+}
+
+#[test]
 fn passing_read_errors_during_clean_up_delete_nothing() {
     let (world, data) = (World::new(), bytes(1, 2 << 20));
     let volume = world.open();

@@ -25,4 +25,5 @@ mod rot;
 mod semantics;
 mod space;
 mod sshfs;
+mod stopping;
 mod wrong_calls;

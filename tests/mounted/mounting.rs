@@ -184,3 +184,22 @@ fn read_only_mount_and_status_change_nothing_on_any_disk() {
     pool.unmount();
     assert_eq!(on_disks(&pool), before);
 }
+
+#[test]
+fn allow_root_keeps_out_a_user_who_has_a_way_past_the_mount_point() {
+    if !have_root() {
+        return;
+    }
+    let mut pool = Pool::created();
+    pool.mount_with("allow_root");
+    pool.shell(&format!(
+        "cd {}; mkdir -m 755 dir; echo secret >dir/file; chmod 666 dir/file",
+        pool.mnt.display()
+    ));
+    let dir = File::open(pool.mnt.join("dir")).unwrap();
+    let open = || rustix::fs::openat(&dir, "file", rustix::fs::OFlags::RDWR, rustix::fs::Mode::empty());
+    // The kernel then has all that it needs to answer without asking.
+    pool.shell(&format!("cd {}; getfacl dir dir/file; cat dir/file", pool.mnt.display()));
+    open().unwrap();
+    assert_eq!(crate::harness::as_user(65534, &[65534], open).unwrap_err(), rustix::io::Errno::ACCESS);
+}

@@ -191,3 +191,34 @@ fn all_that_pbfs_puts_on_the_disks_is_private_whatever_the_umask() {
     ));
     assert_eq!(open_to_others, "");
 }
+
+#[test]
+fn page_lost_on_every_replica_costs_only_its_own_files() {
+    let mut pool = Pool::mounted();
+    let target = |number: usize| format!("target number {number:04}");
+    let link = |pool: &Pool, number: usize| pool.mnt.join(number.to_string());
+    (0..1000).for_each(|number| std::os::unix::fs::symlink(target(number), link(&pool, number)).unwrap());
+    pool.unmount();
+    for index in pool.disks.iter().map(|disk| disk.join("meta/index")).filter(|index| index.exists()) {
+        let mut bytes = fs::read(&index).unwrap();
+        while let Some(at) = bytes.windows(18).position(|bytes| bytes == target(20).as_bytes()) {
+            bytes[at] ^= 1;
+        }
+        fs::write(index, bytes).unwrap();
+    }
+    pool.mount_with("ro");
+    assert_eq!(fs::read_dir(&pool.mnt).unwrap().map(Result::unwrap).count(), 1000);
+    std::thread::scope(|scope| {
+        let others = scope.spawn(|| {
+            for number in 100..1000 {
+                assert_eq!(fs::read_link(link(&pool, number)).unwrap(), Path::new(&target(number)));
+            }
+        });
+        loop {
+            assert_eq!(fs::read_link(link(&pool, 20)).unwrap_err().raw_os_error(), Some(libc::EIO));
+            if others.is_finished() {
+                break;
+            }
+        }
+    });
+}

@@ -329,3 +329,20 @@ fn full_pool_holds_nine_tenths_of_what_the_code_allows() {
         fs::remove_file(pool.mnt.join("file")).unwrap();
     }
 }
+
+#[test]
+fn df_does_not_grow_when_disks_on_a_shared_filesystem_are_away() {
+    if !have_root() {
+        return;
+    }
+    let mut pool = Pool::blank_in_memory(&[600 * MIB]);
+    pool.disks = (0..6).map(|disk| pool.disks[0].join(disk.to_string())).collect();
+    pool.disks.iter().for_each(|disk| fs::create_dir(disk).unwrap());
+    pool.create(&[]).ok();
+    pool.mount();
+    let whole_bytes = free_bytes(&pool.mnt);
+    pool.unmount();
+    pool.disks[4..].iter().for_each(|disk| fs::rename(disk, disk.with_extension("away")).unwrap());
+    pool.mount();
+    assert_near(free_bytes(&pool.mnt), whole_bytes, 5);
+}

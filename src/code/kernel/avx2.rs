@@ -3,7 +3,8 @@
 use std::arch::x86_64::*;
 use std::sync::LazyLock;
 
-use super::vector::{self, Vector};
+use super::register256::{Multiply, Register};
+use super::vector;
 use super::{Kernel, Pass, Step};
 use crate::code::field::mul;
 
@@ -22,55 +23,25 @@ pub(super) fn detect() -> Option<Kernel> {
 #[target_feature(enable = "avx2")]
 unsafe fn run(steps: &[Step], pass: Pass) {
     // SAFETY: `detect` found the instructions, and the caller of `Kernel::run` promises the rest.
-    unsafe { vector::run::<Register, 2>(&HALF_PRODUCTS, steps, pass) }
+    unsafe { vector::run::<Register<Shuffle>, 2>(&HALF_PRODUCTS, steps, pass) }
 }
 
 #[derive(Clone, Copy)]
-struct Register(__m256i);
+struct Shuffle;
 
-impl Vector for Register {
+impl Multiply for Shuffle {
     type Factor = [[u8; 16]; 2];
 
     #[inline(always)]
-    unsafe fn zero() -> Self {
-        // SAFETY: the trait's contract.
-        unsafe { Register(_mm256_setzero_si256()) }
-    }
-
-    #[inline(always)]
-    unsafe fn load(from: *const u8) -> Self {
-        // SAFETY: the trait's contract.
-        unsafe { Register(_mm256_loadu_si256(from.cast())) }
-    }
-
-    #[inline(always)]
-    unsafe fn store(self, to: *mut u8) {
-        // SAFETY: the trait's contract.
-        unsafe { _mm256_storeu_si256(to.cast(), self.0) }
-    }
-
-    #[inline(always)]
-    unsafe fn stream(self, to: *mut u8) {
-        // SAFETY: the trait's contract.
-        unsafe { _mm256_stream_si256(to.cast(), self.0) }
-    }
-
-    #[inline(always)]
-    unsafe fn xor(self, other: Self) -> Self {
-        // SAFETY: the trait's contract.
-        unsafe { Register(_mm256_xor_si256(self.0, other.0)) }
-    }
-
-    #[inline(always)]
-    unsafe fn times(self, factor: &Self::Factor) -> Self {
+    unsafe fn times(bytes: __m256i, factor: &Self::Factor) -> __m256i {
         // SAFETY: the trait's contract.
         unsafe {
             let mask = _mm256_set1_epi8(0x0f);
-            let low = _mm256_and_si256(self.0, mask);
-            let high = _mm256_and_si256(_mm256_srli_epi16::<4>(self.0), mask);
+            let low = _mm256_and_si256(bytes, mask);
+            let high = _mm256_and_si256(_mm256_srli_epi16::<4>(bytes), mask);
             let of_low = _mm256_broadcastsi128_si256(_mm_loadu_si128(factor[0].as_ptr().cast()));
             let of_high = _mm256_broadcastsi128_si256(_mm_loadu_si128(factor[1].as_ptr().cast()));
-            Register(_mm256_xor_si256(_mm256_shuffle_epi8(of_low, low), _mm256_shuffle_epi8(of_high, high)))
+            _mm256_xor_si256(_mm256_shuffle_epi8(of_low, low), _mm256_shuffle_epi8(of_high, high))
         }
     }
 }

@@ -10,6 +10,8 @@ mod gfni256;
 mod gfni512;
 mod portable;
 #[cfg(target_arch = "x86_64")]
+mod register256;
+#[cfg(target_arch = "x86_64")]
 mod vector;
 
 use std::ops::Range;
