@@ -13,6 +13,9 @@ use super::kernel::{Kernel, LINE_BYTES, Pass, STRIDE_BYTES, Step};
 /// Long enough for memory to stream, and short enough that a row is still cached when it is used again.
 const SLICE_BYTES: usize = 8192;
 
+/// With many rows, slices get shorter so that all of them together are about this long.
+const PASS_BYTES: usize = 4 << 20;
+
 /// The most scratch that a thread keeps, unless even the shortest slices need more.
 const SCRATCH_BYTES: usize = 1 << 20;
 
@@ -119,7 +122,7 @@ impl Plan {
     }
 
     fn slice_bytes(&self) -> usize {
-        let fits = SCRATCH_BYTES / self.scratch_rows.max(1);
+        let fits = (SCRATCH_BYTES / self.scratch_rows.max(1)).min(PASS_BYTES / self.inputs.len().max(1));
         (1 << fits.max(1).ilog2()).clamp(STRIDE_BYTES, SLICE_BYTES)
     }
 

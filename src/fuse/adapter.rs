@@ -14,6 +14,7 @@ use fuser::*;
 use parking_lot::Mutex;
 
 use super::convert::*;
+use super::linger::Linger;
 use super::privileges;
 use super::syncs::SyncQueue;
 use crate::error::Result;
@@ -44,6 +45,7 @@ pub(super) struct Adapter {
     silent_open: bool,
     /// Whether each change is committed before its reply. The kernel sees to that only for `write`.
     is_sync: bool,
+    pub linger: Arc<Linger>,
     syncs: SyncQueue<ReplyEmpty>,
     /// A stack, so that only as many exist as reads have overlapped, and the warmest is used next.
     read_buffers: Mutex<Vec<Vec<u8>>>,
@@ -51,7 +53,15 @@ pub(super) struct Adapter {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, threads: u16, silent_open: bool, is_sync: bool) -> Self {
-        Self { fs, threads, silent_open, is_sync, syncs: SyncQueue::new(), read_buffers: Mutex::default() }
+        Self {
+            fs,
+            threads,
+            silent_open,
+            is_sync,
+            linger: Arc::default(),
+            syncs: SyncQueue::new(),
+            read_buffers: Mutex::default(),
+        }
     }
 
     /// The one place where errors become errno values.
@@ -96,6 +106,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _linger = self.linger.afterwards();
         match self.call(|fs| fs.lookup(inode(parent), name.as_bytes())) {
             Err(errno) if errno == Errno::ENOENT => send_absent(reply),
             answer => send_entry(reply, answer),
@@ -107,6 +118,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _linger = self.linger.afterwards();
         send_attr(reply, self.call(|fs| fs.getattr(inode(ino))));
     }
 
@@ -128,6 +140,7 @@ impl Filesystem for Adapter {
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, drop_privileges: bool, reply: ReplyAttr,
     ) {
+        let _linger = self.linger.afterwards();
         let (atime, mtime) = (atime.map(time), mtime.map(time));
         // `chown(-1, -1)` arrives empty and unchecked. It drops privileges, but only the owner's call may.
         let is_empty = mode.or(uid).or(gid).is_none() && size_bytes.is_none() && atime.or(mtime).is_none();
@@ -154,6 +167,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _linger = self.linger.afterwards();
         self.make(parent, name, &NewNode { rdev, ..new_node(mode, umask, owner) }, reply);
     }
 
@@ -175,6 +189,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
+        let _linger = self.linger.afterwards();
         if self.silent_open {
             // The kernel falls back on `mknod`, which needs no `release`.
             return reply.error(Errno::ENOSYS);
@@ -196,6 +211,7 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _linger = self.linger.afterwards();
         send_empty(reply, self.change(|fs| fs.unlink(inode(parent), name.as_bytes())));
     }
 
@@ -225,6 +241,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
+        let _linger = self.linger.afterwards();
         let size = size as usize;
         let mut buffer = self.read_buffers.lock().pop().unwrap_or_default();
         buffer.resize(buffer.len().max(size), 0);
@@ -239,6 +256,7 @@ impl Filesystem for Adapter {
         &self, caller: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        let _linger = self.linger.afterwards();
         const DIRECT_AND_SYNC: i32 = libc::O_DIRECT | libc::O_DSYNC;
         let drop_privileges = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let answer = self.call(|fs| {
@@ -261,6 +279,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _linger = self.linger.afterwards();
         self.sync(reply);
     }
 
@@ -357,6 +376,7 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room_bytes: u32, reply: ReplyXattr) {
+        let _linger = self.linger.afterwards();
         send_xattr(reply, room_bytes, self.call(|fs| fs.getxattr(inode(ino), name.as_bytes())));
     }
 

@@ -6,6 +6,7 @@
 
 mod adapter;
 mod convert;
+mod linger;
 pub(crate) mod mounts;
 mod privileges;
 mod syncs;
@@ -75,7 +76,10 @@ impl Mount {
         let silent_open = config.acl != SessionACL::RootAndOwner
             && is_silent_open_safe(&rustix::system::uname().release().to_string_lossy());
         let is_sync = config.mount_options.contains(&MountOption::Sync);
-        let mut session = Session::new(Adapter::new(fs, threads, silent_open, is_sync), point, &config)?;
+        let adapter = Adapter::new(fs, threads, silent_open, is_sync);
+        let linger = adapter.linger.clone();
+        let mut session = Session::new(adapter, point, &config)?;
+        linger.watch(session.as_fd().try_clone_to_owned()?);
         let mount = Self {
             point: point.to_owned(),
             device: mounts::at(point).ok().flatten().map(|entry| entry.device),
