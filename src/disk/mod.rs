@@ -23,6 +23,9 @@ pub(crate) use queue::{Disk, Io, Pending, Queue};
 /// The unit of checksums, and the alignment of rows, journal records and index pages.
 pub(crate) const BLOCK_BYTES: usize = 4096;
 
+/// The most that [`Directory::read_at_once`] reads past the page cache.
+pub(crate) const AT_ONCE_BYTES: usize = 32 << 10;
+
 /// Where this file exists, it is locked together with its directory.
 pub(crate) const LOCKED_FILE: &str = "reserve";
 

@@ -14,10 +14,9 @@ use io_uring::{IoUring, opcode};
 use parking_lot::Mutex;
 use rustix::io::ReadWriteFlags;
 
-use super::Buffer;
 use super::queue::SPIN;
+use super::{AT_ONCE_BYTES, Buffer};
 
-const LONGEST_BYTES: usize = 32 << 10;
 const MOST_RINGS: usize = 32;
 /// Longer than a hard disk's seek.
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -44,7 +43,7 @@ impl Ring {
         // Where `io_uring` is forbidden, this also ends the attempts.
         RINGS_TRIED.fetch_update(Relaxed, Relaxed, |tried| (tried < MOST_RINGS).then_some(tried + 1)).ok()?;
         let ring =
-            Ring { uring: IoUring::new(1).ok()?, buffer: Buffer::new(LONGEST_BYTES), is_reading: false };
+            Ring { uring: IoUring::new(1).ok()?, buffer: Buffer::new(AT_ONCE_BYTES), is_reading: false };
         Some(Box::leak(Box::new(ring)))
     }
 
@@ -78,7 +77,7 @@ impl Ring {
 
 /// Fills `into` from a file that was opened with `O_DIRECT`, and says whether it did.
 pub(super) fn read_direct(file: &File, offset_bytes: u64, into: &mut [u8]) -> bool {
-    let Some(ring) = (into.len() <= LONGEST_BYTES).then(Ring::take_idle).flatten() else { return false };
+    let Some(ring) = (into.len() <= AT_ONCE_BYTES).then(Ring::take_idle).flatten() else { return false };
     let was_read =
         ring.read(file, offset_bytes, into.len()).map(|bytes| into.copy_from_slice(bytes)).is_some();
     RINGS.lock().push(ring);

@@ -237,12 +237,6 @@ impl Disk {
         directory.is_some_and(|directory| directory.read_at_once(name, offset_bytes, into, caching))
     }
 
-    /// The outcome of a job that needed no queue.
-    pub(crate) fn done<T>(&self, value: T) -> Pending<T> {
-        let slot = Arc::new(Slot { result: Mutex::new(Some(Ok(value))), filled: Condvar::new() });
-        Pending { slot, progress: self.queue.progress.clone() }
-    }
-
     pub(crate) fn is_crowded(&self) -> bool {
         self.queue.sender.as_ref().is_some_and(|sender| sender.len() > QUEUED_JOBS / 2)
     }

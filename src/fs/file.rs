@@ -89,15 +89,17 @@ impl Fs {
             parts.push((mapped, self.store.source(&view, mapped.piece.segment)?));
         }
         drop(view);
-        parts.iter().for_each(|(mapped, source)| source.prefetch(mapped.piece, parts.len() == 1));
+        let is_alone = parts.len() == 1;
+        parts.iter().filter(|_| !is_alone).for_each(|(mapped, source)| source.prefetch(mapped.piece));
         let mut filled = 0;
         for (mapped, source) in &parts {
             let start = (mapped.offset_bytes - offset_bytes) as usize;
             into[filled..start].fill(0);
             filled = start + mapped.piece.len_bytes as usize;
-            source
-                .read(mapped.piece.offset_bytes, &mut into[start..filled])
-                .inspect_err(|error| log::error!("{error}"))?;
+            let (piece, into) = (mapped.piece, &mut into[start..filled]);
+            let read =
+                if is_alone { source.read_alone(piece, into) } else { source.read(piece.offset_bytes, into) };
+            read.inspect_err(|error| log::error!("{error}"))?;
         }
         into[filled..len as usize].fill(0);
         Ok(len as usize)

@@ -94,16 +94,14 @@ impl Fs {
             let source = self.store.source(&view, id)?;
             drop(view);
             let pieces = found.iter().map(|reference| reference.mapped.piece);
-            pieces
-                .filter(|piece| piece.len_bytes <= SMALL_BYTES)
-                .for_each(|piece| source.prefetch(piece, false));
+            pieces.filter(|piece| piece.len_bytes <= SMALL_BYTES).for_each(|piece| source.prefetch(piece));
             for range in found.iter().map(Reference::range) {
                 copied_to = range.start.max(copied_to);
                 while copied_to < range.end {
                     let len_bytes = STEP_BYTES.min(range.end - copied_to);
                     let piece = Piece { segment: id, offset_bytes: copied_to, len_bytes };
                     if len_bytes > SMALL_BYTES {
-                        source.prefetch(piece, false);
+                        source.prefetch(piece);
                     }
                     if !self.copy(copies, &source, piece)? {
                         break;

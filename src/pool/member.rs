@@ -56,10 +56,6 @@ impl Member {
         self.disk.read_at_once(name, offset_bytes, into, caching)
     }
 
-    pub(crate) fn done<T>(&self, value: T) -> Pending<T> {
-        self.disk.done(value)
-    }
-
     /// Starts a job that writes. When the disk is full, the job runs again from its start with
     /// space from the reserve. Pass the result to [`Member::written`].
     pub(crate) fn write<T: Send + 'static>(

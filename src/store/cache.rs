@@ -23,6 +23,12 @@ pub(super) struct Fetch {
     pub blocks: Pending<Arc<Blocks>>,
 }
 
+impl Fetch {
+    fn covers(&self, range: &Range<usize>) -> bool {
+        self.range.start <= range.start && range.end <= self.range.end
+    }
+}
+
 /// A shard on one disk.
 type ShardKey = (SegmentId, usize, DiskId);
 
@@ -63,21 +69,34 @@ impl Cache {
         self.limit_bytes / 6
     }
 
+    /// The file of a shard that was read before, unless a read of `range` is at hand too.
+    pub(super) fn file_if_uncached(
+        &self,
+        segment: &Segment,
+        shard: usize,
+        disk: DiskId,
+        range: &Range<usize>,
+    ) -> Option<Arc<ShardFile>> {
+        let (key, state) = ((segment.id, shard, disk), &mut *self.state.lock());
+        let fetches = state.cells.peek(&(key, segment.cell(range.start).start));
+        let is_cached = fetches.is_some_and(|fetches| fetches.iter().any(|fetch| fetch.covers(range)));
+        state.files.get(&key).filter(|_| !is_cached).cloned()
+    }
+
     /// A read that covers `range`, which is whole blocks of one cell. Starts one if there is none.
-    /// If the caller has nothing else to start, `at_once` lets its own thread do the read.
+
     pub(super) fn fetch(
         &self,
         segment: &Segment,
         shard: usize,
         disk: &Member,
         range: Range<usize>,
-        at_once: bool,
     ) -> Arc<Fetch> {
         let key = (segment.id, shard, disk.id);
         let cell = (key, segment.cell(range.start).start);
         let mut locked = self.state.lock();
         let state = &mut *locked;
-        let covers = |fetch: &&Arc<Fetch>| fetch.range.start <= range.start && range.end <= fetch.range.end;
+        let covers = |fetch: &&Arc<Fetch>| fetch.covers(&range);
         if let Some(fetch) = state.cells.get(&cell).and_then(|fetches| fetches.iter().find(covers)) {
             return fetch.clone();
         }
@@ -89,11 +108,8 @@ impl Cache {
         let (file, wanted) = (file.clone(), range.clone());
         // A hung disk's queue may be full, and that must not hold up reads from the others.
         drop(locked);
-        let blocks = match at_once.then(|| file.read_at_once(disk, range.clone())).flatten() {
-            Some(blocks) => disk.done(Arc::new(blocks)),
-            None => disk.read(move |io| file.read(io, wanted).map(Arc::new)),
-        };
-        let fetch = Arc::new(Fetch { range, blocks });
+        let fetch =
+            Arc::new(Fetch { range, blocks: disk.read(move |io| file.read(io, wanted).map(Arc::new)) });
         let state = &mut *self.state.lock();
         let fetches = state.cells.get_or_insert_mut(cell, Vec::new);
         state.cells_bytes -= cost(fetches);

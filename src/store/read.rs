@@ -53,6 +53,13 @@ pub(super) struct Stream {
     is_at_end: bool,
 }
 
+/// What to fetch for a reader.
+struct Wanted {
+    range: Range<usize>,
+    /// How much it has read in order, if that is enough to read ahead for it.
+    stream_bytes: Option<usize>,
+}
+
 impl Store {
     /// Call it in the same view that named the segment, so that it cannot be deleted in between.
     pub(crate) fn source(&self, view: &impl Read, id: SegmentId) -> Result<Source<'_>> {
@@ -82,11 +89,22 @@ impl Store {
 
 impl Source<'_> {
     /// Starts reading a piece, and what follows it if the reader is going through in order.
-    /// A piece that is all that the reader wants, `is_alone`, may be read here and now.
-    pub(crate) fn prefetch(&self, piece: Piece, is_alone: bool) {
+    pub(crate) fn prefetch(&self, piece: Piece) {
         if let Source::Sealed(sealed) = self {
-            sealed.prefetch(piece.offset_bytes as usize..piece.end_bytes() as usize, is_alone);
+            sealed.prefetch(sealed.follow(piece));
         }
+    }
+
+    /// Reads a piece that is all that the reader wants for now, and has not been prefetched.
+    pub(crate) fn read_alone(&self, piece: Piece, into: &mut [u8]) -> Result<()> {
+        if let Source::Sealed(sealed) = self {
+            let wanted = sealed.follow(piece);
+            if wanted.stream_bytes.is_none() && sealed.read_at_once(wanted.range.clone(), into).is_some() {
+                return Ok(());
+            }
+            sealed.prefetch(wanted);
+        }
+        self.read(piece.offset_bytes, into)
     }
 
     pub(crate) fn read(&self, offset_bytes: u32, into: &mut [u8]) -> Result<()> {
@@ -119,7 +137,9 @@ impl Sealed<'_> {
         self.store.pool.reader(self.segment.places[shard].holder)
     }
 
-    fn prefetch(&self, range: Range<usize>, is_alone: bool) {
+    /// Notes where a reader has got to.
+    fn follow(&self, piece: Piece) -> Wanted {
+        let range = piece.offset_bytes as usize..piece.end_bytes() as usize;
         let mut streams = self.store.streams.lock();
         // A long file goes on in the next segment, and its reader need not prove itself again.
         let before =
@@ -134,28 +154,37 @@ impl Sealed<'_> {
         stream.run_bytes += range.len();
         stream.is_at_end =
             stream.end_bytes + self.store.cache.window_bytes() >= self.segment.capacity_bytes();
-        let run_bytes = stream.run_bytes;
-        let mut wanted = range.clone();
-        let streaming = stream.run_bytes >= STREAM_FROM_BYTES && stream.run_bytes >= range.len() * 2;
-        if streaming {
-            let ahead = (stream.run_bytes * 2).min(self.store.cache.window_bytes());
-            wanted = stream.fetched_to_bytes.max(range.start)..range.end + ahead;
-            stream.fetched_to_bytes = stream.fetched_to_bytes.max(wanted.end);
+        if stream.run_bytes < STREAM_FROM_BYTES.max(range.len() * 2) {
+            return Wanted { range, stream_bytes: None };
         }
-        drop(streams);
-        for run in self.segment.runs(wanted) {
-            let blocks =
-                if streaming { self.segment.cell(run.in_shard.start) } else { whole_blocks(&run.in_shard) };
-            match self.holder(run.shard).filter(|disk| !disk.is_slow()) {
-                Some(disk) if disk.is_crowded() => {}
-                Some(disk) => {
-                    let is_all = is_alone && !streaming && run.in_shard.len() == range.len();
-                    self.store.cache.fetch(&self.segment, run.shard, &disk, blocks, is_all);
-                }
-                None if streaming => self.prefetch_helpers(run.shard, blocks, run_bytes),
-                None => {}
+        let ahead = (stream.run_bytes * 2).min(self.store.cache.window_bytes());
+        let range = stream.fetched_to_bytes.max(range.start)..range.end + ahead;
+        stream.fetched_to_bytes = stream.fetched_to_bytes.max(range.end);
+        Wanted { range, stream_bytes: Some(stream.run_bytes) }
+    }
+
+    fn prefetch(&self, Wanted { range, stream_bytes }: Wanted) {
+        for run in self.segment.runs(range) {
+            let blocks = match stream_bytes {
+                Some(_) => self.segment.cell(run.in_shard.start),
+                None => whole_blocks(&run.in_shard),
+            };
+            match (self.holder(run.shard).filter(|disk| !disk.is_slow()), stream_bytes) {
+                (Some(disk), _) if disk.is_crowded() => {}
+                (Some(disk), _) => drop(self.store.cache.fetch(&self.segment, run.shard, &disk, blocks)),
+                (None, Some(run_bytes)) => self.prefetch_helpers(run.shard, blocks, run_bytes),
+                (None, None) => {}
             }
         }
+    }
+
+    /// The short cut for a small range within one cell, past the disk's queue and the cache.
+    fn read_at_once(&self, range: Range<usize>, into: &mut [u8]) -> Option<()> {
+        let run = self.segment.runs(range).next().filter(|run| run.in_shard.len() == into.len())?;
+        let (disk, blocks) = (self.holder(run.shard)?, whole_blocks(&run.in_shard));
+        let file = self.store.cache.file_if_uncached(&self.segment, run.shard, disk.id, &blocks)?;
+        into.copy_from_slice(file.read_at_once(&disk, blocks)?.slice(&run.in_shard));
+        Some(())
     }
 
     /// Waits for a read, and reports any damage in it.
@@ -188,7 +217,7 @@ impl Sealed<'_> {
         let range = whole_blocks(&run.in_shard);
         let mut own = None;
         if let Some(disk) = self.holder(run.shard).filter(|disk| !disk.is_slow()) {
-            let fetch = self.store.cache.fetch(&self.segment, run.shard, &disk, range.clone(), false);
+            let fetch = self.store.cache.fetch(&self.segment, run.shard, &disk, range.clone());
             own = self.finish(run.shard, &disk, &range, &fetch, false).ok();
         }
         match own.filter(|blocks| blocks.is_intact(&range)) {

@@ -62,10 +62,7 @@ impl Sealed<'_> {
         while at < range.end {
             let part = at..self.segment.cell(at).end.min(range.end);
             at = part.end;
-            fetches.push((
-                part.clone(),
-                self.store.cache.fetch(&self.segment, symbol.shard, &disk, part, false),
-            ));
+            fetches.push((part.clone(), self.store.cache.fetch(&self.segment, symbol.shard, &disk, part)));
         }
         Some((disk, fetches))
     }

@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::segment::{Segment, SegmentId, shard_dir, shard_name};
 use crate::code::CodeSpec;
-use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
+use crate::disk::{AT_ONCE_BYTES, BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::is_full;
 use crate::pool::{Member, PoolId, SHARD_DIR};
 use crate::wire::{Wire, crc64, stored};
@@ -208,7 +208,7 @@ impl ShardFile {
 
     /// Reads a few blocks on this thread, if the disk allows that and they are all intact.
     pub(super) fn read_at_once(&self, disk: &Member, range: Range<usize>) -> Option<Blocks> {
-        let sums = self.trailer.get()?.as_chunks().0;
+        let sums = self.trailer.get().filter(|_| range.len() <= AT_ONCE_BYTES)?.as_chunks().0;
         let mut bytes = Buffer::new(range.len());
         let was_read = disk.read_at_once(&self.name, range.start as u64, &mut bytes, Caching::Direct);
         let mut blocks = (range.start / BLOCK_BYTES..).zip(bytes.chunks(BLOCK_BYTES));
