@@ -155,7 +155,7 @@ macro_rules! stored {
 }
 pub(crate) use stored;
 
-/// The checksum of labels, journal records, index pages and shard headers.
+/// The checksum of labels, journal records, index pages and shard footers.
 pub(crate) fn crc64(bytes: &[u8]) -> u64 {
     crc_fast::crc64_nvme(bytes)
 }

@@ -44,11 +44,25 @@ impl Drop for KilledOnDrop {
 fn million_fsx_operations_pass_beside_compaction_and_rebuilds() {
     let mut pool = pool_with_segments_of("4M");
     tree::write_large(&pool.mnt.join("ballast"), 32);
-    let (began, log) = (Instant::now(), File::create(pool.path("fsx.log")).unwrap());
-    let mut command = fsx(&pool, fastrand::u32(..), 1_000_000);
-    let mut running = KilledOnDrop(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+    // fsx leaves a mapping behind at each `invalidate`, and slows with the square of a run's length.
+    const RUNS: u32 = 50;
+    let start = |pool: &Pool| {
+        let log = File::create(pool.path("fsx.log")).unwrap();
+        let mut command = fsx(pool, fastrand::u32(..), 1_000_000 / RUNS);
+        KilledOnDrop(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap())
+    };
+    let (began, mut running, mut passed) = (Instant::now(), start(&pool), 0);
     let (mut rebuilds, mut looks, mut compacting, mut most_bytes) = (0, 0, 0, 0);
-    while running.0.try_wait().unwrap().is_none() {
+    loop {
+        if let Some(exit) = running.0.try_wait().unwrap() {
+            let output = fs::read_to_string(pool.path("fsx.log")).unwrap();
+            assert!(exit.success() && output.contains("A-OK"), "{output}");
+            passed += 1;
+            if passed == RUNS {
+                break;
+            }
+            running = start(&pool);
+        }
         let status = pool.status();
         looks += 1;
         compacting += u32::from(status["job"]["name"] == "compaction");
@@ -65,8 +79,7 @@ fn million_fsx_operations_pass_beside_compaction_and_rebuilds() {
         }
         thread::sleep(Duration::from_millis(500));
     }
-    let output = fs::read_to_string(pool.path("fsx.log")).unwrap();
-    assert!(running.0.wait().unwrap().success() && output.contains("A-OK"), "{output}");
+
     println!(
         "1,000,000 operations in {:.0} s, {rebuilds} rebuilds, compacting at {compacting} of {looks} looks, \
          at most {} MiB on the disks",
