@@ -26,7 +26,7 @@ fn peak_mib(data: usize, parity: usize, options: &str) -> u64 {
     drop_caches();
     let (daemon, new, is_over) = (rig.mount("", options), rig.path("pbfs/new"), &AtomicBool::new(false));
     thread::scope(|scope| {
-        let mut repair = rig.command(&format!("{REPAIR} >/dev/null")).spawn().unwrap();
+        let mut repair = rig.command(&format!("{REPAIR} >repair.log 2>&1")).spawn().unwrap();
         for path in &old {
             scope.spawn(move || read_file(path, |_| is_over.load(SeqCst)));
         }

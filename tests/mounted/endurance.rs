@@ -44,7 +44,7 @@ impl Drop for KilledOnDrop {
 fn million_fsx_operations_pass_beside_compaction_and_rebuilds() {
     let mut pool = pool_with_segments_of("4M");
     tree::write_large(&pool.mnt.join("ballast"), 32);
-    // fsx leaves a mapping behind at each `invalidate`, and slows with the square of a run's length.
+    // fsx leaves a mapping behind at each mapped read, and slows with the square of a run's length.
     const RUNS: u32 = 50;
     let start = |pool: &Pool| {
         let log = File::create(pool.path("fsx.log")).unwrap();
