@@ -4,16 +4,18 @@
 //! stage is committed together with the segment's record once its shards are on the disks. A commit
 //! in between carries the open segment's new bytes itself, as its tail.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::Store;
 use super::open::{Filling, OpenSegment, unit_bytes};
 use super::seal::Ahead;
 use super::segment::{Head, Piece, Repair, Segment, SegmentId, head_key, repairs, segments, tail};
+use super::usage::{emptied, tombstone};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Read, Txn};
+use crate::pool::DiskId;
 
 /// Just under a power of two, which is how the index allocates.
 const TAIL_CHUNK_BYTES: usize = 63 << 10;
@@ -43,6 +45,8 @@ pub(super) struct Committer {
     pub head: Head,
     tail_offsets: Vec<u64>,
     ahead: Option<Ahead>,
+    /// Where attempts to seal the head have put shards. One that fails may leave some behind.
+    tried: BTreeSet<(DiskId, usize)>,
     /// The head's shards are written, but its commit failed. It may be on some replica all the
     /// same, so the shards must not be written again.
     written: Option<Segment>,
@@ -58,10 +62,16 @@ pub(super) struct Unsealed {
     pub unjournaled_bytes: usize,
 }
 
+impl Committer {
+    fn new(head: Head) -> Committer {
+        Committer { head, tail_offsets: Vec::new(), ahead: None, tried: BTreeSet::new(), written: None }
+    }
+}
+
 impl Log {
     pub(super) fn empty(head: Head) -> (Log, Committer) {
         let log = Log { closed: VecDeque::new(), open: None, open_id: head.id, open_bytes: 0, tail_bytes: 0 };
-        (log, Committer { head, tail_offsets: Vec::new(), ahead: None, written: None })
+        (log, Committer::new(head))
     }
 
     pub(super) fn has_closed(&self) -> bool {
@@ -278,7 +288,8 @@ impl Store {
             Some(segment) => segment.clone(),
             None => {
                 let (nonce, ahead) = (committer.head.nonce, committer.ahead.take());
-                let written = self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead);
+                let written =
+                    self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead, &mut committer.tried);
                 self.revoke_grant();
                 committer.written.insert(written?).clone()
             }
@@ -290,13 +301,18 @@ impl Store {
         changes.put(head_key(), &head);
         committer.tail_offsets.iter().for_each(|at| changes.delete(tail(segment.id).number(*at)));
         // Nothing may refer to it: its batch can have failed, or be lost in a crash.
-        changes.put(super::usage::emptied().number(segment.id.0), &());
+        changes.put(emptied().number(segment.id.0), &());
+        let mut kept = self.destinations(&segment);
+        kept.extend(segment.places.iter().map(|place| place.holder).zip(0..));
+        for (disk, shard) in committer.tried.difference(&kept) {
+            changes.put(tombstone(*disk, segment.id, segment.nonce, *shard as u64), &());
+        }
         let incomplete = segment.unstored() > 0;
         if incomplete {
             changes.put(repairs().number(segment.id.0), &Repair::default());
         }
         self.meta.commit(closed.stage, changes)?;
-        *committer = Committer { head, tail_offsets: Vec::new(), ahead: None, written: None };
+        *committer = Committer::new(head);
         let mut log = self.log.lock();
         log.closed.pop_front();
         log.tail_bytes = 0;

@@ -3,6 +3,7 @@
 //! Parity needs the whole segment, but data shards do not. So a stream's data goes to the disks
 //! ahead of the seal, which then has little left to write. Nothing relies on it before that seal.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -132,6 +133,13 @@ impl Store {
         true
     }
 
+    /// Each shard of a segment, after the disk that is in its slot.
+    pub(super) fn destinations(&self, segment: &Segment) -> BTreeSet<(DiskId, usize)> {
+        let membership = self.pool.membership();
+        let disk = |place: &Place| membership.slots[usize::from(place.slot)].disk;
+        segment.places.iter().map(disk).zip(0..).collect()
+    }
+
     /// Starts to write what a data shard still lacks after the blocks that `sums` are for.
     fn finish_data(
         &self,
@@ -149,15 +157,18 @@ impl Store {
         })
     }
 
-    /// Returns the segment's record. A disk that fails is left without its shard.
+    /// Returns the segment's record. A disk that fails is left without its shard. Adds to `tried`
+    /// each disk that may have got a shard, with that shard.
     pub(super) fn write_shards(
         &self,
         open: &Arc<OpenSegment>,
         len_bytes: usize,
         nonce: u64,
         ahead: Option<Ahead>,
+        tried: &mut BTreeSet<(DiskId, usize)>,
     ) -> Result<Segment> {
         let layout = Arc::new(self.lay_out(open, nonce, len_bytes, ahead.as_ref())?);
+        tried.extend(self.destinations(&layout));
         open.pad(len_bytes..layout.capacity_bytes());
         let (spec, mut begun) = (layout.code, ahead.map(|ahead| ahead.shards).unwrap_or_default());
         let disk = |shard: usize| Some((shard, self.pool.writer(layout.places[shard].slot.into())?));
@@ -195,7 +206,7 @@ fn collect(mut segment: Segment, writes: Vec<(usize, Pending<()>, Arc<Member>)>)
     let Some(error) = full.or_else(|| (segment.unstored() > segment.code.parity).then(too_few)) else {
         return Ok(segment);
     };
-    // No record refers to these, and the next attempt may choose other disks.
+    // No record refers to these, and the next attempt may need their space.
     for (shard, disk) in touched.into_iter().filter(|(_, disk)| !disk.has_failed()) {
         let name = shard_name(segment.id, segment.nonce, shard);
         let _ = disk.write_now(move |io| io.remove(&name));

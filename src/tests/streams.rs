@@ -72,3 +72,20 @@ fn overwrite_of_very_many_extents_takes_several_batches() {
     assert_eq!(volume.store.meta.applied() - before, 3);
     assert_holds(&volume, "file", &data);
 }
+
+#[test]
+fn seal_that_fails_and_then_chooses_other_disks_leaves_no_shard_behind() {
+    let (world, volume, data) = streaming(7);
+    let [failing, full] = [0, 1].map(|shard| world.find_shard(0, shard).0);
+    world.sim.faults(world.drive(failing), |faults| faults.read_only = true);
+    world.sim.edit(world.drive(full), &world.shards(full)[0], Vec::clear);
+    world.sim.faults(world.drive(full), |faults| faults.foreign_bytes = DISK_BYTES);
+    assert_eq!(volume.fs.sync().unwrap_err().errno(), libc::ENOSPC);
+    world.sim.faults(world.drive(full), |faults| faults.foreign_bytes = 0);
+    volume.fs.sync().unwrap();
+    world.sim.faults(world.drive(failing), |faults| faults.read_only = false);
+    repair(&volume);
+    volume.reclaim().unwrap();
+    world.assert_no_stray_shards(&volume);
+    assert_holds(&volume, "file", &data);
+}

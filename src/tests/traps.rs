@@ -1,5 +1,7 @@
 //! Sequences that lose data or lock the pool unless one particular rule holds.
 
+use std::sync::Arc;
+
 use super::world::*;
 use crate::disk::sim::Sim;
 use crate::fs::Inode;
@@ -232,15 +234,21 @@ fn page_damaged_on_every_replica_costs_only_the_files_on_it() {
     assert!(!volume.scrub().unwrap().healthy);
 }
 
-#[test]
-fn compaction_does_not_trade_six_shards_for_four() {
+/// A pool in which compaction has work, and the contents of each file with an odd number.
+fn half_deleted() -> (World, Arc<Volume>, Vec<u8>) {
     let (world, data) = (World::new(), bytes(1, 64 << 10));
     let volume = world.open();
     (0..32).for_each(|number| _ = try_put(&volume, &number.to_string(), &data).unwrap());
-    (0..32)
-        .step_by(2)
-        .for_each(|number| volume.fs.unlink(Inode::ROOT, number.to_string().as_bytes()).unwrap());
+    for number in (0..32).step_by(2) {
+        volume.fs.unlink(Inode::ROOT, number.to_string().as_bytes()).unwrap();
+    }
     volume.reclaim().unwrap();
+    (world, volume, data)
+}
+
+#[test]
+fn compaction_does_not_trade_six_shards_for_four() {
+    let (world, volume, data) = half_deleted();
     let away = [3, 4].map(|disk| (disk, world.unplug(disk)));
     watch(&volume);
     assert!(!volume.compact(Urgency::Pressing).unwrap());
@@ -255,13 +263,7 @@ fn compaction_does_not_trade_six_shards_for_four() {
 
 #[test]
 fn disks_that_drop_out_during_a_compaction_cost_only_the_copy() {
-    let (world, data) = (World::new(), bytes(1, 64 << 10));
-    let volume = world.open();
-    (0..32).for_each(|number| _ = try_put(&volume, &number.to_string(), &data).unwrap());
-    (0..32)
-        .step_by(2)
-        .for_each(|number| volume.fs.unlink(Inode::ROOT, number.to_string().as_bytes()).unwrap());
-    volume.reclaim().unwrap();
+    let (world, volume, data) = half_deleted();
     // The pool learns of it only when it writes the copy's shards.
     let away = [3, 4].map(|disk| (disk, world.unplug(disk)));
     let _ = volume.compact(Urgency::Pressing);
