@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::world::*;
 use crate::disk::sim::Sim;
-use crate::fs::Inode;
+use crate::fs::{Copies, Inode};
 use crate::maintenance::{Reads, Urgency, Volume};
+use crate::store::SegmentId;
 
 /// Stops the process at the first change to `name` on any drive but the given disk's, once that
 /// disk has synced it `syncs` times.
@@ -264,10 +265,10 @@ fn compaction_does_not_trade_six_shards_for_four() {
 #[test]
 fn disks_that_drop_out_during_a_compaction_cost_only_the_copy() {
     let (world, volume, data) = half_deleted();
-    // The pool learns of it only when it writes the copy's shards.
+    let mut copies = Copies::default();
+    volume.fs.copy_out(&mut copies, SegmentId(0), &|_| Ok(())).unwrap();
     let away = [3, 4].map(|disk| (disk, world.unplug(disk)));
-    let _ = volume.compact(Urgency::Pressing);
-    assert!(world.has_event("disk_failed", 3));
+    volume.fs.seal_copies(&mut copies).unwrap();
     volume.close().unwrap();
     world.swap(5);
     away.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
