@@ -1,7 +1,7 @@
 //! The threads of an open pool.
 //!
-//! Committing, upkeep and watching the disks each have their own, so that none waits behind a long
-//! job. One more runs the long jobs in order of need: rebuild, then reshaping, then compaction.
+//! Committing, upkeep, decoding ahead and watching the disks each have their own, so that none waits
+//! behind a long job. One more runs the long jobs in order of need: rebuild, reshaping, compaction.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -70,6 +70,7 @@ impl<State: PartialEq> Turn<State> {
 impl Service {
     pub(crate) fn open(options: Options) -> Result<Service> {
         let service = Service { volume: Volume::open(&options)?, threads: Mutex::new(Some(Vec::new())) };
+        service.spawn("pbfs-decode", Duration::ZERO, |volume| volume.store.decode_ahead());
         if options.access == Access::ReadWrite {
             service.spawn("pbfs-commit", Duration::ZERO, committer());
             service.spawn("pbfs-upkeep", TICK, upkeep());
@@ -142,6 +143,7 @@ impl Service {
         let Some(threads) = threads.take() else { return Ok(()) };
         self.volume.stopping.store(true, SeqCst);
         self.volume.store.wake_committer();
+        self.volume.store.wake_decoder();
         threads.iter().for_each(|thread| thread.thread().unpark());
         threads.into_iter().for_each(|thread| drop(thread.join()));
         // A command on another thread stops at its next step.

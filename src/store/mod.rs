@@ -57,7 +57,7 @@ pub(crate) struct Store {
     codes: RwLock<HashMap<CodeSpec, Arc<Code>>>,
     cache: cache::Cache,
     decoded: decoded::Decoded,
-    decoding: Mutex<()>,
+
     streams: Mutex<LruCache<SegmentId, read::Stream>>,
     log: Mutex<log::Log>,
     /// Signalled when a stripe is complete, or a segment is closed.
@@ -94,8 +94,7 @@ impl Store {
             meta,
             memory,
             codes: RwLock::default(),
-            decoded: Default::default(),
-            decoding: Mutex::default(),
+            decoded: decoded::Decoded::new(),
             streams: Mutex::new(LruCache::new(FOLLOWED_STREAMS.try_into().expect("not zero"))),
             log: Mutex::new(log),
             closed: Condvar::new(),

@@ -27,8 +27,7 @@ impl Sealed<'_> {
         let lost = self.absent(false);
         for (row, columns) in self.rows(blocks) {
             let Ok(plan) = self.code.recover(&[Symbol { shard, row }], &lost, &[]) else { return };
-            // Up to here a row costs about one row of each other shard, which the reader wants anyway.
-            if plan.inputs().len() > self.segment.places.len() {
+            if self.is_costly(&plan) {
                 if run_bytes * plan.inputs().len() >= self.segment.capacity_bytes() / 4 {
                     self.decode_whole(&lost);
                 }
