@@ -192,10 +192,6 @@ impl Directory for Local {
     fn read(&self, name: &str, offset_bytes: u64, into: &mut [u8], caching: Caching) -> io::Result<usize> {
         let direct = caching == Caching::Direct && is_aligned(offset_bytes, into);
         self.with_file(name, Usage { writes: false, direct }, |handle| {
-            if caching == Caching::Nearby {
-                let start = offset_bytes - offset_bytes % NEARBY_BYTES;
-                let _ = fs::fadvise(&handle.file, start, NonZeroU64::new(NEARBY_BYTES), fs::Advice::WillNeed);
-            }
             let mut done = 0;
             while done < into.len() {
                 let at = offset_bytes + done as u64;
@@ -204,6 +200,10 @@ impl Directory for Local {
                 if count == 0 || (direct && !done.is_multiple_of(BLOCK_BYTES)) {
                     break;
                 }
+            }
+            if caching == Caching::Nearby {
+                let start = offset_bytes - offset_bytes % NEARBY_BYTES;
+                let _ = fs::fadvise(&handle.file, start, NonZeroU64::new(NEARBY_BYTES), fs::Advice::WillNeed);
             }
             Ok(done)
         })

@@ -21,6 +21,8 @@ const BLOCK_CACHE: usize = 80;
 const INDEX_CACHE: usize = 40;
 const OVERLAY: usize = 16;
 const SEGMENT_WORK: usize = 480;
+/// Of the metadata's layers, which only applications fill.
+const UNUSED_WITHOUT_A_MOUNT: usize = 64;
 // Within `SEGMENT_WORK`:
 const QUIET_LOG: usize = 32;
 const STREAMING_LOG: usize = 416;
@@ -123,7 +125,10 @@ impl Memory {
     }
 
     fn repair_bytes(&self, state: &State) -> usize {
-        let (decoded, inputs) = if self.is_mounted { self.decoding_bytes_in(state) } else { (0, 0) };
+        if !self.is_mounted {
+            return self.beside_the_log_bytes(state) + self.share(UNUSED_WITHOUT_A_MOUNT);
+        }
+        let (decoded, inputs) = self.decoding_bytes_in(state);
         self.beside_the_log_bytes(state) - decoded - inputs
     }
 
