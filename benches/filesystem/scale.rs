@@ -55,6 +55,10 @@ fn measure(rig: &Rig, files: usize) -> [f64; 5] {
     let look_up = |number: &usize| assert!(folder(root, *number).join(format!("file-{number}")).exists());
     let first = each(seconds(|| order[..SAMPLE].iter().for_each(look_up)));
     let later = each(seconds(|| order[SAMPLE..2 * SAMPLE].iter().for_each(look_up)));
+    // The lookups have left all of the small pool in the kernel's caches, and a tenth of the large one.
+    drop(daemon);
+    drop_caches();
+    let _daemon = rig.mount("", "rw");
     let list = |number: &usize| {
         assert_eq!(fs::read_dir(folder(root, number * PER_FOLDER)).unwrap().count(), PER_FOLDER)
     };
