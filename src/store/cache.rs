@@ -84,7 +84,6 @@ impl Cache {
     }
 
     /// A read that covers `range`, which is whole blocks of one cell. Starts one if there is none.
-
     pub(super) fn fetch(
         &self,
         segment: &Segment,
