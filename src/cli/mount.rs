@@ -73,7 +73,7 @@ impl Daemon {
             Options {
                 memory_bytes: options.memory_bytes,
                 timeout: options.timeout.unwrap_or(defaults.timeout),
-                automatic: writes,
+                automatic: true,
                 events: hooks.listener(),
                 ..defaults
             }

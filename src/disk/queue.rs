@@ -237,6 +237,11 @@ impl Disk {
         directory.is_some_and(|directory| directory.read_at_once(name, offset_bytes, into, caching))
     }
 
+    /// Whether the job was given to this disk, and not to an earlier attachment of its directory.
+    pub(crate) fn was_given<T>(&self, pending: &Pending<T>) -> bool {
+        Arc::ptr_eq(&self.queue.progress, &pending.progress)
+    }
+
     pub(crate) fn is_crowded(&self) -> bool {
         self.queue.sender.as_ref().is_some_and(|sender| sender.len() > QUEUED_JOBS / 2)
     }

@@ -30,6 +30,14 @@ impl Reference {
     pub(super) fn range(&self) -> Range<u32> {
         self.mapped.piece.offset_bytes..self.mapped.piece.end_bytes()
     }
+
+    /// The part within a piece of the segment, if there is any.
+    pub(super) fn within(self, window: Piece) -> Option<Reference> {
+        let (start, in_file) = (self.range().start, self.mapped.offset_bytes);
+        let in_file = |at: u32| in_file + u64::from(at.saturating_sub(start));
+        let mapped = self.mapped.clip(&(in_file(window.offset_bytes)..in_file(window.end_bytes())))?;
+        Some(Reference { mapped, ..self })
+    }
 }
 
 /// Goes through a segment's references in the order of their offsets, in steps.

@@ -28,6 +28,8 @@ const MOST_COPIES: usize = 1 << 17;
 struct Copied {
     from: Piece,
     to: Piece,
+    /// Where the first extent that reaches into `from` may start: before it, if bytes there could not be read.
+    extents_from: u32,
 }
 
 /// The copies that no extent has moved to yet, oldest first.
@@ -46,14 +48,12 @@ impl Copies {
     }
 }
 
-/// The extents that start within a piece, cut off at its end, grouped where they touch.
-fn clusters(view: &impl Read, window: Piece) -> Result<Vec<(Range<u32>, Vec<Reference>)>> {
-    let span = references(window.segment).all().starting_at(window.offset_bytes.into());
+/// The extents that start from `extents_from` on, cut down to a window, and grouped where they touch.
+fn clusters(view: &impl Read, extents_from: u32, window: Piece) -> Result<Vec<(Range<u32>, Vec<Reference>)>> {
+    let span = references(window.segment).all().starting_at(extents_from.into());
     let mut clusters: Vec<(Range<u32>, Vec<Reference>)> = Vec::new();
     for found in view.scan(span.below(window.end_bytes().into()), usize::MAX)? {
-        let mut reference = Reference::new(window.segment, found);
-        let piece = &mut reference.mapped.piece;
-        piece.len_bytes = piece.len_bytes.min(window.end_bytes() - piece.offset_bytes);
+        let Some(reference) = Reference::new(window.segment, found).within(window) else { continue };
         match clusters.last_mut().filter(|(range, _)| reference.range().start <= range.end) {
             Some((range, members)) => {
                 range.end = range.end.max(reference.range().end);
@@ -75,14 +75,17 @@ fn batch_bytes(view: &impl Read, piece: Piece) -> Result<u32> {
 }
 
 impl Fs {
-    /// Copies all that is live in a segment, calling `proceed` with the bytes of each step. What
-    /// cannot be read stays where it is.
+    /// Copies all that is live in a segment, calling `proceed` with the bytes of each step. The `lost`
+    /// pieces stay where they are, and so does any other step that cannot be read.
     pub(crate) fn copy_out(
         &self,
         copies: &mut Copies,
         id: SegmentId,
+        lost: &[Piece],
         proceed: &dyn Fn(u64) -> Result<()>,
     ) -> Result<()> {
+        let mut lost = lost.to_vec();
+        lost.sort_by_key(|piece| piece.offset_bytes);
         self.move_to_sealed(copies)?;
         let (mut walk, mut copied_to) = (Walk::new(id), 0);
         loop {
@@ -98,14 +101,18 @@ impl Fs {
             for range in found.iter().map(Reference::range) {
                 copied_to = range.start.max(copied_to);
                 while copied_to < range.end {
-                    let len_bytes = STEP_BYTES.min(range.end - copied_to);
+                    let gap = lost.get(lost.partition_point(|gap| gap.end_bytes() <= copied_to));
+                    if let Some(gap) = gap.filter(|gap| gap.offset_bytes <= copied_to) {
+                        copied_to = gap.end_bytes();
+                        continue;
+                    }
+                    let end = gap.map_or(range.end, |gap| gap.offset_bytes.min(range.end));
+                    let len_bytes = STEP_BYTES.min(end - copied_to);
                     let piece = Piece { segment: id, offset_bytes: copied_to, len_bytes };
                     if len_bytes > SMALL_BYTES {
                         source.prefetch(piece);
                     }
-                    if !self.copy(copies, &source, piece)? {
-                        break;
-                    }
+                    self.copy(copies, &source, piece, range.start)?;
                     copied_to += len_bytes;
                     if copies.0.len() < MOST_COPIES {
                         self.move_to_sealed(copies)
@@ -118,22 +125,21 @@ impl Fs {
         }
     }
 
-    /// Says whether the piece could be read.
-    fn copy(&self, copies: &mut Copies, source: &Source, from: Piece) -> Result<bool> {
+    /// Copies a piece, unless it cannot be read.
+    fn copy(&self, copies: &mut Copies, source: &Source, from: Piece, extents_from: u32) -> Result<()> {
         let mut bytes = Buffer::new(from.len_bytes as usize);
-
         match source.read(from.offset_bytes, &mut bytes) {
-            Err(Error::Damaged(_)) => return Ok(false),
+            Err(Error::Damaged(_)) => return Ok(()),
             result => result?,
         }
         let (txn, mut done_bytes) = (self.store.begin(Purpose::Move, bytes.len())?, 0);
         let (pieces, _) = self.store.append(&txn, &bytes)?;
         for to in pieces {
-            copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to });
+            copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
             done_bytes += to.len_bytes;
         }
         self.keep(copies);
-        Ok(true)
+        Ok(())
     }
 
     fn keep(&self, copies: &Copies) {
@@ -179,18 +185,19 @@ impl Fs {
         self.keep(copies);
     }
 
-    fn move_extents(&self, Copied { from, to }: Copied) -> Result<()> {
+    fn move_extents(&self, Copied { from, to, mut extents_from }: Copied) -> Result<()> {
         let mut done_bytes = 0;
         while done_bytes < from.len_bytes {
             let mut txn = self.store.begin(Purpose::Shrink, 0)?;
             let rest = from.slice(done_bytes, from.len_bytes - done_bytes);
             let window = rest.slice(0, batch_bytes(&txn, rest)?);
-            for (range, members) in clusters(&txn, window)? {
+            for (range, members) in clusters(&txn, extents_from, window)? {
                 let copy = to.slice(range.start - from.offset_bytes, range.len() as u32);
                 self.move_cluster(&mut txn, range.start, copy, &members)?;
             }
             txn.apply();
             done_bytes += window.len_bytes;
+            extents_from = window.end_bytes();
         }
         Ok(())
     }

@@ -6,7 +6,7 @@
 
 use super::Volume;
 use crate::error::{Error, Result};
-use crate::fs::Copies;
+use crate::fs::{Copies, Fs};
 use crate::meta::Read;
 use crate::store::{SegmentId, Totals, live, repairs, segments};
 
@@ -155,24 +155,37 @@ impl Volume {
 
     /// Copies a segment's live bytes to the head of the log. [`Volume::finish_moves`] must follow.
     pub(super) fn rewrite(&self, id: SegmentId, proceed: &dyn Fn(u64) -> Result<()>) -> Result<()> {
+        self.rewrite_with(Fs::seal_copies, id, proceed)
+    }
+
+    /// If the disks fill up meanwhile, `move_early` moves the files to the copies that there are.
+    fn rewrite_with(
+        &self,
+        move_early: fn(&Fs, &mut Copies) -> Result<()>,
+        id: SegmentId,
+        proceed: &dyn Fn(u64) -> Result<()>,
+    ) -> Result<()> {
         let copies = &mut *self.compacting.lock();
         // What fills the disks may be the segments that were copied before this one, or the journal.
-        match self.fs.copy_out(copies, id, proceed) {
-            Err(Error::Full(_)) => self.settle(copies).and_then(|()| self.fs.copy_out(copies, id, proceed)),
+        match self.fs.copy_out(copies, id, &[], proceed) {
+            Err(Error::Full(_)) => {
+                move_early(&self.fs, copies)?;
+                self.settle()?;
+                self.fs.copy_out(copies, id, &[], proceed)
+            }
             result => result,
         }?;
         self.tidy()
     }
 
     /// Moves the files to the copies that are left, or gives those up if `copied` is an error.
-    pub(super) fn finish_moves(&self, copied: Result<()>) -> Result<()> {
+    pub(crate) fn finish_moves(&self, copied: Result<()>) -> Result<()> {
         let copies = &mut *self.compacting.lock();
         copied.and_then(|()| self.fs.seal_copies(copies)).inspect_err(|_| self.fs.abandon_copies(copies))
     }
 
     /// Frees all that takes no rewriting: empty segments, the journal, and the room held for a checkpoint.
-    fn settle(&self, copies: &mut Copies) -> Result<()> {
-        self.fs.force_copies(copies)?;
+    fn settle(&self) -> Result<()> {
         self.reclaim()?;
         self.store.sync()?;
         self.store.checkpoint()?;
@@ -199,12 +212,14 @@ impl Volume {
                         return Ok(false);
                     }
                     for victim in victims {
-                        self.rewrite(victim.id, &|_| self.proceed())?;
+                        self.rewrite_with(Fs::force_copies, victim.id, &|_| self.proceed())?;
                         self.fs.force_copies(&mut self.compacting.lock())?;
                     }
                 }
             }
-            self.settle(&mut self.compacting.lock()).map(|()| true)
+            let copies = &mut *self.compacting.lock();
+            self.fs.force_copies(copies)?;
+            self.settle().map(|()| true)
         };
         work()
             .inspect_err(|error| {

@@ -215,21 +215,25 @@ impl Volume {
             self.walk(segments, SegmentId(0))
                 .filter(|found| !found.as_ref().is_ok_and(|(_, s)| s.code == code))
         };
-        let total_bytes = old().map(|found| Ok(found?.1.capacity_bytes() as u64)).sum::<Result<u64>>()?;
-        let (job, pace) = (self.jobs.start("reshape", total_bytes), self.pace());
-        self.finish_moves(old().try_for_each(|found| {
-            let (id, segment) = found?;
-            self.rewrite(id, &|_| self.check_redundant())?;
-            job.advance(segment.capacity_bytes() as u64);
-            pace.give_way()
-        }))?;
-        self.check_redundant()?;
-        self.reclaim()?;
-        if old().next().transpose()?.is_some() {
-            let advice = "`pbfs-repair` lists the damaged files: delete them, and run this command again";
-            return Err(Error::Damaged(format!(
-                "some data cannot be read, and so not be rewritten; {advice}"
-            )));
+        let left = || old().map(|found| Ok(found?.1.capacity_bytes() as u64)).sum::<Result<u64>>();
+        let (job, pace) = (self.jobs.start("reshape", left()?), self.pace());
+        // Another job that fails gives up these copies too, so only a later pass that gains nothing shows damage.
+        let mut left_bytes = u64::MAX;
+        while left_bytes > 0 {
+            self.finish_moves(old().try_for_each(|found| {
+                let (id, segment) = found?;
+                self.rewrite(id, &|_| self.check_redundant())?;
+                job.advance(segment.capacity_bytes() as u64);
+                pace.give_way()
+            }))?;
+            self.check_redundant()?;
+            self.reclaim()?;
+            if std::mem::replace(&mut left_bytes, left()?) <= left_bytes {
+                let advice = "`pbfs-repair` lists the damaged files: delete them, and run this command again";
+                return Err(Error::Damaged(format!(
+                    "some data cannot be read, and so not be rewritten; {advice}"
+                )));
+            }
         }
         self.check_healthy()?;
         self.pool

@@ -124,7 +124,7 @@ impl Volume {
         let memory_bytes =
             memory.fit(segment.capacity_bytes(), (segment.code.parity + 1) * segment.shard_bytes());
         let mut traffic = crate::store::Traffic::default();
-        let parity = sealed.compute(&sealed.code().encode(), memory_bytes, &mut traffic).ok();
+        let parity = sealed.compute(&sealed.code().encode(), memory_bytes, true, &mut traffic).ok();
         if parity.is_some() {
             tally.traffic.add(&traffic);
         }

@@ -118,7 +118,7 @@ impl Volume {
         if self.pool.shortfall().0 == 0 && self.store.unused_bytes() > segment.capacity_bytes() as u64 {
             // What can still be read gets its full redundancy back in a new segment. If that fails,
             // it is no worse off, and other segments are waiting.
-            let moved = self.fs.copy_out(&mut self.compacting.lock(), id, &|_| self.proceed());
+            let moved = self.fs.copy_out(&mut self.compacting.lock(), id, &after.lost, &|_| self.proceed());
             let _ = self.finish_moves(moved).inspect_err(|error| log::warn!("{error}"));
         }
         Ok(())
@@ -180,7 +180,7 @@ impl Work<'_> {
             let [input_bytes, output_bytes] =
                 [plan.inputs(), plan.outputs()].map(|rows| rows.len() * segment.row_bytes as usize);
             let memory_bytes = self.memory.fit(input_bytes, output_bytes);
-            let result = self.sealed.compute(&plan, memory_bytes, &mut self.tally.traffic);
+            let result = self.sealed.compute(&plan, memory_bytes, true, &mut self.tally.traffic);
             self.memory.resize(output_bytes);
             match result {
                 Ok(shards) => computed = Some(shards),

@@ -45,6 +45,11 @@ impl Member {
         self.disk.submit(job)
     }
 
+    /// Whether a job was started on this member, rather than on the same disk before it last returned.
+    pub(crate) fn has_started<T>(&self, pending: &Pending<T>) -> bool {
+        self.disk.was_given(pending)
+    }
+
     /// A short cut for a small read. If it says no, [`Member::read`] finds out why.
     pub(crate) fn read_at_once(
         &self,

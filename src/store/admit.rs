@@ -5,7 +5,6 @@
 
 use super::Store;
 use super::log::Unsealed;
-
 use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::error::{Error, Result};
 use crate::meta::{Backlog, Txn};
@@ -64,7 +63,9 @@ impl Store {
                 result => result?,
             }
             let txn = self.meta.txn();
-            if !must_wait(self.unsealed_size()) {
+            // Other writers may have drawn on the same grant since.
+            let is_held = data_bytes == 0 || self.is_granted(self.need(purpose, data_bytes, &backlog));
+            if is_held && !must_wait(self.unsealed_size()) {
                 return Ok(txn);
             }
         }
@@ -140,21 +141,22 @@ impl Store {
         }
     }
 
+    fn is_granted(&self, need: Need) -> bool {
+        self.grant.lock().is_some_and(|grant| {
+            grant.pool_changes == self.pool.changes()
+                && need.shard_bytes <= grant.need.shard_bytes
+                && need.meta_bytes <= grant.need.meta_bytes
+                && need.headroom_bytes <= grant.need.headroom_bytes
+        })
+    }
+
     fn secure(&self, purpose: Purpose, data_bytes: usize, backlog: &Backlog) -> Result<()> {
         let need = self.need(purpose, data_bytes, backlog);
-        let is_granted = || {
-            self.grant.lock().is_some_and(|grant| {
-                grant.pool_changes == self.pool.changes()
-                    && need.shard_bytes <= grant.need.shard_bytes
-                    && need.meta_bytes <= grant.need.meta_bytes
-                    && need.headroom_bytes <= grant.need.headroom_bytes
-            })
-        };
-        if is_granted() {
+        if self.is_granted(need) {
             return Ok(());
         }
         let _asking = self.asking.lock();
-        if is_granted() {
+        if self.is_granted(need) {
             return Ok(());
         }
         let shard_bytes = (self.segment_bytes() / self.pool.membership().code.data) as u64;

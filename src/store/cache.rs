@@ -95,7 +95,7 @@ impl Cache {
         let cell = (key, segment.cell(range.start).start);
         let mut locked = self.state.lock();
         let state = &mut *locked;
-        let covers = |fetch: &&Arc<Fetch>| fetch.covers(&range);
+        let covers = |fetch: &&Arc<Fetch>| fetch.covers(&range) && disk.has_started(&fetch.blocks);
         if let Some(fetch) = state.cells.get(&cell).and_then(|fetches| fetches.iter().find(covers)) {
             return fetch.clone();
         }

@@ -62,6 +62,10 @@ impl Store {
         Ok(())
     }
 
+    pub(crate) fn expect_reader(&self, id: SegmentId) {
+        let _ = self.decoded.next.0.try_send(Some(id));
+    }
+
     pub(crate) fn wake_decoder(&self) {
         let _ = self.decoded.next.0.try_send(None);
     }
@@ -70,10 +74,6 @@ impl Store {
 impl Decoded {
     pub(super) fn new() -> Decoded {
         Decoded { entries: Mutex::default(), decoding: Mutex::default(), next: bounded(1) }
-    }
-
-    pub(super) fn expect_reader(&self, id: SegmentId) {
-        let _ = self.next.0.try_send(Some(id));
     }
 
     pub(super) fn clear(&self) {
@@ -130,7 +130,7 @@ impl Sealed<'_> {
             let plan = self.code.decode(&entry.shards, &helpers).ok()?;
             let _one_at_a_time = self.store.decoded.decoding.lock();
             let (_, input_bytes) = self.store.memory.decoding_bytes();
-            self.compute(&plan, input_bytes, &mut Traffic::default()).ok()
+            self.compute(&plan, input_bytes, false, &mut Traffic::default()).ok()
         };
         entry.contents.get_or_init(decode).as_deref()
     }

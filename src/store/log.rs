@@ -288,8 +288,19 @@ impl Store {
             Some(segment) => segment.clone(),
             None => {
                 let (nonce, ahead) = (committer.head.nonce, committer.ahead.take());
-                let written =
-                    self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead, &mut committer.tried);
+                let mut write = |ahead| {
+                    self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead, &mut committer.tried)
+                };
+                let written = match write(ahead) {
+                    // Space was held on enough disks, but not on each one that was chosen.
+                    Err(Error::Full(_))
+                        if self.pool.open_slots().len() > closed.segment.code.spec().shards() =>
+                    {
+                        self.pool.measure();
+                        write(None)
+                    }
+                    written => written,
+                };
                 self.revoke_grant();
                 committer.written.insert(written?).clone()
             }

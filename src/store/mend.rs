@@ -110,11 +110,12 @@ impl Sealed<'_> {
     }
 
     /// Runs a plan whose outputs are whole shards, holding about `memory_bytes` of its inputs at a
-    /// time. Fails with the shards that were unreadable or damaged.
+    /// time. Fails with the shards that were unreadable or damaged, or, unless `patient`, slow.
     pub(crate) fn compute(
         &self,
         plan: &Plan,
         memory_bytes: usize,
+        patient: bool,
         traffic: &mut Traffic,
     ) -> Result<Vec<Contents>, Vec<usize>> {
         let (rows, row_bytes) = (self.segment.rows as usize, self.segment.row_bytes as usize);
@@ -142,7 +143,7 @@ impl Sealed<'_> {
             }
             let (mut read, mut faulty): (Vec<Vec<Blocks>>, _) = (Vec::new(), Vec::new());
             for ((shard, disk, ..), pending) in helpers.iter().zip(pending) {
-                match pending.wait() {
+                match pending.wait_if(patient) {
                     Ok::<Vec<Blocks>, _>(runs) if runs.iter().all(|run| run.bad.is_empty()) => {
                         read.push(runs)
                     }

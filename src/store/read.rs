@@ -167,7 +167,7 @@ impl Sealed<'_> {
         let quarter_bytes = self.segment.capacity_bytes() / 4;
         let is_going_through = range.contains(&quarter_bytes) && stream_bytes >= Some(quarter_bytes / 2);
         if is_going_through && self.absent(false).len() > 1 {
-            self.store.decoded.expect_reader(SegmentId(self.segment.id.0 + 1));
+            self.store.expect_reader(SegmentId(self.segment.id.0 + 1));
         }
         for run in self.segment.runs(range) {
             let blocks = match stream_bytes {

@@ -331,3 +331,30 @@ fn long_read_of_a_wide_code_with_four_disks_gone_does_not_read_segments_over_and
     let times = (read_bytes() - before) as f64 / data.len() as f64;
     assert!(times < 2.5, "it read {times} times the data");
 }
+
+#[test]
+fn all_that_can_be_read_of_a_damaged_file_gets_its_redundancy_back() {
+    let (world, volume, data) = filled(Sim::new(1), 1);
+    let (file, clone) = (volume.fs.lookup(Inode::ROOT, b"file").unwrap().inode, put(&volume, "clone", b""));
+    volume.fs.clone_range(file, 1000, clone, 1000, 200_000).unwrap();
+    for shard in 0..3 {
+        let (disk, name) = world.find_shard(0, shard);
+        (0..SHARD_BYTES).step_by(8192).for_each(|at| world.damage(disk, &name, at..at + 1));
+    }
+    let readable = |volume: &Volume, inode| -> Vec<usize> {
+        let is_readable = |at: &usize| {
+            let mut block = [0; 4096];
+            volume.store.drop_cache();
+            let read = volume.fs.read(inode, *at as u64, &mut block);
+            read.inspect(|len| assert!(block[..*len] == data[*at..][..*len])).is_ok()
+        };
+        (4096..201_000).step_by(4096).filter(is_readable).collect()
+    };
+    let before = readable(&volume, file);
+    assert!((20..40).contains(&before.len()), "{before:?}");
+    assert_eq!(volume.scrub().unwrap().damaged_files, ["/clone", "/file"]);
+    for shard in [3, 4] {
+        world.unplug(world.find_shard(0, shard).0);
+    }
+    assert_eq!([file, clone].map(|inode| readable(&volume, inode)), [before.clone(), before]);
+}

@@ -132,3 +132,19 @@ fn working_disk_keeps_its_place_if_its_replacement_fails_or_the_pool_cannot_spar
     );
     assert_holds(&volume, "file", &data);
 }
+
+#[test]
+fn reshape_makes_again_the_copies_that_another_job_gave_up() {
+    let data = bytes(1, 8 << 20);
+    let (world, volume) = wide(Sim::new(1).with_threads(), 6, &data);
+    std::thread::scope(|scope| {
+        let reshape = scope.spawn(|| volume.reshape(CodeSpec::new(3, 2), Some(16 << 20)));
+        while volume.status().job.is_none_or(|job| job.done_bytes == 0) && !reshape.is_finished() {
+            std::thread::yield_now();
+        }
+        volume.finish_moves(Err(crate::error::Error::Stopped)).unwrap_err();
+        reshape.join().unwrap().unwrap();
+    });
+    volume.close().unwrap();
+    world.assert_survives_any_two(&[("file", &data)]);
+}

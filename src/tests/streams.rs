@@ -89,3 +89,18 @@ fn seal_that_fails_and_then_chooses_other_disks_leaves_no_shard_behind() {
     world.assert_no_stray_shards(&volume);
     assert_holds(&volume, "file", &data);
 }
+
+#[test]
+fn disk_that_fills_up_after_it_was_chosen_gives_way_to_another() {
+    for full in 0..7 {
+        let (world, volume, data) = streaming(7);
+        let drive = world.drive(full);
+        if volume.status().disks[full].metadata {
+            continue;
+        }
+        world.sim.edit(drive, "reserve", Vec::clear);
+        world.sim.faults(drive, |faults| faults.foreign_bytes = DISK_BYTES);
+        volume.close().unwrap();
+        world.assert_survives_any_two(&[("file", &data)]);
+    }
+}

@@ -266,7 +266,7 @@ fn compaction_does_not_trade_six_shards_for_four() {
 fn disks_that_drop_out_during_a_compaction_cost_only_the_copy() {
     let (world, volume, data) = half_deleted();
     let mut copies = Copies::default();
-    volume.fs.copy_out(&mut copies, SegmentId(0), &|_| Ok(())).unwrap();
+    volume.fs.copy_out(&mut copies, SegmentId(0), &[], &|_| Ok(())).unwrap();
     let away = [3, 4].map(|disk| (disk, world.unplug(disk)));
     volume.fs.seal_copies(&mut copies).unwrap();
     volume.close().unwrap();

@@ -6,6 +6,7 @@ use super::world::*;
 use crate::disk::sim::Sim;
 use crate::fs::Inode;
 use crate::maintenance::{DiskState, Options, PoolState, Service};
+use crate::store::{Piece, SegmentId};
 
 fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(120);
@@ -165,4 +166,71 @@ fn rebuild_onto_a_filling_disk_leaves_the_reserve_to_accepted_writes() {
     drop(sealed);
     volume.fs.sync().unwrap();
     assert_holds(&world.crash(volume), "first", &data);
+}
+
+#[test]
+fn writers_that_arrive_together_each_have_space_held() {
+    let sim = Sim::new(1).with_threads();
+    let world = World::create(sim, crate::code::CodeSpec::new(4, 2), &[DISK_BYTES; 6], Some(32 << 20));
+    let (volume, data) = (world.open(), bytes(1, 1 << 20));
+    let files: Vec<Inode> = (0..16).map(|number| put(&volume, &number.to_string(), b"")).collect();
+    volume.store.rest().unwrap();
+    std::thread::scope(|scope| {
+        let _no_batch = volume.store.meta.txn();
+        for file in &files {
+            scope.spawn(|| drop(volume.fs.write(*file, 0, &data, false).unwrap()));
+        }
+        // Nothing shows that they are waiting. One that comes late only makes the test easier.
+        std::thread::sleep(Duration::from_millis(300));
+    });
+    let foreign_bytes = DISK_BYTES - world.sim.used_bytes(world.drive(5));
+    world.sim.faults(world.drive(5), |faults| faults.foreign_bytes = foreign_bytes);
+    volume.fs.sync().unwrap();
+    assert_holds(&volume, "15", &data);
+}
+
+#[test]
+fn read_ahead_that_failed_is_not_held_against_a_disk_that_returns() {
+    let (world, data) = (World::new(), bytes(1, 256 << 10));
+    let volume = world.open();
+    let file = put(&volume, "file", &data);
+    let (disk, _) = world.find_shard(0, 0);
+    let drive = world.unplug(disk);
+    let (id, view) = (SegmentId(0), volume.store.meta.view());
+    let source = volume.store.source(&view, id).unwrap();
+    drop(view);
+    source.prefetch(Piece { segment: id, offset_bytes: 0, len_bytes: 64 << 10 });
+    watch(&volume);
+    world.plug(disk, drive);
+    watch(&volume);
+    let (before, mut read) = (world.sim.read_bytes(drive), vec![0; 4096]);
+    volume.fs.read(file, 0, &mut read).unwrap();
+    assert!(read == data[..4096] && world.sim.read_bytes(drive) > before);
+    assert_eq!(volume.status().disks[disk].read_errors, 0);
+}
+
+#[test]
+fn whole_shards_are_not_decoded_from_a_disk_that_never_answers() {
+    let sim = Sim::new(1).with_threads();
+    let mut world = World::create(sim, crate::code::CodeSpec::new(6, 3), &[DISK_BYTES; 9], Some(4 << 20));
+    world.options.timeout = Duration::from_secs(1 << 20);
+    let (volume, data) = (world.open(), bytes(1, 3 << 20));
+    let file = put(&volume, "file", &data);
+    let [first, second, helper] = [0, 3, 6].map(|shard| world.find_shard(0, shard).0);
+    [first, second].into_iter().for_each(|disk| _ = world.unplug(disk));
+    watch(&volume);
+    let (done, finished) = std::sync::mpsc::channel();
+    world.sim.faults(world.drive(helper), |faults| faults.hung = true);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut read = vec![0; data.len()];
+            volume.store.expect_reader(SegmentId(0));
+            volume.store.decode_ahead().unwrap();
+            volume.fs.read(file, 0, &mut read).unwrap();
+            done.send(read).unwrap();
+        });
+        let read = finished.recv_timeout(Duration::from_secs(60));
+        world.sim.faults(world.drive(helper), |faults| faults.hung = false);
+        assert!(read.unwrap() == data);
+    });
 }
