@@ -71,6 +71,12 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
                 run("pbfs export", "DIR")
             )
         }
+        (PoolState::Degraded | PoolState::Rebuilding, _) if status.mounted_ro => {
+            format!(
+                "a read-only mount repairs nothing. Bring back any missing disk, or unmount and run {} again",
+                run("pbfs status", "")
+            )
+        }
         (_, Some(disk)) => format!(
             "bring {} back, or put an empty disk there and run {}",
             printable(&disk.path),

@@ -33,6 +33,8 @@ pub(crate) struct Status {
     pub can_lose: usize,
     pub code: String,
     pub writable: bool,
+    /// Whether it was mounted with `-o ro`, under which nothing is repaired.
+    pub mounted_ro: bool,
     pub disks: Vec<DiskStatus>,
     pub total_bytes: u64,
     pub used_bytes: u64,
@@ -80,6 +82,7 @@ impl Status {
             job: None,
             reshaping: false,
             rebalancing: false,
+            mounted_ro: false,
             last_scrub: None,
             damaged_segments: 0,
             problem: Some(cause.to_string()),
@@ -183,6 +186,7 @@ impl Volume {
             job,
             reshaping: membership.reshaping,
             rebalancing: membership.rebalancing,
+            mounted_ro: self.automatic && self.pool.access == Access::ReadOnly,
             last_scrub: summary.last_scrub,
             damaged_segments: summary.damaged_segments,
             problem: problem.map(|problem| match &*self.last_rebuild_failure.lock() {

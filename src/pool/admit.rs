@@ -45,10 +45,14 @@ impl Pool {
         }
         let member = self.member(disk, path, probe);
         if !rebuilds {
-            let _ = member
-                .failure
-                .set("it came back, and is checked when the pool is next mounted for writing".into());
+            // Nothing was written meanwhile, so a disk of this epoch is as good as when it left.
+            if suspect || promised != self.membership().epoch() {
+                let doubt = "it came back, and is checked when the pool is next mounted for writing";
+                let _ = member.failure.set(doubt.into());
+            }
             self.state.write().attached.insert(disk, member);
+            self.changes.fetch_add(1, SeqCst);
+            self.events.of_disk(Kind::DISK_RETURNED, path, "the disk is back");
             return Ok(());
         }
         let prepared = self.prepare(&member);

@@ -238,3 +238,20 @@ fn pool_goes_on_when_too_many_disks_come_back_after_a_glitch() {
         ]);
     }
 }
+
+#[test]
+fn read_only_mount_does_not_trust_a_returning_disk_that_missed_writes() {
+    let (world, data) = pool_with_file();
+    let stale = world.unplug(0);
+    let volume = world.open();
+    put(&volume, "newer", &data);
+    volume.close().unwrap();
+    let volume = Volume::open(&Options { access: Access::ReadOnly, ..world.options.clone() }).unwrap();
+    world.plug(0, stale);
+    let before = world.snapshot(stale);
+    watch(&volume);
+    assert!(note(&volume, 0).contains("came back"), "{}", note(&volume, 0));
+    assert_eq!(volume.fresh_status().can_lose, 1);
+    assert_holds(&volume, "newer", &data);
+    assert!(world.snapshot(stale) == before);
+}

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 
 use crate::harness::tree::{self, noise};
-use crate::harness::{MIB, Pool, have_root, loops, wait_until};
+use crate::harness::{MIB, Pool, have_root, loops};
 
 #[test]
 fn any_two_of_six_disks_can_be_away() {
@@ -138,12 +138,12 @@ fn three_disks_lost_while_mounted_give_errors_and_never_wrong_bytes() {
 fn read_only_mount_takes_back_each_disk_that_drops_out() {
     let mut pool = Pool::filled();
     pool.mount_with("ro");
-    let note = |disk: usize| pool.status()["disks"][disk]["note"].as_str().unwrap_or_default().to_owned();
     for disk in 0..6 {
         pool.take_away(disk);
-        wait_until("the disk is missed", || !note(disk).is_empty());
+        pool.wait_for_loss(&[disk]);
+        pool.pbfs(&["status"]).exits(1).prints("a read-only mount repairs nothing");
         pool.bring_back(disk);
-        wait_until("the disk is back", || note(disk).contains("came back"));
+        pool.wait_for_state("healthy");
     }
     pool.check_files();
     pool.unmount();
