@@ -146,6 +146,14 @@ fn three_disks_damaged_in_different_places_lose_nothing() {
     assert_eq!(scrub(&volume).blocks_repaired, 6);
 }
 
+/// Damages the first of the two blocks in each row, in three data shards of the first segment.
+fn damage_beyond_repair(world: &World) {
+    for shard in 0..3 {
+        let (disk, name) = world.find_shard(0, shard);
+        (0..SHARD_BYTES).step_by(8192).for_each(|at| world.damage(disk, &name, at..at + 1));
+    }
+}
+
 #[test]
 fn range_damaged_on_three_disks_costs_only_the_files_in_it_and_names_them() {
     let world = World::new();
@@ -153,11 +161,7 @@ fn range_damaged_on_three_disks_costs_only_the_files_in_it_and_names_them() {
     let names: Vec<String> = (0..64).map(|number| format!("file {number}\n")).collect();
     names.iter().zip(0..).for_each(|(name, seed)| _ = try_put(&volume, name, &bytes(seed, 4096)).unwrap());
     volume.fs.sync().unwrap();
-    for shard in 0..3 {
-        let (disk, name) = world.find_shard(0, shard);
-        // The first of the two blocks in each row.
-        (0..SHARD_BYTES).step_by(8192).for_each(|at| world.damage(disk, &name, at..at + 1));
-    }
+    damage_beyond_repair(&world);
     let unreadable = |volume: &Volume| -> Vec<String> {
         let is_lost = |(name, seed): &(&String, u64)| match get(volume, name) {
             Ok(data) => {
@@ -337,10 +341,7 @@ fn all_that_can_be_read_of_a_damaged_file_gets_its_redundancy_back() {
     let (world, volume, data) = filled(Sim::new(1), 1);
     let (file, clone) = (volume.fs.lookup(Inode::ROOT, b"file").unwrap().inode, put(&volume, "clone", b""));
     volume.fs.clone_range(file, 1000, clone, 1000, 200_000).unwrap();
-    for shard in 0..3 {
-        let (disk, name) = world.find_shard(0, shard);
-        (0..SHARD_BYTES).step_by(8192).for_each(|at| world.damage(disk, &name, at..at + 1));
-    }
+    damage_beyond_repair(&world);
     let readable = |volume: &Volume, inode| -> Vec<usize> {
         let is_readable = |at: &usize| {
             let mut block = [0; 4096];

@@ -117,11 +117,7 @@ fn accepted_data_is_sealed_and_rm_works_after_another_program_fills_a_disk() {
     let volume = world.open();
     put(&volume, "old", &bytes(2, 4 << 20));
     try_put(&volume, "accepted", &data).unwrap();
-    let fill = |disk| {
-        let foreign_bytes = DISK_BYTES - world.sim.used_bytes(world.drive(disk));
-        world.sim.faults(world.drive(disk), |faults| faults.foreign_bytes = foreign_bytes);
-    };
-    [0, 5].into_iter().for_each(fill);
+    [0, 5].into_iter().for_each(|disk| world.fill(disk));
     volume.fs.sync().unwrap();
     assert_eq!(try_put(&volume, "more", &bytes(3, 4 << 20)).unwrap_err().errno(), libc::ENOSPC);
     volume.fs.unlink(Inode::ROOT, b"old").unwrap();
@@ -157,8 +153,7 @@ fn rebuild_onto_a_filling_disk_leaves_the_reserve_to_accepted_writes() {
     world.swap(5);
     watch(&volume);
     try_put(&volume, "first", &data).unwrap();
-    let foreign_bytes = DISK_BYTES - world.sim.used_bytes(world.drive(5));
-    world.sim.faults(world.drive(5), |faults| faults.foreign_bytes = foreign_bytes);
+    world.fill(5);
     let sealed = volume.store.sealed(&volume.store.meta.view(), crate::store::SegmentId(0)).unwrap().unwrap();
     let shard = sealed.segment.places.iter().position(|place| place.slot == 5).unwrap();
     let rebuilt = vec![(shard, 5, sealed.salvage(shard, None))];
@@ -183,8 +178,7 @@ fn writers_that_arrive_together_each_have_space_held() {
         // Nothing shows that they are waiting. One that comes late only makes the test easier.
         std::thread::sleep(Duration::from_millis(300));
     });
-    let foreign_bytes = DISK_BYTES - world.sim.used_bytes(world.drive(5));
-    world.sim.faults(world.drive(5), |faults| faults.foreign_bytes = foreign_bytes);
+    world.fill(5);
     volume.fs.sync().unwrap();
     assert_holds(&volume, "15", &data);
 }

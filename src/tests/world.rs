@@ -81,6 +81,12 @@ impl World {
         self.plug(disk, self.sim.new_drive(DISK_BYTES));
     }
 
+    /// Has another program take all that is free on a disk.
+    pub fn fill(&self, disk: usize) {
+        let foreign_bytes = DISK_BYTES - self.sim.used_bytes(self.drive(disk));
+        self.sim.faults(self.drive(disk), |faults| faults.foreign_bytes = foreign_bytes);
+    }
+
     pub fn shards(&self, disk: usize) -> Vec<String> {
         let files = self.sim.files(self.drive(disk)).into_iter();
         files.map(|(name, _)| name).filter(|name| name.starts_with("shards/")).collect()
