@@ -40,6 +40,10 @@ impl Host for LocalHost {
         getrandom::u64().expect("the kernel provides random bytes")
     }
 
+    fn now(&self) -> std::time::Duration {
+        super::clock::running_time()
+    }
+
     fn has_threads(&self) -> bool {
         true
     }

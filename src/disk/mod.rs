@@ -4,6 +4,7 @@
 //! [`Directory::sync_dir`] does. An overwrite may tear between sectors, but not within one.
 
 mod buffer;
+mod clock;
 pub(crate) mod heap;
 mod local;
 mod nowait;
@@ -15,6 +16,7 @@ pub(crate) mod twin;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(crate) use buffer::Buffer;
 pub(crate) use local::LocalHost;
@@ -36,6 +38,10 @@ pub(crate) trait Host: Send + Sync {
     fn attach(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
 
     fn random(&self) -> u64;
+
+    /// How long this process has been running. It stands still while the process is stopped or frozen,
+    /// and does not follow the wall clock.
+    fn now(&self) -> Duration;
 
     /// Whether work may run on other threads. A simulation says no, so that a seed replays.
     fn has_threads(&self) -> bool;

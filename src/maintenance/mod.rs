@@ -50,6 +50,8 @@ use crate::store::{LEAST_MEMORY_BYTES, Memory, Store};
 pub(crate) struct Options {
     pub disks: Vec<PathBuf>,
     pub spares: Vec<PathBuf>,
+    /// How long a disk must be gone before a spare takes its place. `None` is never.
+    pub spare_after: Option<Duration>,
     pub access: Access,
     /// A bound on the daemon's memory. Without one, segments have the size that the pool asks for.
     pub memory_bytes: Option<u64>,
@@ -67,6 +69,7 @@ impl Options {
         Options {
             disks,
             spares: Vec::new(),
+            spare_after: Some(Duration::from_secs(300)),
             access: Access::ReadWrite,
             memory_bytes: None,
             timeout: Duration::from_secs(20),
@@ -77,8 +80,8 @@ impl Options {
     }
 
     fn settings(&self) -> Settings {
-        let Options { disks, spares, access, timeout, events, host, .. } = self.clone();
-        Settings { host, disks, spares, access, timeout, events: Events(events) }
+        let Options { disks, spares, spare_after, access, timeout, events, host, .. } = self.clone();
+        Settings { host, disks, spares, spare_after, access, timeout, events: Events(events) }
     }
 }
 

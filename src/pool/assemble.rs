@@ -222,6 +222,7 @@ impl Pool {
             access: settings.access,
             events: settings.events.clone(),
             timeout: settings.timeout,
+            spare_after: settings.spare_after,
             state: RwLock::new(state),
             transition: Mutex::default(),
             watcher: Mutex::default(),

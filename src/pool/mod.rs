@@ -61,6 +61,8 @@ pub(crate) struct Settings {
     pub host: Arc<dyn Host>,
     pub disks: Vec<PathBuf>,
     pub spares: Vec<PathBuf>,
+    /// How long a disk must be gone before a spare takes its place. `None` is never.
+    pub spare_after: Option<Duration>,
     pub access: Access,
     /// How long one call to a disk may take before the disk has failed.
     pub timeout: Duration,
@@ -73,6 +75,7 @@ pub(crate) struct Pool {
     pub access: Access,
     pub events: Events,
     timeout: Duration,
+    spare_after: Option<Duration>,
     state: RwLock<State>,
     /// Held while labels are rewritten. Holds the highest epoch promised to any disk seen.
     transition: Mutex<Epoch>,

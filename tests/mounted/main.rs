@@ -3,6 +3,7 @@
 mod harness;
 
 mod applications;
+mod beneath;
 mod boot;
 mod changes;
 mod codes;
@@ -21,9 +22,12 @@ mod operations;
 mod permissions;
 mod power_cuts;
 mod rebuild;
+mod replacing;
+mod rescue;
 mod rot;
 mod semantics;
 mod space;
 mod sshfs;
 mod stopping;
+mod upkeep;
 mod wrong_calls;

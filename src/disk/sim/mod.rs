@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::{Condvar, Mutex};
@@ -52,6 +53,7 @@ struct DriveState {
 
 struct Machine {
     random: Rng,
+    now: Duration,
     drives: Vec<DriveState>,
     paths: BTreeMap<PathBuf, Drive>,
     /// After this many more changes, on any disk, the process stops.
@@ -77,6 +79,7 @@ impl Sim {
     pub(crate) fn new(seed: u64) -> Sim {
         let machine = Machine {
             random: Rng::with_seed(seed),
+            now: Duration::ZERO,
             drives: Vec::new(),
             paths: BTreeMap::new(),
             stop_in: None,
@@ -136,6 +139,11 @@ impl Sim {
     pub(crate) fn faults(&self, drive: Drive, edit: impl FnOnce(&mut Faults)) {
         edit(&mut self.machine.lock().drives[drive.0].faults);
         self.woken.notify_all();
+    }
+
+    /// Lets time pass.
+    pub(crate) fn wait(&self, time: Duration) {
+        self.machine.lock().now += time;
     }
 
     pub(crate) fn stop_in(&self, changes: Option<u64>) {
@@ -221,6 +229,10 @@ impl Host for Sim {
 
     fn random(&self) -> u64 {
         self.machine.lock().random.u64(..)
+    }
+
+    fn now(&self) -> Duration {
+        self.machine.lock().now + if self.threads { super::clock::running_time() } else { Duration::ZERO }
     }
 
     fn has_threads(&self) -> bool {

@@ -1,0 +1,1 @@
+//! The filesystems beneath the disks, and their errors.

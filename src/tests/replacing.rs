@@ -1,0 +1,1 @@
+//! Spares, replacements, and the way back to a healthy pool.

@@ -1,0 +1,1 @@
+//! Stopping a scrub, clearing errors, and a clock that jumps.

@@ -1,0 +1,1 @@
+//! Spares, replacements, and disks that return at another path.

@@ -1,0 +1,1 @@
+//! Export, upgrades in place, and what the daemon inherits.
