@@ -1,10 +1,10 @@
-//! What to tell the owner: the verdict on a pool, and the command to run next.
+//! What to tell the owner: the verdict on a pool, and its [`Advice`] in words.
 
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::units::{count, printable, shell_word};
-use crate::maintenance::{DiskRole, DiskState, DiskStatus, PoolState, Status};
+use crate::maintenance::{Advice, PoolState, Status};
 
 /// Rot that no read has met is found only by a scrub, so one is suggested this often.
 const SCRUB_INTERVAL: Duration = Duration::from_secs(35 * 24 * 60 * 60);
@@ -44,64 +44,65 @@ fn verdict(status: &Status) -> String {
 }
 
 fn next_step(status: &Status, config: Option<&Path>) -> String {
-    let run = |command, operand| format!("`{}`", command_line(command, config, operand));
-    let on = |command, disk: &DiskStatus| {
-        format!("`{}`", command_line(command, config, &printable(&shell_word(&disk.path))))
-    };
-    let with_role = |role| status.disks.iter().find(|disk| disk.role == role);
-    let is_lost = |disk: &&DiskStatus| matches!(disk.state, DiskState::Missing | DiskState::Failed);
-    let lost = status.disks.iter().filter(is_lost).find(|disk| disk.role == DiskRole::Member);
-    // A disk that is added goes to the end of the list.
-    let unfinished = match (with_role(DiskRole::Leaving), status.disks.last()) {
-        (Some(disk), _) => Some(on("pbfs remove", disk)),
-        _ if status.reshaping => Some(run("pbfs reshape", "")),
-        (_, Some(disk)) if status.rebalancing => Some(on("pbfs add", disk)),
-        _ => None,
-    };
-    let is_changing = status.job.as_ref().is_some_and(|job| job.name != "compaction");
-    match (&status.state, lost) {
-        _ if let Some(disk) = with_role(DiskRole::Unlisted) => format!(
+    let run = |command, operand: &str| format!("`{}`", command_line(command, config, operand));
+    let word = |disk: &Path| printable(&shell_word(&disk.to_string_lossy()));
+    let shown = |disk: &Path| printable(&disk.to_string_lossy());
+    let finish = |command| format!("a change is unfinished. Finish it with {command}");
+    let repair = run("pbfs-repair", "");
+    match status.advice() {
+        Advice::List(disk) => format!(
             "add {} to the disks in the pool file, and mount again. If it is gone for good, run {}",
-            printable(&disk.path),
+            shown(&disk),
             run("pbfs-repair", "DIR")
         ),
-        (PoolState::Failed, _) => {
-            format!(
-                "bring the missing disks back. Failing that, save what is left with {}",
-                run("pbfs export", "DIR")
-            )
-        }
-        (PoolState::Degraded | PoolState::Rebuilding, _) if status.mounted_ro => {
-            format!(
-                "a read-only mount repairs nothing. Bring back any missing disk, or unmount and run {} again",
-                run("pbfs status", "")
-            )
-        }
-        (_, Some(disk)) => format!(
-            "bring {} back, or put an empty disk there and run {}",
-            printable(&disk.path),
-            run("pbfs-repair", &printable(&shell_word(&disk.path)))
+        Advice::BringBackOrExport => format!(
+            "bring the missing disks back. Failing that, save what is left with {}",
+            run("pbfs export", "DIR")
         ),
-        _ if let Some(disk) = with_role(DiskRole::Offline) => {
-            format!("when its disk is mounted again, run {}", on("pbfs online", disk))
+        Advice::LeaveReadOnlyMount => format!(
+            "a read-only mount repairs nothing. Bring back any missing disk, or unmount and run {} again",
+            run("pbfs status", "")
+        ),
+        Advice::ReplaceOrBringBack { disk, failing_that } => {
+            let otherwise = match failing_that.as_deref() {
+                Some(Advice::Online(other)) => {
+                    format!(". With no disk at hand, start with {}", run("pbfs online", &word(other)))
+                }
+                Some(Advice::Add(other)) => format!(
+                    ". With no disk at hand, keep the one that is being removed: {}",
+                    run("pbfs add", &word(other))
+                ),
+                Some(_) => format!(". With no disk at hand, {repair} rebuilds onto the others and drops it"),
+                None => String::new(),
+            };
+            let replace = run("pbfs-repair", &word(&disk));
+            format!("bring {} back, or put an empty disk there and run {replace}{otherwise}", shown(&disk))
         }
-        _ if status.damaged_segments > 0 => {
-            format!("{} names the files to restore from a backup", run("pbfs scrub", ""))
+        Advice::Online(disk) => {
+            format!("when its disk is mounted again, run {}", run("pbfs online", &word(&disk)))
         }
-        _ if unfinished.is_some() && is_changing => {
-            "wait for the running job. The pool can be used meanwhile".into()
-        }
-        _ if let Some(command) = unfinished => format!("a change is unfinished. Finish it with {command}"),
-        (PoolState::Rebuilding, _) if status.job.is_some() => {
-            format!("wait, or follow it with {}", run("pbfs-repair", ""))
-        }
-        (PoolState::Degraded | PoolState::Rebuilding, _) => format!("run {}", run("pbfs-repair", "")),
-        _ if let Some(disk) = with_role(DiskRole::Stranger) => {
-            format!("take {} out of the pool file", printable(&disk.path))
-        }
-        _ if status.job.is_none() && since_scrub(status).is_none_or(|age| age > SCRUB_INTERVAL) => {
+        Advice::RestoreFiles => format!("{} names the files to restore from a backup", run("pbfs scrub", "")),
+        Advice::MakeRoom(disk) => format!(
+            "delete files or make room on {}, and run {repair}. Or give it a larger successor with {}",
+            shown(&disk),
+            run("pbfs-repair", &format!("--replace {} DIR", word(&disk)))
+        ),
+        Advice::Wait => "wait for the running job. The pool can be used meanwhile".into(),
+        Advice::WaitForRebuild => format!("wait, or follow it with {repair}"),
+        Advice::Repair => format!("run {repair}"),
+        Advice::Remove(disk) => finish(run("pbfs remove", &word(&disk))),
+        Advice::Reshape => finish(run("pbfs reshape", "")),
+        Advice::Add(disk) => finish(run("pbfs add", &word(&disk))),
+        Advice::Unlist(disk) => format!("take {} out of the pool file", shown(&disk)),
+        Advice::Nothing if status.job.is_none() && is_scrub_due(status) => {
             format!("nothing urgent. Run {} about once a month", run("pbfs scrub", ""))
         }
-        _ => "nothing to do".into(),
+        Advice::Nothing => "nothing to do".into(),
     }
+}
+
+/// A scrub that is dated far ahead shows only that the clock has jumped.
+fn is_scrub_due(status: &Status) -> bool {
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+    status.last_scrub.is_none_or(|at| now.abs_diff(Duration::from_secs(at)) > SCRUB_INTERVAL)
 }

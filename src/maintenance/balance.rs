@@ -37,34 +37,39 @@ impl Volume {
         let fits_bytes = capacity_bytes(&sizes, code.shards()) / code.shards() as u64 * code.data as u64;
         if data_bytes + data_bytes / 50 > fits_bytes {
             return Err(Error::Unavailable(format!(
-                "the pool holds {}, and only {} would fit; delete files or run `pbfs add` first",
+                "the pool holds {}, and only {} would fit; delete files or {} first",
                 gibibytes(data_bytes),
-                gibibytes(fits_bytes)
+                gibibytes(fits_bytes),
+                self.way_to_another_disk()
             )));
         }
         Ok(())
     }
 
-    /// The slot that a shard is to be written to: its own, unless that is being emptied.
+    /// `pbfs add` is refused while a disk waits for its replacement.
+    pub(super) fn way_to_another_disk(&self) -> &'static str {
+        match self.has_every_staying_disk() {
+            true => "run `pbfs add`",
+            false => "replace the missing disk with `pbfs-repair DIR`",
+        }
+    }
+
+    /// The slots that could take one of a segment's shards, with the room on each.
+    pub(super) fn slots_outside(&self, segment: &Segment) -> Vec<(usize, u64)> {
+        let mut open = self.pool.open_slots();
+        open.retain(|(slot, _)| segment.places.iter().all(|place| usize::from(place.slot) != *slot));
+        open
+    }
+
+    /// The slot that a shard is to be written to: its own, unless that is being emptied and another can take it.
     pub(super) fn destination(&self, segment: &Segment, shard: usize, taken: &[usize]) -> Result<usize> {
         let own = usize::from(segment.places[shard].slot);
         if !self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining) {
             return Ok(own);
         }
         self.pool.measure();
-        let is_free = |slot: &usize| {
-            !taken.contains(slot) && segment.places.iter().all(|place| usize::from(place.slot) != *slot)
-        };
-        let roomiest = self
-            .pool
-            .open_slots()
-            .into_iter()
-            .filter(|(slot, _)| is_free(slot))
-            .max_by_key(|(_, room)| *room);
-        let none = || {
-            Error::Unavailable("no disk is left to take a shard; run `pbfs-repair DIR` or `pbfs add`".into())
-        };
-        roomiest.map(|(slot, _)| slot).ok_or_else(none)
+        let outside = self.slots_outside(segment).into_iter().filter(|(slot, _)| !taken.contains(slot));
+        Ok(outside.max_by_key(|(_, room)| *room).map_or(own, |(slot, _)| slot))
     }
 
     /// Copies shards from the fullest disks to the emptiest, until all are about equally full.

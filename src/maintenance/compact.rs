@@ -99,13 +99,20 @@ impl Volume {
         Ok((emptiest, short))
     }
 
+    /// Whether new segments get all their shards. A disk that is leaving would get none anyway.
+    pub(super) fn has_every_staying_disk(&self) -> bool {
+        let membership = self.pool.membership();
+        membership.occupied().all(|(number, slot)| slot.draining || self.pool.writer(number).is_some())
+    }
+
     pub(super) fn check_redundant(&self) -> Result<()> {
-        match self.pool.shortfall() {
-            (0, _) => self.proceed(),
-            _ => Err(Error::Unavailable(
-                "a disk is missing; run `pbfs-repair` first, and this goes on by itself".into(),
-            )),
+        if self.has_every_staying_disk() {
+            return self.proceed();
         }
+        Err(Error::Unavailable(
+            "a disk is missing, and this cannot go on without it; `pbfs status` says what to run first"
+                .into(),
+        ))
     }
 
     pub(super) fn urgency(&self, busy: bool) -> Urgency {

@@ -4,6 +4,7 @@
 //!
 //! Lock order: `command`, `repairing`, `compacting`, then those of the layers below.
 
+mod advice;
 mod balance;
 mod compact;
 mod export;
@@ -27,6 +28,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub(crate) use advice::Advice;
 #[cfg(test)]
 pub(crate) use compact::Urgency;
 pub(crate) use export::ExportReport;
@@ -125,7 +127,7 @@ pub(crate) struct Volume {
     tally: Mutex<repair::Tally>,
     /// The bytes that the running rebuild has asked of each disk.
     load: Mutex<BTreeMap<pool::DiskId, u64>>,
-    last_rebuild_failure: Mutex<Option<String>>,
+    last_rebuild_failure: Mutex<Option<Error>>,
     summary: Mutex<status::Summary>,
     summarising: Mutex<()>,
 }
@@ -151,6 +153,9 @@ impl Volume {
                 "the memory option must be at least {}M",
                 LEAST_MEMORY_BYTES >> 20
             )));
+        }
+        if pool.check_readable().is_err() {
+            pool.recall_offline_disks();
         }
         if options.access != Access::Salvage {
             pool.check_readable()?;

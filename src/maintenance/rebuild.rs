@@ -70,7 +70,7 @@ impl Volume {
             }
         };
         self.tally.lock().seconds += began.elapsed().as_secs_f64();
-        *self.last_rebuild_failure.lock() = result.as_ref().err().map(Error::to_string);
+        *self.last_rebuild_failure.lock() = result.clone().err();
         result.and(self.summarise())
     }
 

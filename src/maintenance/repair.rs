@@ -74,6 +74,9 @@ impl Volume {
     ) -> Result<RepairReport> {
         let watched = self.pool.watch(Initiative::Requested);
         match dir {
+            Some(dir) if instead_of.is_none() && self.pool.has_moved_to(dir) => {
+                self.pool.bring_online(dir)?
+            }
             Some(dir) => {
                 self.pool.replace(dir, instead_of.map(|old| self.dispensable_slot(old)).transpose()?)?
             }

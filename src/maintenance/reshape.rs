@@ -10,7 +10,7 @@ use parking_lot::MutexGuard;
 use super::{PoolState, Reads, Volume};
 use crate::code::CodeSpec;
 use crate::error::{Error, Result};
-use crate::pool::{Initiative, check_geometry};
+use crate::pool::check_geometry;
 use crate::store::{SegmentId, segments};
 
 impl Volume {
@@ -32,13 +32,21 @@ impl Volume {
                 self.pool.change(|membership| {
                     (membership.slots[slot].draining, membership.rebalancing) = (false, true)
                 })?;
+                // It may be kept so that another disk's shards can be rebuilt, and that comes first.
+                if !self.has_every_staying_disk() {
+                    return Ok(());
+                }
             }
             Some(_) if self.pool.membership().rebalancing => {}
             Some(_) => {
                 return Err(Error::Usage(format!("{}: this disk is in the pool already", path.display())));
             }
             None => {
-                self.check_healthy()?;
+                // A removal that has run out of room cannot end without the new disk.
+                match self.leaving_slots().is_empty() {
+                    true => self.check_healthy()?,
+                    false => self.check_redundant()?,
+                }
                 self.pool.add(path)?;
             }
         }
@@ -69,25 +77,35 @@ impl Volume {
         self.carry_out(reads)
     }
 
+    fn leaving_slots(&self) -> Vec<usize> {
+        self.pool
+            .membership()
+            .occupied()
+            .filter(|(_, slot)| slot.draining)
+            .map(|(number, _)| number)
+            .collect()
+    }
+
     fn begin_draining(&self, slots: &[usize]) -> Result<()> {
-        let (membership, mut fill) = (self.pool.membership(), self.fill()?);
-        fill.retain(|slot, _| !slots.contains(slot));
-        let code = membership.code;
-        if membership.reshaping {
-            return Err(Error::Unavailable(
-                "a reshape is unfinished; run `pbfs reshape` to finish it first".into(),
-            ));
+        let membership = self.pool.membership();
+        if slots.iter().all(|slot| membership.slots[*slot].draining) {
+            return Ok(());
         }
+        self.reclaim()?;
+        let (code, mut fill) = (membership.code, self.fill()?);
+        fill.retain(|slot, _| !slots.contains(slot));
         if fill.len() < code.shards() {
+            let narrower =
+                if self.has_every_staying_disk() { "run `pbfs reshape` to a narrower code or " } else { "" };
             return Err(Error::Unavailable(format!(
-                "{}+{} needs {} disks, and {} would be left; run `pbfs reshape` to a narrower code or `pbfs add` first",
+                "{}+{} needs {} disks, and {} would be left; {narrower}{} first",
                 code.data,
                 code.parity,
                 code.shards(),
-                fill.len()
+                fill.len(),
+                self.way_to_another_disk()
             )));
         }
-        self.reclaim()?;
         self.check_fits(code, &fill, self.store.totals()?.stored_bytes)?;
         self.pool.change(|membership| slots.iter().for_each(|slot| membership.slots[*slot].draining = true))
     }
@@ -106,7 +124,10 @@ impl Volume {
         }
         let segment_bytes = check_geometry(code, disks, self.pool.smallest_disk_bytes(), segment_bytes)?;
         if code != self.pool.membership().code {
-            self.check_healthy()?;
+            // One that has lost a disk which it needs can be turned to a code that does without.
+            if !self.pool.membership().reshaping || fill.len() < code.shards() {
+                self.check_healthy()?;
+            }
             self.check_fits(code, &fill, self.store.totals()?.live_bytes)?;
             self.pool.change(|membership| {
                 membership.tolerance = membership.tolerance.min(code.parity as u8);
@@ -124,7 +145,7 @@ impl Volume {
     /// Lets go of a disk, so that its filesystem can be unmounted.
     pub(crate) fn offline(&self, path: &Path) -> Result<()> {
         self.store.check_writable()?;
-        self.pool.set_offline(self.dispensable_slot(path)?, true)?;
+        self.pool.take_offline(self.dispensable_slot(path)?)?;
         self.mirror_if_needed()
     }
 
@@ -138,25 +159,14 @@ impl Volume {
         Ok(slot)
     }
 
-    /// Takes a disk back, and waits until it has caught up.
+    /// Takes a disk back, at its own path or a new one, and waits until it has caught up.
     pub(crate) fn online(&self, path: &Path) -> Result<()> {
-        self.store.check_writable()?;
-        let slot = self.pool.slot_at(path)?;
-        self.pool.set_offline(slot, false)?;
-        self.pool.watch(Initiative::Requested)?;
-        if self.pool.writer(slot).is_none() {
-            let note = self
-                .pool
-                .disk_statuses()
-                .into_iter()
-                .find(|disk| Path::new(&disk.path) == path)
-                .and_then(|disk| disk.note);
-            return Err(Error::Disk {
-                path: path.to_owned(),
-                cause: note.unwrap_or_else(|| "the disk is not there".into()),
-            });
+        self.pool.bring_online(path)?;
+        // It may be the first of several that the pool needs before it can write.
+        if self.pool.check_writable().is_err() {
+            return Ok(());
         }
-        self.restore(Reads::Minimal, false).and_then(|()| self.summarise())
+        self.restore(Reads::Minimal, false)
     }
 
     fn check_healthy(&self) -> Result<()> {
@@ -176,14 +186,18 @@ impl Volume {
     }
 
     fn carry_out(&self, reads: Reads) -> Result<()> {
-        let membership = self.pool.membership();
-        let draining: Vec<usize> =
-            membership.occupied().filter(|(_, slot)| slot.draining).map(|(number, _)| number).collect();
-        if !draining.is_empty() {
-            self.drain(&draining, reads)?;
-        }
+        let (membership, leaving) = (self.pool.membership(), self.leaving_slots());
+        let drain = || if leaving.is_empty() { Ok(()) } else { self.drain(&leaving, reads) };
+        let drained = drain();
         if membership.reshaping {
+            // Segments of the old code may be too wide, or too large, for the disks that stay.
             self.recode(membership.code)?;
+            drained.or_else(|_| drain())?;
+            self.check_healthy()?;
+            let parity = membership.code.parity as u8;
+            self.pool.change(|membership| (membership.tolerance, membership.reshaping) = (parity, false))?;
+        } else {
+            drained?;
         }
         if membership.rebalancing {
             self.rebalance()?;
@@ -197,14 +211,16 @@ impl Volume {
         let _repairing = self.repairing.lock();
         for found in self.walk(segments, SegmentId(0)) {
             if found?.1.places.iter().any(|place| slots.contains(&place.slot.into())) {
-                let advice = "run `pbfs-repair` to see why, and then this command again";
-                return Err(Error::Unavailable(format!(
-                    "some shards could not be moved off the disk; {advice}"
-                )));
+                return Err(Error::Unavailable(
+                    "some shards could not be moved off the disk; `pbfs status` says what to run first"
+                        .into(),
+                ));
             }
         }
         self.mirror_if_needed()?;
-        slots.iter().try_for_each(|slot| self.pool.vacate(*slot))
+        // A replacement may have taken a slot meanwhile.
+        let leaving = self.leaving_slots();
+        slots.iter().filter(|slot| leaving.contains(slot)).try_for_each(|slot| self.pool.vacate(*slot))
     }
 
     fn recode(&self, code: CodeSpec) -> Result<()> {
@@ -235,8 +251,6 @@ impl Volume {
                 )));
             }
         }
-        self.check_healthy()?;
-        self.pool
-            .change(|membership| (membership.tolerance, membership.reshaping) = (code.parity as u8, false))
+        Ok(())
     }
 }

@@ -40,18 +40,34 @@ impl Volume {
     pub(super) fn wants(&self, segment: &Segment, repair: &Repair) -> Wants {
         let membership = self.pool.membership();
         let mut wants = Wants { missing: Vec::new(), suspects: Vec::new(), danger: 0 };
+        let movers = self.movers(segment, &membership);
         for (shard, place) in segment.places.iter().enumerate() {
             let (slot, suspect) = (usize::from(place.slot), repair.suspects >> shard & 1 == 1);
             let (placed, writable) =
                 (is_placed(segment, shard, &membership), self.pool.writer(slot).is_some());
             wants.danger += usize::from(suspect || self.pool.reader(place.holder).is_none());
-            if membership.slots.get(slot).is_some_and(|slot| slot.draining) || writable && !placed {
+            if movers.contains(&shard) || writable && !placed {
                 wants.missing.push(shard);
             } else if writable && suspect {
                 wants.suspects.push(shard);
             }
         }
+        // Those that must move have the first choice of the other disks.
+        wants.missing.sort_by_key(|shard| (!movers.contains(shard), movers.iter().position(|m| m == shard)));
         wants
+    }
+
+    /// The shards on disks that are leaving, as many as there are disks to take them. Those of absent disks come
+    /// first. The rest wait, and do not hold up the segment's other repairs.
+    fn movers(&self, segment: &Segment, membership: &Membership) -> Vec<usize> {
+        let slot = |shard: &usize| usize::from(segment.places[*shard].slot);
+        let is_leaving = |shard: &usize| membership.slots.get(slot(shard)).is_some_and(|slot| slot.draining);
+        let mut movers: Vec<usize> = (0..segment.places.len()).filter(is_leaving).collect();
+        if !movers.is_empty() {
+            movers.sort_by_key(|shard| self.pool.writer(slot(shard)).is_some());
+            movers.truncate(self.slots_outside(segment).len());
+        }
+        movers
     }
 
     /// Writes whatever the segment lacks, and updates its record of what is still wrong.
@@ -115,7 +131,7 @@ impl Volume {
             self.pool.events.of_pool(Kind::DATA_LOST, message);
         }
         tally.name_damaged(files.iter().map(|path| printable(path)));
-        if self.pool.shortfall().0 == 0 && self.store.unused_bytes() > segment.capacity_bytes() as u64 {
+        if self.has_every_staying_disk() && self.store.unused_bytes() > segment.capacity_bytes() as u64 {
             // What can still be read gets its full redundancy back in a new segment. If that fails,
             // it is no worse off, and other segments are waiting.
             let moved = self.fs.copy_out(&mut self.compacting.lock(), id, &after.lost, &|_| self.proceed());

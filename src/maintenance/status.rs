@@ -48,6 +48,9 @@ pub(crate) struct Status {
     pub last_scrub: Option<u64>,
     /// Segments with a part that is beyond repair.
     pub damaged_segments: u64,
+    /// The disk on which the last rebuild ran out of room.
+    #[serde(default)]
+    pub full_disk: Option<String>,
     /// Why the pool is not healthy.
     pub problem: Option<String>,
 }
@@ -85,6 +88,7 @@ impl Status {
             mounted_ro: false,
             last_scrub: None,
             damaged_segments: 0,
+            full_disk: None,
             problem: Some(cause.to_string()),
         }
     }
@@ -157,9 +161,9 @@ impl Volume {
             }
             () => None,
         };
-        let repairs_itself = self.automatic
-            && self.pool.access == Access::ReadWrite
-            && self.last_rebuild_failure.lock().is_none();
+        let last_failure = self.last_rebuild_failure.lock().clone();
+        let repairs_itself =
+            self.automatic && self.pool.access == Access::ReadWrite && last_failure.is_none();
         let state = match &problem {
             None => PoolState::Healthy,
             Some(_) if unreadable.is_some() => PoolState::Failed,
@@ -189,7 +193,11 @@ impl Volume {
             mounted_ro: self.automatic && self.pool.access == Access::ReadOnly,
             last_scrub: summary.last_scrub,
             damaged_segments: summary.damaged_segments,
-            problem: problem.map(|problem| match &*self.last_rebuild_failure.lock() {
+            full_disk: match &last_failure {
+                Some(Error::Full(disk)) => Some(disk.to_string_lossy().into_owned()),
+                _ => None,
+            },
+            problem: problem.map(|problem| match &last_failure {
                 Some(failure) if unreadable.is_none() => {
                     format!("{problem}; the last rebuild failed: {failure}")
                 }

@@ -13,7 +13,7 @@ use crate::disk::{Caching, Lock, Queue};
 use crate::error::{Error, Result};
 
 impl Pool {
-    fn probe_now(&self, path: &Path) -> std::io::Result<Probe> {
+    pub(super) fn probe_now(&self, path: &Path) -> std::io::Result<Probe> {
         let (host, path) = (self.host.clone(), path.to_owned());
         Queue::new(&*self.host, 1, self.timeout)
             .submit(move |_| probe::probe(&*host, &path, Caching::Cached))
@@ -250,13 +250,13 @@ impl Pool {
         former.iter().for_each(|(_, member)| member.detach());
     }
 
-    /// Stops or resumes using a disk at its owner's wish.
-    pub(crate) fn set_offline(&self, slot: usize, offline: bool) -> Result<()> {
+    /// Stops using a disk at its owner's wish.
+    pub(crate) fn take_offline(&self, slot: usize) -> Result<()> {
         let _not_watching = self.watcher.lock();
-        self.change(|membership| membership.slots[slot].offline = offline)?;
+        self.change(|membership| membership.slots[slot].offline = true)?;
         let disk = self.membership().slots[slot].disk;
         let member = self.state.read().attached.get(&disk).cloned();
-        member.filter(|_| offline).iter().for_each(|member| member.detach());
+        member.iter().for_each(|member| member.detach());
         Ok(())
     }
 }

@@ -16,6 +16,7 @@ mod event;
 mod health;
 mod label;
 mod member;
+mod online;
 mod placement;
 mod probe;
 mod quorum;
