@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use super::units::{count, printable, shell_word};
-use crate::maintenance::{Advice, PoolState, Status};
+use super::units::{count, name, printable, shell_word};
+use crate::maintenance::{Advice, PoolState, SpareState, SpareStatus, Status};
 
 /// Rot that no read has met is found only by a scrub, so one is suggested this often.
 const SCRUB_INTERVAL: Duration = Duration::from_secs(35 * 24 * 60 * 60);
@@ -15,9 +15,10 @@ pub(super) fn command_line(command: &str, config: Option<&Path>, operand: &str) 
     format!("{command}{} {operand}", config.unwrap_or_default()).trim_end().to_owned()
 }
 
-/// The verdict, what is wrong, and the command to run next.
+/// The spares, the verdict, what is wrong, and the command to run next.
 pub(super) fn conclusion(status: &Status, config: Option<&Path>) -> String {
-    let mut lines = vec![verdict(status)];
+    let mut lines: Vec<String> = status.spares.iter().map(spare_line).collect();
+    lines.push(verdict(status));
     lines.extend(status.problem.as_deref().map(printable));
     lines.push(format!("Next: {}", next_step(status, config)));
     lines.join("\n")
@@ -25,6 +26,14 @@ pub(super) fn conclusion(status: &Status, config: Option<&Path>) -> String {
 
 pub(super) fn since_scrub(status: &Status) -> Option<Duration> {
     Some(UNIX_EPOCH.elapsed().ok()?.saturating_sub(Duration::from_secs(status.last_scrub?)))
+}
+
+fn spare_line(spare: &SpareStatus) -> String {
+    // Trouble is in capitals, to stand out.
+    let state =
+        if spare.state == SpareState::Ready { name(&spare.state) } else { name(&spare.state).to_uppercase() };
+    let note = spare.note.as_ref().map(|note| format!(": {note}")).unwrap_or_default();
+    printable(&format!("The spare {} is {state}{note}.", spare.path))
 }
 
 fn verdict(status: &Status) -> String {
@@ -72,11 +81,16 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
                     ". With no disk at hand, keep the one that is being removed: {}",
                     run("pbfs add", &word(other))
                 ),
+                Some(_) if status.has_a_spare() => format!(". {repair} uses the spare at once"),
                 Some(_) => format!(". With no disk at hand, {repair} rebuilds onto the others and drops it"),
                 None => String::new(),
             };
             let replace = run("pbfs-repair", &word(&disk));
-            format!("bring {} back, or put an empty disk there and run {replace}{otherwise}", shown(&disk))
+            format!(
+                "bring {} back, or put an empty disk there and run {replace}. If it is back at another path, run {}{otherwise}",
+                shown(&disk),
+                run("pbfs online", "NEWDIR")
+            )
         }
         Advice::Online(disk) => {
             format!("when its disk is mounted again, run {}", run("pbfs online", &word(&disk)))
@@ -94,6 +108,9 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
         Advice::Reshape => finish(run("pbfs reshape", "")),
         Advice::Add(disk) => finish(run("pbfs add", &word(&disk))),
         Advice::Unlist(disk) => format!("take {} out of the pool file", shown(&disk)),
+        Advice::MendSpare(spare) => {
+            format!("mount an empty disk at {}, or take it out of the spares in the pool file", shown(&spare))
+        }
         Advice::Nothing if status.job.is_none() && is_scrub_due(status) => {
             format!("nothing urgent. Run {} about once a month", run("pbfs scrub", ""))
         }

@@ -12,6 +12,7 @@ use crate::maintenance::{Access, Options, Service};
 pub(super) fn options(file: &PoolFile, access: Access) -> Options {
     let mut options = Options::new(file.contents.disks.clone());
     options.spares.clone_from(&file.contents.spares);
+    options.spare_after = file.contents.spare_after.unwrap_or(options.spare_after);
     options.access = access;
     options.automatic = false;
     options

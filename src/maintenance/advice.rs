@@ -5,7 +5,7 @@
 
 use std::path::PathBuf;
 
-use super::{DiskRole, DiskState, DiskStatus, PoolState, Status};
+use super::{DiskRole, DiskState, DiskStatus, PoolState, SpareState, Status};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Advice {
@@ -41,6 +41,8 @@ pub(crate) enum Advice {
     Add(PathBuf),
     /// Take this path out of the pool file.
     Unlist(PathBuf),
+    /// This spare would not serve.
+    MendSpare(PathBuf),
     Nothing,
 }
 
@@ -82,8 +84,15 @@ impl Status {
             _ if let Some(step) = unfinished => step,
             _ if is_ailing => Advice::Repair,
             _ if let Some(disk) = self.with_role(DiskRole::Stranger).next() => Advice::Unlist(path(disk)),
+            _ if let Some(spare) = self.spares.iter().find(|spare| spare.state != SpareState::Ready) => {
+                Advice::MendSpare(PathBuf::from(&spare.path))
+            }
             _ => Advice::Nothing,
         }
+    }
+
+    pub(crate) fn has_a_spare(&self) -> bool {
+        self.spares.iter().any(|spare| spare.state == SpareState::Ready)
     }
 
     fn with_role(&self, role: DiskRole) -> impl DoubleEndedIterator<Item = &DiskStatus> {
@@ -101,7 +110,7 @@ impl Status {
         }
     }
 
-    /// The first step towards rebuilding onto the disks that are left, if there are enough of them.
+    /// The first step towards rebuilding onto a spare, or onto the disks that are left if there are enough of them.
     fn without_a_replacement(&self) -> Option<Advice> {
         let working = |role| self.with_role(role).filter(|disk| is_working(disk));
         let lacking = (self.data + self.parity).saturating_sub(working(DiskRole::Member).count());
@@ -109,6 +118,7 @@ impl Status {
         let leaving = working(DiskRole::Leaving).map(|disk| Advice::Add(path(disk)));
         let recalls: Vec<Advice> = offline.chain(leaving).collect();
         match lacking {
+            _ if self.writable && self.has_a_spare() => Some(Advice::Repair),
             0 => Some(Advice::Repair),
             _ => recalls.first().filter(|_| recalls.len() >= lacking).cloned(),
         }

@@ -1,4 +1,4 @@
-//! How full each disk is: whether a change of shape fits, where a shard moves to, and evening the disks out.
+//! How full each disk is: whether a change of shape fits, and evening the disks out.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use super::Volume;
 use crate::code::CodeSpec;
 use crate::error::{Error, Result};
 use crate::pool::capacity_bytes;
-use crate::store::{Segment, SegmentId, Traffic, segments};
+use crate::store::{SegmentId, Traffic, segments};
 
 /// For each slot that may keep shards: the bytes of shards on it, and those plus its free room.
 type Fill = BTreeMap<usize, (u64, u64)>;
@@ -52,24 +52,6 @@ impl Volume {
             true => "run `pbfs add`",
             false => "replace the missing disk with `pbfs-repair DIR`",
         }
-    }
-
-    /// The slots that could take one of a segment's shards, with the room on each.
-    pub(super) fn slots_outside(&self, segment: &Segment) -> Vec<(usize, u64)> {
-        let mut open = self.pool.open_slots();
-        open.retain(|(slot, _)| segment.places.iter().all(|place| usize::from(place.slot) != *slot));
-        open
-    }
-
-    /// The slot that a shard is to be written to: its own, unless that is being emptied and another can take it.
-    pub(super) fn destination(&self, segment: &Segment, shard: usize, taken: &[usize]) -> Result<usize> {
-        let own = usize::from(segment.places[shard].slot);
-        if !self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining) {
-            return Ok(own);
-        }
-        self.pool.measure();
-        let outside = self.slots_outside(segment).into_iter().filter(|(slot, _)| !taken.contains(slot));
-        Ok(outside.max_by_key(|(_, room)| *room).map_or(own, |(slot, _)| slot))
     }
 
     /// Copies shards from the fullest disks to the emptiest, until all are about equally full.

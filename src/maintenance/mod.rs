@@ -6,12 +6,15 @@
 
 mod advice;
 mod balance;
+mod census;
 mod compact;
 mod export;
+mod gaps;
 mod job;
 mod rebuild;
 mod repair;
 mod reshape;
+mod room;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod scrub;
@@ -23,7 +26,7 @@ mod upkeep;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -45,8 +48,11 @@ use crate::error::{Error, Result};
 use crate::fs::{Copies, Fs};
 use crate::meta::{Layer, Meta};
 use crate::pool::{self, Events, Kind, Pool, Settings};
-pub(crate) use crate::pool::{Access, DiskRole, DiskState, DiskStatus, Event};
+pub(crate) use crate::pool::{Access, DiskRole, DiskState, DiskStatus, Event, SpareState, SpareStatus};
 use crate::store::{LEAST_MEMORY_BYTES, Memory, Store};
+
+/// How long opening a pool waits for a spare to answer.
+const FIRST_LOOK_AT_SPARES: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub(crate) struct Options {
@@ -127,9 +133,15 @@ pub(crate) struct Volume {
     tally: Mutex<repair::Tally>,
     /// The bytes that the running rebuild has asked of each disk.
     load: Mutex<BTreeMap<pool::DiskId, u64>>,
+    /// What rebuilds have written since they last asked the disks for their room.
+    unmeasured_bytes: AtomicU64,
+    /// Rises whenever a segment's repair ends, well or not.
+    mended: AtomicU64,
+    spares: pool::SpareBoard,
     last_rebuild_failure: Mutex<Option<Error>>,
     summary: Mutex<status::Summary>,
-    summarising: Mutex<()>,
+    /// Held while the summary is brought up to date.
+    recount: Mutex<census::Recount>,
 }
 
 impl Volume {
@@ -165,6 +177,7 @@ impl Volume {
         let store = Arc::new(Store::open(pool.clone(), meta, memory)?);
         let volume = Arc::new(Volume {
             fs: Arc::new(Fs::new(store.clone())),
+            spares: pool.spare_board(),
             pool,
             store,
             automatic: options.automatic,
@@ -175,11 +188,16 @@ impl Volume {
             compacting: Mutex::default(),
             tally: Mutex::default(),
             load: Mutex::default(),
+            unmeasured_bytes: AtomicU64::new(0),
+            mended: AtomicU64::new(0),
             last_rebuild_failure: Mutex::default(),
             summary: Mutex::default(),
-            summarising: Mutex::default(),
+            recount: Mutex::default(),
         });
         volume.load_error_counts()?;
+        if options.access != Access::Salvage {
+            let _ = volume.sample_for_gaps().inspect_err(|error| log::debug!("{error}"));
+        }
         match volume.pool.check_writable() {
             Ok(()) => volume.store.start_writing()?,
             Err(error) if options.access == Access::ReadWrite => {
@@ -191,11 +209,18 @@ impl Volume {
         volume.fs.when_full(Box::new(move |attempt| {
             weak.upgrade().is_some_and(|volume| volume.make_room(attempt))
         }));
+        let weak = Arc::downgrade(&volume);
+        volume.pool.judge_replacements_with(Box::new(move |slot, free_bytes| {
+            weak.upgrade().ok_or(Error::Stopped)?.check_replacement(slot, free_bytes)
+        }));
         if options.automatic {
             volume.pool.report_absences();
         }
         // A failure is part of the summary, and need not keep other files from being read.
-        let _ = volume.summarise();
+        let _ = volume.summarise_exactly();
+        if options.access != Access::Salvage {
+            volume.pool.look_at_spares(FIRST_LOOK_AT_SPARES);
+        }
         Ok(volume)
     }
 

@@ -48,7 +48,7 @@ impl Volume {
     pub(crate) fn restore(&self, reads: Reads, retry_lost: bool) -> Result<()> {
         self.store.check_writable()?;
         let _repairing = self.repairing.lock();
-        let began = Instant::now();
+        let (began, mended) = (Instant::now(), self.mended.load(SeqCst));
         self.tally.lock().damaged_files.retain(|_| !retry_lost);
         let result = loop {
             let mirrored = self.mirror_if_needed();
@@ -71,7 +71,11 @@ impl Volume {
         };
         self.tally.lock().seconds += began.elapsed().as_secs_f64();
         *self.last_rebuild_failure.lock() = result.clone().err();
-        result.and(self.summarise())
+        result.and(if self.mended.load(SeqCst) == mended {
+            self.summarise()
+        } else {
+            self.summarise_exactly()
+        })
     }
 
     pub(super) fn mirror_if_needed(&self) -> Result<()> {

@@ -82,7 +82,9 @@ impl Volume {
             }
             None => drop(watched.inspect_err(|error| log::debug!("{error}"))),
         }
-        let outcome = self.restore_fully(reads).and_then(|()| {
+        let _ = self.pool.use_spares().inspect_err(|error| log::debug!("{error}"));
+        let searched = self.look_for_gaps();
+        let outcome = self.restore_fully(reads).and(searched).and_then(|()| {
             self.do_without_absent_disks(reads)?;
             self.tidy()
         });

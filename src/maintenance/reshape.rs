@@ -202,7 +202,10 @@ impl Volume {
         if membership.rebalancing {
             self.rebalance()?;
         }
-        self.summarise()
+        match membership.reshaping || membership.rebalancing || !leaving.is_empty() {
+            true => self.summarise_exactly(),
+            false => Ok(()),
+        }
     }
 
     fn drain(&self, slots: &[usize], reads: Reads) -> Result<()> {

@@ -3,15 +3,16 @@
 //! The cheapest way is tried first: a copy from a disk that still has the shard, then the code's
 //! minimal repair, then a decode around bad helpers, and last a salvage block by block.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::rebuild::Reads;
 use super::repair::Tally;
 use super::{Kind, Volume, printable};
+use crate::disk::BLOCK_BYTES;
 use crate::error::Result;
 use crate::meta::Read;
 use crate::pool::Membership;
-use crate::store::{
-    Contents, Inspection, Lease, Piece, Repair, Sealed, Segment, SegmentId, repairs, segments,
-};
+use crate::store::{Contents, Lease, Piece, Repair, Sealed, Segment, SegmentId, repairs, segments};
 
 /// What a segment lacks.
 pub(super) struct Wants {
@@ -121,6 +122,7 @@ impl Volume {
             _ => txn.put(repairs().number(id.0), &after),
         }
         txn.apply();
+        self.mended.fetch_add(1, SeqCst);
         if after.lost.is_empty() {
             return Ok(());
         }
@@ -156,7 +158,7 @@ impl Work<'_> {
     fn rebuild(&mut self, missing: &[usize]) -> Result<()> {
         let (mut ready, mut absent, mut taken) = (Vec::new(), Vec::new(), Vec::new());
         for shard in missing.iter().copied() {
-            let slot = self.volume.destination(&self.sealed.segment, shard, &taken)?;
+            let slot = self.volume.destination(&self.sealed.segment, shard, &taken);
             taken.push(slot);
             match self.sealed.inspect(shard, &mut self.tally.traffic) {
                 Some(own) => ready.push((shard, slot, self.sealed.salvage(shard, Some(own)))),
@@ -218,9 +220,16 @@ impl Work<'_> {
             .pool
             .writer(slot)
             .is_some_and(|disk| disk.id == self.sealed.segment.places[shard].holder);
-        let own: Option<Inspection> =
-            if is_writable { self.sealed.inspect(shard, &mut self.tally.traffic) } else { None };
-        let Some(own) = own else { return Ok(()) };
+        if !is_writable {
+            return Ok(());
+        }
+        if self.sealed.is_absent(shard) {
+            // There is nothing to read, and the disk has returned nothing wrong.
+            let contents = self.compute(&[shard]).remove(0);
+            let blocks = (self.sealed.segment.shard_bytes() / BLOCK_BYTES) as u64;
+            return self.put_again(shard, slot, contents, blocks);
+        }
+        let Some(own) = self.sealed.inspect(shard, &mut self.tally.traffic) else { return Ok(()) };
         let bad_blocks = own.bad_blocks;
         if bad_blocks == 0 {
             self.doubted &= !(1 << shard);
@@ -231,6 +240,10 @@ impl Work<'_> {
             true => self.compute(&[shard]).remove(0),
             false => self.sealed.salvage(shard, Some(own)),
         };
+        self.put_again(shard, slot, contents, bad_blocks)
+    }
+
+    fn put_again(&mut self, shard: usize, slot: usize, contents: Contents, bad_blocks: u64) -> Result<()> {
         self.put(vec![(shard, slot, contents)])?;
         self.tally.blocks_repaired += if self.doubted >> shard & 1 == 0 { bad_blocks } else { 0 };
         Ok(())
@@ -251,7 +264,11 @@ impl Work<'_> {
             all_present && self.sealed.holder(*shard).is_none() && !contents.is_all_lost()
         });
         let bytes = (shards.len() * self.sealed.segment.shard_bytes()) as u64;
-        self.sealed.put(shards)?;
+        let is_unplaced =
+            |shard: &usize| !is_placed(&self.sealed.segment, *shard, &self.volume.pool.membership());
+        let unplaced: Vec<usize> = shards.iter().map(|(shard, ..)| *shard).filter(is_unplaced).collect();
+        let stored = self.sealed.put(shards);
+        unplaced.into_iter().try_for_each(|shard| self.sealed.condemn_leftover(shard)).and(stored)?;
         self.doubted &= !whole;
         self.tally.rebuilt_bytes += bytes;
         Ok(())

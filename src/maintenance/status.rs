@@ -4,16 +4,13 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::census::{Census, Effort};
 use super::job::Job;
-use super::{DiskState, DiskStatus, Volume, scrub};
+use super::{DiskState, DiskStatus, FIRST_LOOK_AT_SPARES, SpareStatus, Volume, scrub};
 use crate::error::{Error, Result};
 use crate::fs::Space;
 use crate::meta::Read;
 use crate::pool::{Access, Pool};
-use crate::store::{repairs, segments};
-
-/// How many of the segments that want repair are looked at to judge the danger.
-const SAMPLED_REPAIRS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -36,6 +33,8 @@ pub(crate) struct Status {
     /// Whether it was mounted with `-o ro`, under which nothing is repaired.
     pub mounted_ro: bool,
     pub disks: Vec<DiskStatus>,
+    #[serde(default)]
+    pub spares: Vec<SpareStatus>,
     pub total_bytes: u64,
     pub used_bytes: u64,
     pub free_bytes: u64,
@@ -60,11 +59,7 @@ pub(crate) struct Status {
 pub(super) struct Summary {
     space: Space,
     last_scrub: Option<u64>,
-    /// The store's count of requests for repair at that time.
-    repairs_wanted: u64,
-    wanting_segments: u64,
-    damaged_segments: u64,
-    worst_danger: usize,
+    census: Census,
     failure: Option<String>,
 }
 
@@ -79,6 +74,7 @@ impl Status {
             code: String::new(),
             writable: false,
             disks: paths.iter().map(|path| DiskStatus::unknown(path)).collect(),
+            spares: Vec::new(),
             total_bytes: 0,
             used_bytes: 0,
             free_bytes: 0,
@@ -97,14 +93,30 @@ impl Status {
     pub(super) fn failed(pool: &Pool, cause: &Error) -> Status {
         let code = pool.membership().code;
         let (data, parity, disks) = (code.data, code.parity, pool.disk_statuses());
-        Status { data, parity, code: code.to_string(), disks, ..Status::unknown(&[], cause) }
+        pool.look_at_spares(FIRST_LOOK_AT_SPARES);
+        let spares = pool.spare_board().statuses();
+        Status { data, parity, code: code.to_string(), disks, spares, ..Status::unknown(&[], cause) }
     }
 }
 
 impl Volume {
+    /// Brings the summary up to date at little cost. A long count of repairs goes on over several calls.
     pub(super) fn summarise(&self) -> Result<()> {
-        let _one_at_a_time = self.summarising.lock();
-        let summary = self.read_summary();
+        self.summarise_with(Effort::Little)
+    }
+
+    pub(super) fn summarise_exactly(&self) -> Result<()> {
+        self.summarise_with(Effort::Whatever)
+    }
+
+    fn summarise_with(&self, effort: Effort) -> Result<()> {
+        let mut recount = self.recount.lock();
+        let summary = self.count_repairs(&mut recount, effort).and_then(|census| {
+            self.spares.require(self.least_replacement_bytes()?);
+            let scrub = self.store.meta.view().get(&scrub::progress_key())?;
+            let last_scrub = scrub.map(|scrub| scrub.finished_at).filter(|at| *at > 0);
+            Ok(Summary { space: self.fs.space(), last_scrub, census, failure: None })
+        });
         match &summary {
             Ok(summary) => *self.summary.lock() = summary.clone(),
             Err(error) => self.summary.lock().failure = Some(error.to_string()),
@@ -112,27 +124,9 @@ impl Volume {
         summary.map(drop)
     }
 
-    fn read_summary(&self) -> Result<Summary> {
-        let mut summary = Summary {
-            repairs_wanted: self.store.repairs_wanted(),
-            space: self.fs.space(),
-            ..Summary::default()
-        };
-        let view = self.store.meta.view();
-        summary.last_scrub =
-            view.get(&scrub::progress_key())?.map(|scrub| scrub.finished_at).filter(|at| *at > 0);
-        for (key, repair) in view.scan(repairs().all(), SAMPLED_REPAIRS)? {
-            let Some(segment) = view.get(&segments().number(key.number(0)))? else { continue };
-            summary.wanting_segments += 1;
-            summary.damaged_segments += u64::from(!repair.lost.is_empty());
-            summary.worst_danger = summary.worst_danger.max(self.wants(&segment, &repair).danger);
-        }
-        Ok(summary)
-    }
-
     pub(crate) fn fresh_status(&self) -> Status {
         // A failure is part of the summary.
-        let _ = self.summarise();
+        let _ = self.summarise_exactly();
         self.status()
     }
 
@@ -141,20 +135,21 @@ impl Volume {
             (self.summary.lock().clone(), self.pool.membership(), self.jobs.current());
         let ((absent, behind), disks) = (self.pool.shortfall(), self.pool.disk_statuses());
         let unreadable = self.pool.check_readable().err().map(|error| error.to_string()).or(summary.failure);
-        let has_damage = summary.wanting_segments > 0
-            || summary.repairs_wanted != self.store.repairs_wanted()
+        let census = summary.census;
+        let has_damage = census.wanting_segments > 0
+            || census.repairs_wanted() != self.store.repairs_wanted()
             || self.store.has_suspects();
         let ailing = disks.iter().filter(|disk| disk.state != DiskState::Online);
         let ailing: Vec<String> =
             ailing.filter_map(|disk| Some(format!("{}: {}", disk.path, disk.note.as_ref()?))).collect();
         let problem = match () {
             () if unreadable.is_some() => unreadable.clone(),
-            () if summary.damaged_segments > 0 => Some(
+            () if census.damaged_segments > 0 => Some(
                 "some files are damaged beyond repair; `pbfs-repair` lists them: delete or restore them"
                     .into(),
             ),
             () if absent > 0 => Some(ailing.join("; ")),
-            () if behind > 0 => Some("a disk has not caught up yet".into()),
+            () if behind > 0 => Some("a disk may lack some of its shards, and has not caught up yet".into()),
             () if has_damage => Some("some segments lack a shard, or have a damaged one".into()),
             () if self.store.meta.needs_mirroring() => {
                 Some("a copy of the metadata is missing or damaged".into())
@@ -174,8 +169,16 @@ impl Volume {
             }
             Some(_) => PoolState::Degraded,
         };
-        let spare_shards =
-            usize::from(membership.tolerance).saturating_sub((absent + behind).max(summary.worst_danger));
+        let spare_shards = usize::from(membership.tolerance)
+            .saturating_sub((absent + behind).max(census.worst_danger(absent)));
+        let no_room =
+            last_failure.iter().filter(|error| matches!(error, Error::Full(_))).map(Error::to_string).next();
+        let is_named = |path: &&String| {
+            no_room
+                .as_ref()
+                .is_some_and(|text| text.contains(&format!("{path}:")) || text.contains(&format!("{path}/")))
+        };
+        let full_disk = disks.iter().map(|disk| &disk.path).find(is_named).cloned();
         Status {
             state,
             data: membership.code.data,
@@ -184,6 +187,7 @@ impl Volume {
             code: membership.code.to_string(),
             writable: self.pool.check_writable().is_ok(),
             disks,
+            spares: self.spares.statuses(),
             total_bytes: summary.space.total_bytes,
             used_bytes: summary.space.total_bytes - summary.space.free_bytes,
             free_bytes: summary.space.free_bytes,
@@ -192,11 +196,8 @@ impl Volume {
             rebalancing: membership.rebalancing,
             mounted_ro: self.automatic && self.pool.access == Access::ReadOnly,
             last_scrub: summary.last_scrub,
-            damaged_segments: summary.damaged_segments,
-            full_disk: match &last_failure {
-                Some(Error::Full(disk)) => Some(disk.to_string_lossy().into_owned()),
-                _ => None,
-            },
+            damaged_segments: census.damaged_segments,
+            full_disk,
             problem: problem.map(|problem| match &last_failure {
                 Some(failure) if unreadable.is_none() => {
                     format!("{problem}; the last rebuild failed: {failure}")

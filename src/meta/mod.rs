@@ -7,6 +7,7 @@
 //! Lock order: `checkpointing`, `journal`, `overlay`, the index's own, the pool's.
 
 mod backend;
+mod gaps;
 mod index;
 mod journal;
 mod key;

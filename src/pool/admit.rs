@@ -1,4 +1,4 @@
-//! Letting disks in and out: one that returns, a replacement, a spare, an addition, a removal.
+//! Letting disks in and out: one that returns, a replacement, an addition, a removal.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -147,24 +147,6 @@ impl Pool {
         changed.and_then(|()| member.check_working())
     }
 
-    pub(super) fn use_spare(&self, slot: usize) -> Result<()> {
-        let spares = self.state.read().spares.clone();
-        for path in spares {
-            // A spare whose disk is not mounted would be a bare mount point.
-            let deepest = self.membership().slots[slot].mount_depth;
-            match self.probe_now(&path) {
-                Ok(probe) if self.is_blank(&probe) && probe.mount_depth <= deepest => {
-                    return self.adopt(slot, &path, probe, Consent::Quorum);
-                }
-                _ => log::debug!(
-                    "{}: the spare is not an empty directory on a mount of its own",
-                    path.display()
-                ),
-            }
-        }
-        Ok(())
-    }
-
     /// Checks that `path` is blank and apart from the other disks.
     fn claim(&self, path: &Path) -> Result<Probe> {
         let members = self.writers();
@@ -190,7 +172,7 @@ impl Pool {
 
     /// Puts a blank directory in a failed disk's place, or into the `chosen` slot.
     pub(crate) fn replace(&self, path: &Path, chosen: Option<usize>) -> Result<()> {
-        let _not_watching = self.watcher.lock();
+        let watcher = self.watcher.lock();
         let own = self.slot_at(path).ok();
         if own.is_some_and(|slot| self.writer(slot).is_some()) && chosen.is_none() {
             return Ok(());
@@ -208,18 +190,26 @@ impl Pool {
                 path.display()
             ))
         })?;
-        self.adopt(slot, path, probe, Consent::Owner)
+        watcher
+            .fit
+            .check(slot, &probe)
+            .map_err(|error| Error::Disk { path: path.to_owned(), cause: error.to_string() })?;
+        self.adopt(slot, path, probe, Consent::Owner)?;
+        self.post_spares(&watcher.spares);
+        Ok(())
     }
 
     pub(crate) fn add(&self, path: &Path) -> Result<()> {
-        let _not_watching = self.watcher.lock();
+        let watcher = self.watcher.lock();
         let probe = self.claim(path)?;
         let slots = &self.membership().slots;
         let slot = slots.iter().position(|slot| slot.standing == Standing::Vacant).unwrap_or(slots.len());
         if slot >= MAX_SLOTS {
             return Err(Error::Usage(format!("a pool has at most {MAX_SLOTS} disks")));
         }
-        self.adopt(slot, path, probe, Consent::Quorum)
+        self.adopt(slot, path, probe, Consent::Quorum)?;
+        self.post_spares(&watcher.spares);
+        Ok(())
     }
 
     /// Drops a slot that no segment refers to any more, and empties its directory.
@@ -248,6 +238,23 @@ impl Pool {
             state.attached.extract_if(.., |disk, _| membership.slot_of(*disk).is_none()).collect();
         drop(state);
         former.iter().for_each(|(_, member)| member.detach());
+    }
+
+    /// Notes that a disk lacks shards which it should have, so that it is caught up like one that has been away.
+    pub(crate) fn note_gaps(&self, member: &Member) {
+        let _no_change_under_way = self.transition.lock();
+        let mut state = self.state.write();
+        let slot = state.membership.slot_of(member.id);
+        let Some(slot) = slot.filter(|slot| state.membership.slots[*slot].standing == Standing::Current)
+        else {
+            return;
+        };
+        Arc::make_mut(&mut state.membership).slots[slot].standing = Standing::Rebuilding;
+        state.interrupted = true;
+        drop(state);
+        self.changes.fetch_add(1, SeqCst);
+        let what = "some of its shards are missing or short, as after a copy that was cut short, and must be rebuilt";
+        self.events.of_disk(Kind::DISK_ERRORS, &member.path, what);
     }
 
     /// Stops using a disk at its owner's wish.

@@ -15,6 +15,9 @@ impl Kind {
     pub(crate) const DISK_ERRORS: Kind = Kind("disk_errors", Level::Warn);
     pub(crate) const DISK_RETURNED: Kind = Kind("disk_returned", Level::Info);
     pub(crate) const DISK_ADOPTED: Kind = Kind("disk_adopted", Level::Info);
+    pub(crate) const SPARE_MISSING: Kind = Kind("spare_missing", Level::Warn);
+    pub(crate) const SPARE_UNUSABLE: Kind = Kind("spare_unusable", Level::Warn);
+    pub(crate) const SPARE_READY: Kind = Kind("spare_ready", Level::Info);
     pub(crate) const REBUILD_STARTED: Kind = Kind("rebuild_started", Level::Info);
     pub(crate) const REBUILD_FINISHED: Kind = Kind("rebuild_finished", Level::Info);
     pub(crate) const REBUILD_FAILED: Kind = Kind("rebuild_failed", Level::Warn);

@@ -8,11 +8,13 @@
 //!
 //! Lock order: `watcher`, `transition`, `state`. No I/O happens under `state`.
 
+mod absence;
 mod admit;
 mod assemble;
 mod create;
 mod epoch;
 mod event;
+mod fit;
 mod health;
 mod label;
 mod member;
@@ -23,6 +25,7 @@ mod quorum;
 mod reserve;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
+mod spares;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -37,12 +40,14 @@ pub(crate) use assemble::identify;
 pub(crate) use create::{check_geometry, check_new_disks};
 pub(crate) use epoch::Attempt;
 pub(crate) use event::{Event, Events, Kind};
+pub(crate) use fit::size;
 pub(crate) use health::{DiskRole, DiskState, DiskStatus};
 pub(crate) use label::{DiskId, Epoch, Membership, PoolId, Slot, Standing};
 pub(crate) use member::{Counters, Member, write_all};
 pub(crate) use placement::capacity_bytes;
 pub(crate) use probe::{META_DIR, SHARD_DIR};
 pub(crate) use reserve::Need;
+pub(crate) use spares::{SpareBoard, SpareState, SpareStatus};
 pub(crate) use watch::Initiative;
 
 use crate::disk::Host;

@@ -32,12 +32,12 @@ impl Pool {
         self.check_access()?;
         // The disk may still be in hand under its old path.
         let _ = self.watch(Initiative::Requested).inspect_err(|error| log::debug!("{error}"));
-        let not_watching = self.watcher.lock();
+        let watcher = self.watcher.lock();
         let path = &self.spelling_of(path);
         let seen = self.probe_now(path);
         let Some((slot, disk)) = seen.as_ref().ok().and_then(|probe| self.member_in(probe)) else {
             let trouble = self.describe(path, &seen).map(|(_, cause)| cause).unwrap_or_default();
-            drop((seen, not_watching));
+            drop((seen, watcher));
             return self.look_again_at(path, trouble);
         };
         let original = self.reader(disk).filter(|original| original.path != *path);
@@ -57,6 +57,7 @@ impl Pool {
         }
         drop(seen);
         self.expect_at(slot, path);
+        self.post_spares(&watcher.spares);
         let taken = self.take_back(path, disk);
         if !self.state.read().is_present(slot) {
             return taken.and(Err(Error::Locked(path.clone())));

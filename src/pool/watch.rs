@@ -5,32 +5,36 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::label::Standing;
+use super::absence::{Absence, Outlook, Presence};
+use super::epoch::Consent;
+use super::fit::{Fit, Refusal};
 use super::probe::{self, Probe, Sight};
-use super::{Access, DiskId, DiskRole, Pool};
+use super::spares::Spares;
+use super::{Access, DiskRole, DiskState, Kind, Pool};
 use crate::disk::{Caching, Lock, Pending, Queue};
 use crate::error::Result;
 
-/// One look in this many reads the label from the device, to find a disk that died while idle.
-const LOOKS_PER_DIRECT_READ: u64 = 60;
+/// This often a look goes to the device itself, to find a disk that died while idle.
+pub(super) const DEEP_LOOK_EVERY: Duration = Duration::from_secs(60);
 /// A slower path is left to answer by the next look.
 const PATIENCE: Duration = Duration::from_millis(200);
-/// A failed disk's directory stays empty for this many looks before a spare takes its slot.
-const LOOKS_BEFORE_SPARE: u32 = 5;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Initiative {
     /// The periodic look, which takes no chances.
     Routine,
-    /// The owner asked for a repair: waits for slow paths, and mends damaged labels.
+    /// The owner gave a command: waits for slow paths, takes disks back at once, and mends damaged labels.
     Requested,
 }
 
 #[derive(Default)]
 pub(super) struct Watcher {
-    looks: u64,
+    pub spares: Spares,
+    pub fit: Fit,
+    outlook: Outlook,
+    next_deep_look: Option<Duration>,
     paths: BTreeMap<PathBuf, Watch>,
 }
 
@@ -40,18 +44,80 @@ struct Watch {
     /// The epoch in which the pending look began. What it saw is void in any other.
     began_in: u64,
     looks_empty: u32,
-    looks_absent: u32,
-    returns: u32,
-    next_return: Instant,
+    absence: Absence,
+    /// Why the empty directory that is there was not adopted.
+    refusal: Option<Refusal>,
 }
 
 impl Pool {
     /// Looks at every path once, and acts on what is there.
     pub(crate) fn watch(&self, initiative: Initiative) -> Result<()> {
-        let mut watcher = self.watcher.lock();
-        watcher.looks += 1;
-        let direct =
-            initiative == Initiative::Requested || watcher.looks.is_multiple_of(LOOKS_PER_DIRECT_READ);
+        let watcher = &mut *self.watcher.lock();
+        let mut vacancies = Vec::new();
+        for (path, seen) in self.look_at_paths(watcher, initiative) {
+            let watch = watcher.paths.get_mut(&path).expect("each path that was looked at is watched");
+            let is_blank = seen.as_ref().is_ok_and(|(probe, _)| self.is_blank(probe));
+            watch.looks_empty = if is_blank { watch.looks_empty.saturating_add(1) } else { 0 };
+            watch.refusal.take_if(|refusal| {
+                !is_blank || !seen.as_ref().is_ok_and(|(probe, _)| refusal.is_about(probe))
+            });
+            match self.check_member(path, seen, watch.refusal.as_ref()) {
+                Some(vacancy) => vacancies.push(vacancy),
+                None => watch.absence.note(Presence::Working, self.host.now()),
+            }
+        }
+        let settled =
+            if self.access == Access::ReadWrite && !self.is_settled() { self.settle() } else { Ok(()) };
+        self.update_outlook(watcher);
+        let mut result = Ok(());
+        let vacant: Vec<PathBuf> = vacancies.iter().map(|(path, _)| path.clone()).collect();
+        for (path, seen) in vacancies {
+            result = result.and(self.fill_vacancy(&path, seen, watcher, initiative));
+        }
+        self.review_spares(&mut watcher.spares, PATIENCE);
+        // Only now, when every disk that has returned is back in its place.
+        for path in vacant.iter().filter(|_| self.access == Access::ReadWrite) {
+            self.update_outlook(watcher);
+            let is_due = watcher.paths[path].absence.calls_for_a_spare(watcher.outlook, self.spare_after);
+            let is_wanted =
+                |slot: &usize| watcher.outlook.is_on_the_edge || !self.membership().slots[*slot].draining;
+            if let Some(slot) = self.vacant_slot_at(path).filter(|slot| is_due && is_wanted(slot)) {
+                result = result.and(self.use_spare(watcher, slot, Initiative::Routine));
+            }
+        }
+        if initiative == Initiative::Routine {
+            self.announce_spares(&mut watcher.spares);
+        }
+        result.and(settled.or_else(|_| self.settle()))
+    }
+
+    fn update_outlook(&self, watcher: &mut Watcher) {
+        let (now, is_down, (absent, behind)) =
+            (self.host.now(), self.check_quorum().is_err(), self.shortfall());
+        if is_down && !watcher.outlook.is_down {
+            // The cause is shared, and says nothing about any one disk.
+            watcher.paths.values_mut().for_each(|watch| watch.absence.forgive());
+        }
+        watcher.outlook = Outlook {
+            now,
+            is_down,
+            down_at: if is_down { Some(now) } else { watcher.outlook.down_at },
+            is_on_the_edge: absent + behind >= self.membership().tolerance.into(),
+        };
+    }
+
+    /// What is at each path that answers.
+    fn look_at_paths(
+        &self,
+        watcher: &mut Watcher,
+        initiative: Initiative,
+    ) -> Vec<(PathBuf, io::Result<(Probe, Lock)>)> {
+        let now = self.host.now();
+        let direct = initiative == Initiative::Requested
+            || now >= *watcher.next_deep_look.get_or_insert(now + DEEP_LOOK_EVERY);
+        if direct {
+            watcher.next_deep_look = Some(now + DEEP_LOOK_EVERY);
+        }
         let mut paths = self.paths();
         // A look holds the directory open for a moment, which would make its `umount` fail.
         for disk in self.disk_statuses().iter().filter(|disk| disk.role == DiskRole::Offline) {
@@ -84,16 +150,7 @@ impl Pool {
                 found.push((path.clone(), seen));
             }
         }
-        let vacancies: Vec<_> =
-            found.into_iter().filter_map(|(path, seen)| self.check_member(path, seen)).collect();
-        let settled =
-            if self.access == Access::ReadWrite && !self.is_settled() { self.settle() } else { Ok(()) };
-        let mut result = Ok(());
-        for (path, seen) in vacancies {
-            let watch = watcher.paths.get_mut(&path).expect("each path that was looked at is watched");
-            result = result.and(self.fill_vacancy(&path, seen, watch, initiative));
-        }
-        result.and(settled.or_else(|_| self.settle()))
+        found
     }
 
     fn new_watch(&self) -> Watch {
@@ -103,9 +160,8 @@ impl Pool {
             pending: None,
             began_in: 0,
             looks_empty: 0,
-            looks_absent: 0,
-            returns: 0,
-            next_return: Instant::now(),
+            absence: Absence::default(),
+            refusal: None,
         }
     }
 
@@ -126,10 +182,14 @@ impl Pool {
         &self,
         path: PathBuf,
         seen: io::Result<(Probe, Lock)>,
+        refusal: Option<&Refusal>,
     ) -> Option<(PathBuf, io::Result<Probe>)> {
         let lock = seen.as_ref().map_or(Lock::Unsupported, |(_, lock)| *lock);
         let seen = seen.map(|(probe, _)| probe);
-        let trouble = self.describe(&path, &seen);
+        let trouble = match refusal {
+            Some(refusal) => Some((DiskState::Missing, refusal.cause.clone())),
+            None => self.describe(&path, &seen),
+        };
         self.set_trouble(&path, trouble.clone());
         let here = self.state.read().attached.values().find(|m| m.path == path && !m.is_detached()).cloned();
         let Some(member) = here else { return Some((path, seen)) };
@@ -176,61 +236,63 @@ impl Pool {
         }
     }
 
+    /// The slot that a path stands for, if it lacks its disk against its owner's wish.
+    fn vacant_slot_at(&self, path: &Path) -> Option<usize> {
+        let slot = self.state.read().layout().into_iter().find(|(site, _)| site == path)?.1?;
+        (self.writer(slot).is_none() && !self.membership().slots[slot].offline).then_some(slot)
+    }
+
     fn fill_vacancy(
         &self,
         path: &Path,
         seen: io::Result<Probe>,
-        watch: &mut Watch,
+        watcher: &mut Watcher,
         initiative: Initiative,
     ) -> Result<()> {
-        let requested = initiative == Initiative::Requested;
-        let membership = self.membership();
-        let slot =
-            self.state.read().layout().into_iter().find(|(site, _)| site == path).and_then(|(_, slot)| slot);
-        let slot = slot.filter(|slot| self.writer(*slot).is_none() && !membership.slots[*slot].offline);
-        let is_blank = seen.as_ref().is_ok_and(|probe| self.is_blank(probe));
-        watch.looks_empty = if is_blank { watch.looks_empty + 1 } else { 0 };
-        watch.looks_absent = if slot.is_some() { watch.looks_absent + 1 } else { 0 };
-        let healthy_label = self.describe(path, &seen).is_none();
-        let returning = |disk: DiskId| {
-            let slot = membership.slot_of(disk).map(|slot| (slot, &membership.slots[slot]));
-            slot.is_some_and(|(number, slot)| {
-                !slot.offline && slot.standing != Standing::Vacant && self.writer(number).is_none()
-            })
+        let (requested, now) = (initiative == Initiative::Requested, watcher.outlook.now);
+        let watch = watcher.paths.get_mut(path).expect("each path that was looked at is watched");
+        let may_be_taken_back = |probe: &&Probe| match probe.sight {
+            Sight::Unlabelled { .. } => requested,
+            _ => self.describe(path, &seen).is_none(),
         };
-        if let Ok(probe) = seen {
-            match probe.sight.clone() {
-                // A directory that is still being emptied looks blank too, so wait for a second look.
-                _ if is_blank && (requested || watch.looks_empty > 1) => {
-                    if let Some(slot) =
-                        slot.filter(|slot| self.state.read().may_adopt(*slot, path, probe.mount_depth))
-                    {
-                        return self.adopt(slot, path, probe, super::epoch::Consent::Quorum);
-                    }
-                }
-                Sight::Labelled { label, .. } if healthy_label && returning(label.disk) => {
-                    if requested || Instant::now() >= watch.next_return {
-                        // A disk that keeps failing gets ever fewer chances.
-                        watch.next_return = Instant::now() + Duration::from_secs(1 << watch.returns.min(11));
-                        watch.returns += 1;
-                        drop(probe);
-                        return self.take_back(path, label.disk);
-                    }
-                    if watch.returns < 3 {
-                        return Ok(());
-                    }
-                }
-                Sight::Unlabelled { pool, disk } if requested && pool == self.id && returning(disk) => {
-                    drop(probe);
-                    return self.take_back(path, disk);
-                }
-                _ => {}
+        let found = seen.as_ref().ok().filter(may_be_taken_back).and_then(|probe| self.member_in(probe));
+        let is_awaited = |slot: usize| self.writer(slot).is_none() && !self.membership().slots[slot].offline;
+        if let Some((slot, disk)) = found.filter(|(slot, _)| is_awaited(*slot)) {
+            drop(seen);
+            watch.absence.note(Presence::Waiting, now);
+            if !requested && !watch.absence.may_return(watcher.outlook) {
+                return Ok(());
             }
+            watch.absence.note_try(now);
+            let taken = self.take_back(path, disk);
+            if self.state.read().is_present(slot) {
+                watch.absence.note(Presence::Working, now);
+            }
+            return taken;
         }
-        match slot {
-            Some(slot) if requested || watch.looks_absent >= LOOKS_BEFORE_SPARE => self.use_spare(slot),
-            _ => Ok(()),
+        let is_silent = seen.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut);
+        watch.absence.note(if is_silent { Presence::Silent } else { Presence::Gone }, now);
+        // A directory that is still being emptied looks blank too, so wait for a second look.
+        let is_refused = watch.refusal.as_ref().is_some_and(|refusal| refusal.is_fresh(now));
+        let is_due = watch.looks_empty > 0 && (requested || watch.looks_empty > 1 && !is_refused);
+        let Some((probe, slot)) = seen.ok().filter(|_| is_due).zip(self.vacant_slot_at(path)) else {
+            return Ok(());
+        };
+        if !self.state.read().may_adopt(slot, path, probe.mount_depth) {
+            return Ok(());
         }
+        self.check_writable()?;
+        if let Err(error) = watcher.fit.check(slot, &probe) {
+            self.set_trouble(path, Some((DiskState::Missing, error.to_string())));
+            if watch.refusal.replace(Refusal::new(&error, probe.space, now)).is_none() {
+                self.events.of_disk(Kind::REBUILD_FAILED, path, &error.to_string());
+            }
+            return Ok(());
+        }
+        watch.refusal = None;
+        self.adopt(slot, path, probe, Consent::Quorum)?;
+        watch.absence = Absence::default();
+        Ok(())
     }
 
     /// Whether a directory is empty, or holds only the start of an adoption that was cut short.

@@ -11,6 +11,7 @@
 mod admit;
 mod cache;
 mod decoded;
+mod files;
 mod log;
 mod memory;
 mod mend;
@@ -33,8 +34,9 @@ use lru::LruCache;
 use parking_lot::{Condvar, Mutex, RwLock};
 
 pub(crate) use admit::Purpose;
+pub(crate) use files::{Expected, SEGMENTS_PER_RUN, SHARD_DIRS};
 pub(crate) use memory::{LEAST_MEMORY_BYTES, Lease, Memory};
-pub(crate) use mend::{Contents, Inspection, Traffic};
+pub(crate) use mend::{Contents, Traffic};
 pub(crate) use open::Filling;
 pub(crate) use read::{Sealed, Source};
 pub(crate) use segment::{Piece, Repair, Segment, SegmentId, repairs, segments};

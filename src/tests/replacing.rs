@@ -1,4 +1,4 @@
-//! Spares, replacements, and the way back to a healthy pool.
+//! The way back to a healthy pool: following the advice of `status`, and disks that return elsewhere.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,8 +9,8 @@ use crate::disk::sim::Sim;
 use crate::fs::Inode;
 use crate::maintenance::{Advice, PoolState, Reads, Volume};
 
-const SEGMENT_BYTES: usize = 256 << 10;
-const SHARD_BYTES: usize = SEGMENT_BYTES / 4;
+pub const SEGMENT_BYTES: usize = 256 << 10;
+pub const SHARD_BYTES: usize = SEGMENT_BYTES / 4;
 
 /// What an owner can put in the place of a disk that is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub fn follow_advice(world: &World, volume: &Volume, at_hand: AtHand) -> Vec<Adv
             step => step,
         };
         let outcome = match &step {
-            Advice::Nothing | Advice::Unlist(_) => return steps,
+            Advice::Nothing | Advice::Unlist(_) | Advice::MendSpare(_) => return steps,
             Advice::ReplaceOrBringBack { .. } if at_hand == AtHand::Nothing => return steps,
             Advice::ReplaceOrBringBack { disk, .. } => {
                 world.sim.plug(disk, world.sim.new_drive(DISK_BYTES));
@@ -59,7 +59,7 @@ pub fn follow_advice(world: &World, volume: &Volume, at_hand: AtHand) -> Vec<Adv
 
 /// The pool must be healthy with nothing unfinished, and keep `data` with two more disks away.
 #[track_caller]
-fn assert_whole(world: &mut World, volume: &Volume, data: &[u8]) {
+pub fn assert_whole(world: &mut World, volume: &Volume, data: &[u8]) {
     let status = volume.fresh_status();
     assert_eq!((status.state, status.advice()), (PoolState::Healthy, Advice::Nothing), "{status:?}");
     assert_eq!(status.can_lose, status.parity);
@@ -68,7 +68,7 @@ fn assert_whole(world: &mut World, volume: &Volume, data: &[u8]) {
     world.assert_survives_any_two(&[("file", data)]);
 }
 
-fn pool_of(code: CodeSpec, disks: usize, segments: usize) -> (World, Arc<Volume>, Vec<u8>) {
+pub fn pool_of(code: CodeSpec, disks: usize, segments: usize) -> (World, Arc<Volume>, Vec<u8>) {
     let segment_bytes = if code.parity > 2 { 2 * SEGMENT_BYTES } else { SEGMENT_BYTES };
     let world = World::create(Sim::new(1), code, &vec![DISK_BYTES; disks], Some(segment_bytes as u64));
     let (volume, data) = (world.open(), bytes(1, segments * SEGMENT_BYTES));

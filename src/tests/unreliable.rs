@@ -136,7 +136,9 @@ fn spare_takes_over_from_a_disk_that_stays_away() {
     let volume = world.open();
     put(&volume, "file", &data);
     world.unplug(2);
-    (0..4).for_each(|_| watch(&volume));
+    watch(&volume);
+    world.sim.wait(world.options.spare_after.unwrap());
+    watch(&volume);
     assert!(world.has_event("disk_adopted", 9));
     repair(&volume);
     world.options.disks = volume.pool.paths();

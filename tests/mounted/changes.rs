@@ -203,7 +203,7 @@ fn offline_disk_can_be_unmounted_gets_no_spare_and_catches_up() {
     let mut pool = Pool::blank_on_loops(4, 512 * MIB);
     pool.create(&["--segment-size", "1M"]).ok();
     fs::create_dir(pool.path("spare")).unwrap();
-    let spares = format!("spares = [{:?}]", pool.path("spare"));
+    let spares = format!("spares = [{:?}]\nspare_after = \"0s\"", pool.path("spare"));
     fs::write(&pool.config, pool_file(&pool).replace("spares = []", &spares)).unwrap();
     pool.mount();
     pool.fill();

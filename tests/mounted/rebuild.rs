@@ -137,7 +137,7 @@ fn spare_is_taken_and_the_pool_file_follows() {
     let mut pool = Pool::filled();
     let spare = pool.path("spare");
     fs::create_dir(&spare).unwrap();
-    let text = fs::read_to_string(&pool.config).unwrap();
+    let text = fs::read_to_string(&pool.config).unwrap() + "spare_after = \"2s\"\n";
     fs::write(&pool.config, text.replace("spares = []", &format!("spares = [{spare:?}]"))).unwrap();
     pool.mount();
     pool.destroy(5);

@@ -2,17 +2,20 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use toml_edit::{Array, Document, DocumentMut, Item, Value};
 
 use crate::cli::units;
 
-const KEYS: [&str; 3] = ["disks", "spares", "on_event"];
+const KEYS: [&str; 4] = ["disks", "spares", "spare_after", "on_event"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(in crate::cli) struct Contents {
     pub disks: Vec<PathBuf>,
     pub spares: Vec<PathBuf>,
+    /// If the file has the key: a time, or `None` for never.
+    pub spare_after: Option<Option<Duration>>,
     /// A program and its arguments.
     pub on_event: Vec<String>,
 }
@@ -30,6 +33,13 @@ pub(super) fn parse(text: &str) -> Result<Contents, String> {
         if !KEYS.contains(&key) {
             let nearest = units::nearest(key, KEYS);
             return Err(at(key_span(), format!("unknown key {key:?}. The nearest known key is {nearest:?}")));
+        }
+        if key == "spare_after" {
+            let expected =
+                "spare_after must be a quoted time, such as \"0s\", \"5m\" or \"12h\", or \"never\"";
+            let delay = item.as_str().and_then(parse_delay);
+            contents.spare_after = Some(delay.ok_or_else(|| at(key_span(), expected.into()))?);
+            continue;
         }
         let not_a_list =
             || format!("{key} must be a list of quoted strings, as in {key} = [\"...\", \"...\"]");
@@ -49,6 +59,21 @@ pub(super) fn parse(text: &str) -> Result<Contents, String> {
         );
     }
     Ok(contents)
+}
+
+/// Reads `never`, or a time with its unit. A bare number could be meant as seconds or as minutes.
+fn parse_delay(text: &str) -> Option<Option<Duration>> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+    let unit_millis = match unit.trim_start() {
+        "never" if number.is_empty() => return Some(None),
+        "ms" => 1,
+        "s" => 1000,
+        "m" | "min" => 60_000,
+        "h" => 3_600_000,
+        "d" => 86_400_000,
+        _ => return None,
+    };
+    Some(Some(Duration::from_millis(number.parse::<u64>().ok()?.checked_mul(unit_millis)?)))
 }
 
 fn syntax_problem(text: &str, error: &toml_edit::TomlError) -> String {
@@ -81,7 +106,7 @@ pub(super) fn new(disks: &[PathBuf]) -> String {
     format!(
         "# A pbfs pool. If this file is lost, `pbfs import DIR...` writes it again.\n\
          disks = [\n{disks}]\n\n\
-         # Empty directories, used as soon as a disk has failed.\n\
+         # Empty directories. One takes the place of a disk that has been gone for spare_after, by default \"5m\".\n\
          spares = []\n\n\
          # A program and its arguments, run for each event with PBFS_EVENT, PBFS_DISK and PBFS_MESSAGE set.\n\
          on_event = []\n"
@@ -161,6 +186,22 @@ mod tests {
         let contents = parse("disks = ['/mnt/d0/', \"/mnt//café 1\"]\non_event = ['mail', '-s']").unwrap();
         assert_eq!(format!("{:?}", contents.disks), r#"["/mnt/d0", "/mnt/café 1"]"#);
         assert_eq!(contents.on_event, ["mail", "-s"]);
+    }
+
+    #[test]
+    fn spare_after_is_a_time_with_its_unit_or_never() {
+        let read = |value: &str| {
+            parse(&format!("disks = ['/a']\nspare_after = {value}")).map(|file| file.spare_after)
+        };
+        for (value, seconds) in
+            [("'0s'", Some(0)), ("'5m'", Some(300)), ("'2 d'", Some(172_800)), ("'never'", None)]
+        {
+            assert_eq!(read(value), Ok(Some(seconds.map(Duration::from_secs))));
+        }
+        for value in ["5", "'5'", "''", "'-1s'", "'m'", "'1never'", "['5m']", "'99999999999999999d'"] {
+            assert!(read(value).unwrap_err().starts_with("line 2: spare_after must be"), "{value}");
+        }
+        assert_eq!(parse("disks = ['/a']").unwrap().spare_after, None);
     }
 
     #[test]

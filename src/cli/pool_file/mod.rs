@@ -1,6 +1,6 @@
 //! The pool file: where it is, what it says, and writing it.
 //!
-//! It holds only paths; the disks alone are the pool. People edit it by hand, so a change by pbfs starts from
+//! It holds only paths and preferences; the disks alone are the pool. People edit it by hand, so a change by pbfs starts from
 //! the file as it is at that moment, keeps its comments and encoding, and replaces it atomically.
 
 mod document;

@@ -1,0 +1,121 @@
+//! Where a shard is rebuilt when its own disk is short of room, and whether a replacement is large enough.
+//!
+//! Both go by [`choose`], so a replacement is refused just when its rebuild would run out of room.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Volume;
+use crate::disk::BLOCK_BYTES;
+use crate::error::{Error, Result};
+use crate::pool::size;
+use crate::store::{Segment, SegmentId, segments};
+
+/// How many shards may be on their way to a disk when its room is measured.
+const SHARDS_IN_FLIGHT: u64 = 4;
+
+/// What a shard's file takes: its rows, and their checksums in whole blocks.
+fn file_bytes(segment: &Segment) -> u64 {
+    (segment.shard_bytes() + (segment.shard_bytes() / 1024 + 1).next_multiple_of(BLOCK_BYTES)) as u64
+}
+
+/// Of slots with their free bytes: a shard's own while that has `ample_bytes`, and otherwise the roomiest.
+fn choose(own: (usize, u64), outside: impl Iterator<Item = (usize, u64)>, ample_bytes: u64) -> (usize, u64) {
+    outside
+        .filter(|_| own.1 < ample_bytes)
+        .chain([own])
+        .max_by_key(|(_, free_bytes)| *free_bytes)
+        .unwrap_or(own)
+}
+
+impl Volume {
+    /// The slots that could take one of a segment's shards, with the room on each.
+    pub(super) fn slots_outside(&self, segment: &Segment) -> Vec<(usize, u64)> {
+        let mut open = self.pool.open_slots();
+        open.retain(|(slot, _)| segment.places.iter().all(|place| usize::from(place.slot) != *slot));
+        open
+    }
+
+    fn ample_bytes(&self, segment: &Segment) -> u64 {
+        self.store.headroom_bytes() + SHARDS_IN_FLIGHT * file_bytes(segment)
+    }
+
+    /// The slot that a shard is to be written to: its own, unless that is being emptied or is nearly full, and
+    /// another can take it.
+    pub(super) fn destination(&self, segment: &Segment, shard: usize, taken: &[usize]) -> usize {
+        let own = usize::from(segment.places[shard].slot);
+        let outside = || self.slots_outside(segment).into_iter().filter(|(slot, _)| !taken.contains(slot));
+        if outside().next().is_none() {
+            return own;
+        }
+        if self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining) {
+            self.pool.measure();
+            return outside().max_by_key(|(_, room)| *room).map_or(own, |(slot, _)| slot);
+        }
+        let free = |slot: usize| (slot, self.pool.writer(slot).map_or(0, |disk| disk.space().free_bytes));
+        // Measuring waits for every disk, so it is left until the answer may have changed.
+        let unmeasured_bytes = self.unmeasured_bytes.fetch_add(file_bytes(segment), SeqCst);
+        if free(own).1 < unmeasured_bytes + self.ample_bytes(segment) {
+            self.pool.measure();
+            self.unmeasured_bytes.store(SHARDS_IN_FLIGHT * file_bytes(segment), SeqCst);
+        }
+        choose(free(own), outside().map(|(slot, _)| free(slot)), self.ample_bytes(segment)).0
+    }
+
+    /// What any replacement must have room for. It is zero where other disks might take a share.
+    pub(super) fn least_replacement_bytes(&self) -> Result<u64> {
+        let membership = self.pool.membership();
+        let holds_every_segment =
+            !membership.reshaping && membership.occupied().count() == membership.code.shards();
+        Ok(if holds_every_segment {
+            self.store.totals()?.stored_bytes / membership.code.data as u64
+        } else {
+            0
+        })
+    }
+
+    /// Fails unless a slot's shards fit on a disk with `free_bytes`, and on the others where that has too little.
+    pub(super) fn check_replacement(&self, slot: usize, free_bytes: u64) -> Result<()> {
+        let (membership, headroom_bytes) = (self.pool.membership(), self.store.headroom_bytes());
+        let is_needed_as_replica = self.pool.writers().iter().filter(|(other, _)| *other != slot).count()
+            < membership.wanted_replicas();
+        let index_bytes = if is_needed_as_replica { self.store.meta.index_bytes() } else { 0 };
+        // A disk has at most one shard of each segment, which settles it for most replacements.
+        let most_bytes = self.store.totals()?.stored_bytes / membership.code.data as u64;
+        if !membership.reshaping && free_bytes >= most_bytes + most_bytes / 8 + index_bytes + headroom_bytes {
+            return Ok(());
+        }
+        self.pool.measure();
+        let others = self.pool.open_slots().into_iter().filter(|(other, _)| *other != slot);
+        let free = |(other, room): (usize, u64)| {
+            Some((other, room.min(self.pool.writer(other)?.space().free_bytes)))
+        };
+        let mut left: BTreeMap<usize, u64> = others.filter_map(free).collect();
+        // A disk like the others must do, even in a pool that has eaten into its headroom.
+        let kept_bytes = left.values().fold(headroom_bytes, |least, bytes| least.min(*bytes));
+        left.insert(slot, free_bytes.saturating_sub(index_bytes));
+        let (mut needed_bytes, mut fits) = (index_bytes + kept_bytes, true);
+        for found in self.walk(segments, SegmentId(0)) {
+            let (_, segment) = found?;
+            let has = |slot: usize| segment.places.iter().any(|place| usize::from(place.slot) == slot);
+            if has(slot) {
+                let outside =
+                    left.iter().map(|(slot, bytes)| (*slot, *bytes)).filter(|(slot, _)| !has(*slot));
+                let (chosen, bytes) = choose((slot, left[&slot]), outside, self.ample_bytes(&segment));
+                fits &= bytes >= file_bytes(&segment) + kept_bytes;
+                left.insert(chosen, bytes.saturating_sub(file_bytes(&segment)));
+                needed_bytes += file_bytes(&segment);
+            }
+        }
+        if fits {
+            return Ok(());
+        }
+        Err(Error::Unavailable(format!(
+            "it is too small: it has {} free, the shards of {} need {}, and no other disk can take the rest; \
+             give a larger disk, or delete files first",
+            size(free_bytes),
+            membership.slots[slot].path().display(),
+            size(needed_bytes)
+        )))
+    }
+}

@@ -1,0 +1,65 @@
+//! Noticing a replica whose files are missing or short, without reading them through.
+
+use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::pages::{GROUP_PAGES, INDEX, PAGE_BYTES, ROOT, page_offset, page_sum};
+use super::{Meta, journal};
+use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io, twin};
+use crate::error::Result;
+use crate::pool::Member;
+
+/// The length of a replica's index, or `None` if it lacks any of its files.
+fn index_bytes(io: &Io) -> io::Result<Option<u64>> {
+    let roots = twin::names(ROOT);
+    let names = roots.iter().map(String::as_str).chain(journal::FILES);
+    match names.chain([INDEX]).try_fold(0, |_, name| io.len(name)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        len_bytes => len_bytes.map(Some),
+    }
+}
+
+impl Meta {
+    /// Asks for the replicas to be made alike if one lacks a file, or ends before a page that another has.
+    pub(crate) fn look_for_gaps(&self) -> Result<()> {
+        let _no_checkpoint = self.checkpointing.lock();
+        let disks = self.pool.replicas();
+        let pending: Vec<_> = disks.iter().map(|disk| disk.read(index_bytes)).collect();
+        let lengths: Vec<Option<u64>> =
+            pending.into_iter().filter_map(|len| len.wait_if(false).ok()).collect();
+        let has_gap = match lengths.iter().min() {
+            Some(None) => true,
+            // Lengths differ in sound replicas too, by pages that are free or were never written.
+            Some(Some(least_bytes)) if lengths.iter().any(|len| *len != Some(*least_bytes)) => {
+                let beyond =
+                    self.last_page()?.filter(|(offset_bytes, _)| offset_bytes + PAGE_BYTES > *least_bytes);
+                beyond.is_some_and(|(offset_bytes, sum)| {
+                    disks.iter().any(|disk| has_page(disk, offset_bytes, sum))
+                })
+            }
+            _ => false,
+        };
+        self.index.pages.needs_mirroring.fetch_or(has_gap, SeqCst);
+        Ok(())
+    }
+
+    /// The offset and the checksum of the last page that was ever written.
+    fn last_page(&self) -> Result<Option<(u64, u64)>> {
+        let root = self.index.pages.root();
+        for (group, entry) in root.groups.iter().enumerate().rev().filter(|(_, entry)| entry.sum != 0) {
+            let sums = self.index.pages.sums(group as u64, *entry)?;
+            if let Some(at) = sums.iter().rposition(|sum| *sum != 0) {
+                return Ok(Some((page_offset(group as u64 * GROUP_PAGES + at as u64), sums[at])));
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn has_page(disk: &Member, offset_bytes: u64, sum: u64) -> bool {
+    let read = disk.read(move |io| {
+        let mut page = Buffer::zeroed(BLOCK_BYTES);
+        io.read(INDEX, offset_bytes, &mut page, Caching::Cached).map(|_| page_sum(&page) == sum)
+    });
+    read.wait_if(false).unwrap_or(false)
+}
