@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
-use super::units;
+use super::{prometheus, units};
 use crate::control::CodeChoice;
 
 /// One filesystem over a box of disks, which survives the loss of any R of them.
@@ -48,6 +48,17 @@ pub(super) enum Command {
         /// Print one JSON object
         #[arg(long)]
         json: bool,
+        /// Stop the scrub that is running. The next one resumes it
+        #[arg(long)]
+        stop: bool,
+    },
+    /// Reset the error counts of one disk, or of all
+    Clear {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// The disk's directory [default: every disk]
+        dir: Option<PathBuf>,
     },
     /// Write the pool file again from the disks' labels
     Import {
@@ -60,7 +71,7 @@ pub(super) enum Command {
         /// Print one JSON object
         #[arg(long)]
         json: bool,
-        /// A new or empty directory to put the files in
+        /// A new or empty directory to put the files in, or that of an export which was cut short
         dir: PathBuf,
     },
     /// Grow the pool by a disk, and wait for its share of the data to move there
@@ -80,9 +91,9 @@ pub(super) enum Command {
         /// The disk's directory
         dir: PathBuf,
     },
-    /// Take an offline disk back, and wait until it has caught up
+    /// Take back a disk that is offline or has returned at a new path, and wait until it has caught up
     Online {
-        /// The disk's directory
+        /// The disk's directory, where it is now
         dir: PathBuf,
     },
     /// Show what each code would cost, before creating a pool
@@ -154,6 +165,10 @@ pub(super) struct Status {
     /// Print metrics in the Prometheus text format
     #[arg(long, conflicts_with = "json")]
     pub prometheus: bool,
+    /// A label for every metric, such as pool=tank, to tell pools apart. It may be repeated
+    #[arg(long = "label", value_name = "NAME=VALUE", requires = "prometheus", conflicts_with = "json")]
+    #[arg(value_parser = prometheus::parse_label)]
+    pub labels: Vec<(String, String)>,
 }
 
 /// Restore a pbfs pool's full redundancy, mounted or not, and wait for it.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::args::Reshape;
 use super::pool_file::{self, PoolFile};
 use super::units::printable;
-use super::{Verdict, advice, jobs, print, unexpected_response};
+use super::{Verdict, advice, jobs, print, status, unexpected_response};
 use crate::control::{Change, Outcome, Request, Response};
 use crate::maintenance::Access;
 
@@ -20,10 +20,12 @@ pub(super) fn reshape(config: Option<&Path>, args: Reshape) -> Outcome<Verdict> 
 
 fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
     let request = Request::Change(change.clone());
-    let Response::Status(after) = jobs::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)?
+    let Response::Status(mut after) =
+        jobs::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)?
     else {
         return Err(unexpected_response());
     };
+    status::forget_future_scrub(&mut after);
     let shown = |dir: &Path| printable(&dir.to_string_lossy());
     let done = match &change {
         Change::Add(dir) => format!("Added {}. The pool has {} disks.", shown(dir), after.disks.len()),

@@ -1,10 +1,10 @@
-//! Runs a long request to its end: in the pool's daemon if it is mounted, and otherwise in this process.
+//! Runs a long request to its end: in the pool's daemon, in a scrub that has the pool open, or else here.
 
 use super::hooks::Hooks;
 use super::pool_file::PoolFile;
 use super::reach::{Reached, reach};
-use super::{logging, opened, progress};
-use crate::control::{Outcome, Phase, Request, Response};
+use super::{inherited, logging, opened, progress};
+use crate::control::{Greeting, Outcome, Phase, Request, Response};
 use crate::maintenance::{Access, Options, Service};
 
 /// Runs a long request and shows its progress. `access` is how to open the pool if it is not mounted.
@@ -13,30 +13,50 @@ pub(super) fn run_on_pool(file: &PoolFile, access: Access, request: &Request) ->
     if writes {
         logging::add_syslog();
     }
+    // An alert's program can outlive this one.
+    inherited::keep_from_children();
+    inherited::reset_signals();
     let hooks = Hooks::start(file);
     let open = || Service::open(Options { events: hooks.listener(), ..opened::options(file, access) });
-    // Another command would close the pool under this one's job, so only a mount will do.
-    match reach(file, |phase| matches!(phase, Phase::Mounted(_) | Phase::Detached), open)? {
-        Reached::There(client) => {
-            let reconnect = client.reconnect();
-            progress::show(|| reconnect()?.call(&Request::Status).ok(), || client.call(request))
-        }
-        Reached::Here(service) => {
-            let dispatcher = opened::dispatcher(file, service, None, writes);
-            let server = opened::listen(file, &dispatcher);
-            let response = match &server {
-                Ok(_) => {
-                    let look = || {
-                        // The job may take hours, and be interrupted.
-                        let _ = dispatcher.record_disks().inspect_err(|failure| log::error!("{failure}"));
-                        dispatcher.handle(&Request::Status).ok()
-                    };
-                    progress::show(look, || dispatcher.handle(request))
-                }
-                Err(failure) => Err(failure.clone()),
-            };
-            let closed = dispatcher.close();
-            response.and_then(|response| closed.map(|()| response))
+    // Any other command would close the pool under this one's job.
+    let will_stay = |greeting: &Greeting| {
+        matches!(greeting.phase, Phase::Mounted(_) | Phase::Detached)
+            || greeting.takes_guests && *request != Request::Scrub
+    };
+    loop {
+        let client = match reach(file, will_stay, open)? {
+            Reached::Here(service) => return run_here(file, service, writes, request),
+            Reached::There(client) => client,
+        };
+        let reconnect = client.reconnect();
+        // If a scrub's process ends first, the job goes on in this one.
+        let call = || match client.greeting.takes_guests {
+            true => client.call_while_there(request),
+            false => Some(client.call(request)),
+        };
+        if let Some(outcome) = progress::show(|| reconnect()?.call(&Request::Status).ok(), call) {
+            return outcome;
         }
     }
+}
+
+fn run_here(file: &PoolFile, service: Service, writes: bool, request: &Request) -> Outcome<Response> {
+    let dispatcher = opened::dispatcher(file, service, None, writes);
+    if *request == Request::Scrub {
+        dispatcher.take_guests();
+    }
+    let server = opened::listen(file, &dispatcher);
+    let look = || {
+        // The job may take hours, and be interrupted.
+        let _ = dispatcher.record_disks().inspect_err(|failure| log::error!("{failure}"));
+        dispatcher.handle(&Request::Status).ok()
+    };
+    let work = || {
+        let response = dispatcher.handle(request);
+        dispatcher.see_off_guests();
+        response
+    };
+    let response = server.as_ref().map_err(Clone::clone).and_then(|_| progress::show(look, work));
+    let closed = dispatcher.close();
+    response.and_then(|response| closed.map(|()| response))
 }

@@ -6,9 +6,11 @@
 mod advice;
 mod args;
 mod change;
+mod clear;
 mod create;
 mod daemon;
 mod hooks;
+mod inherited;
 mod jobs;
 mod logging;
 mod manuals;
@@ -25,6 +27,7 @@ mod reports;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod status;
+mod stop;
 mod units;
 mod unmount;
 
@@ -62,7 +65,9 @@ pub fn pbfs_main() -> ExitCode {
         Command::Unmount { mount_point } => unmount::run(&mount_point),
         Command::Status(args) => status::run(config, &args),
         Command::Repair(args) => reports::repair(config, &args),
-        Command::Scrub { json } => reports::scrub(config, json),
+        Command::Scrub { json, stop: false } => reports::scrub(config, json),
+        Command::Scrub { json, stop: true } => stop::run(config, json),
+        Command::Clear { json, dir } => clear::run(config, dir.as_deref(), json),
         Command::Export { json, dir } => reports::export(config, &dir, json),
         Command::Add { dir } => change::disk(config, Change::Add, &dir),
         Command::Remove { dir } => change::disk(config, Change::Remove, &dir),
@@ -84,6 +89,7 @@ fn run(program: &'static str, command: impl FnOnce() -> Outcome<Verdict>) -> Exi
     logging::start(program);
     logging::abort_on_panic();
     crate::disk::heap::share_between_threads();
+    crate::disk::heap::refuse_unasked_huge_pages();
     // An open pool keeps many shard files open, and the usual soft limit is only 1024.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });

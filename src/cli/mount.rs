@@ -16,8 +16,8 @@ use super::hooks::Hooks;
 use super::mount_options::MountOptions;
 use super::pool_file::PoolFile;
 use super::reach::{self, Reached};
-use super::{Verdict, args, logging, mount_point, opened};
-use crate::control::{Dispatcher, Failure, Outcome, Phase, Server};
+use super::{Verdict, args, inherited, logging, mount_point, opened};
+use crate::control::{Dispatcher, Failure, Greeting, Outcome, Phase, Server};
 use crate::fuse::{self, Mount};
 use crate::maintenance::{Access, Options, Service};
 
@@ -61,8 +61,12 @@ pub(super) fn run(config: Option<&Path>, args: &args::Mount) -> Outcome<Verdict>
 
 impl Daemon {
     fn start(file: &PoolFile, args: &args::Mount, options: MountOptions) -> Outcome<Self> {
+        inherited::reset_signals();
+        let descriptors = inherited::descriptors();
         logging::add_syslog();
         let point = mount_point::prepare(&args.mount_point, file)?;
+        // Only now, since the mount point may have been given as `/dev/fd/N`.
+        drop(descriptors);
         // A working directory would keep its filesystem from being unmounted.
         let _ = std::env::set_current_dir("/");
 
@@ -134,7 +138,7 @@ impl Daemon {
 
 /// Opens the pool, waiting for a daemon that is finishing and refusing if another process is staying.
 fn open(file: &PoolFile, point: &Path, options: impl Fn() -> Options) -> Outcome<Service> {
-    let is_staying = |phase: &Phase| matches!(phase, Phase::Mounted(_) | Phase::Command);
+    let is_staying = |greeting: &Greeting| matches!(greeting.phase, Phase::Mounted(_) | Phase::Command);
     // Checked after looking for this pool's own daemon, which makes for the better message.
     let open = || match mount_point::check_vacant(point) {
         Ok(()) => Service::open(options()).map(Ok),

@@ -1,22 +1,30 @@
 //! `pbfs status --prometheus`: the status in Prometheus's text format.
 
 use super::units::name;
+use crate::control::{Failure, Outcome};
 use crate::maintenance::{DiskStatus, Status};
 
 const POOL_STATES: [&str; 4] = ["healthy", "degraded", "rebuilding", "failed"];
 const DISK_STATES: [&str; 5] = ["online", "missing", "stale", "failed", "rebuilding"];
+/// The labels that some metrics have already.
+const OWN_LABELS: [&str; 4] = ["state", "name", "disk", "spare"];
 
-#[derive(Default)]
-struct Metrics(String);
+struct Metrics {
+    text: String,
+    /// The labels that every sample has.
+    common: Vec<String>,
+}
 
 impl Metrics {
     /// Adds a family of `(labels, value)` samples. A name that ends in `_total` is a counter.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        self.0 += &format!("# HELP pbfs_{name} {help}\n# TYPE pbfs_{name} {kind}\n");
+        self.text += &format!("# HELP pbfs_{name} {help}\n# TYPE pbfs_{name} {kind}\n");
         for (labels, value) in samples {
+            let all = self.common.iter().cloned().chain((!labels.is_empty()).then_some(labels));
+            let labels = all.collect::<Vec<_>>().join(",");
             let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
-            self.0 += &format!("pbfs_{name}{labels} {value}\n");
+            self.text += &format!("pbfs_{name}{labels} {value}\n");
         }
     }
 
@@ -29,8 +37,31 @@ fn label(name: &str, value: &str) -> String {
     format!("{name}=\"{}\"", value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
 }
 
-pub(super) fn render(status: &Status, mounted: bool) -> String {
-    let mut out = Metrics::default();
+/// Reads `NAME=VALUE`.
+pub(super) fn parse_label(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("expected a label such as pool=tank")?;
+    let is_name = name.starts_with(|c: char| !c.is_ascii_digit())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        && !name.starts_with("__");
+    match () {
+        () if !is_name => {
+            Err("a name has letters, digits and _, and starts with neither a digit nor __".into())
+        }
+        () if OWN_LABELS.contains(&name) => Err(format!("pbfs uses the label {name} itself. Choose another")),
+        () if value.is_empty() => Err("Prometheus drops a label with no value. Give it one".into()),
+        () => Ok((name.into(), value.into())),
+    }
+}
+
+pub(super) fn check_distinct(labels: &[(String, String)]) -> Outcome<()> {
+    let repeated =
+        labels.iter().enumerate().find(|(at, (name, _))| labels[..*at].iter().any(|l| l.0 == *name));
+    repeated.map_or(Ok(()), |(_, (name, _))| Err(Failure::usage(format!("the label {name} is given twice"))))
+}
+
+pub(super) fn render(status: &Status, mounted: bool, labels: &[(String, String)]) -> String {
+    let common = labels.iter().map(|(name, value)| label(name, value)).collect();
+    let mut out = Metrics { text: String::new(), common };
     let states = POOL_STATES.map(|state| (label("state", state), (name(&status.state) == state).into()));
     out.family("state", "1 for the state that the pool is in.", states);
     out.single("mounted", "1 if the pool is mounted.", mounted.into());
@@ -64,7 +95,7 @@ pub(super) fn render(status: &Status, mounted: bool) -> String {
     each_disk("disk_read_errors_total", "Reads that failed.", |disk| disk.read_errors);
     each_disk("disk_write_errors_total", "Writes that failed.", |disk| disk.write_errors);
     each_disk("disk_checksum_errors_total", "Reads that gave wrong bytes.", |disk| disk.checksum_errors);
-    out.0
+    out.text
 }
 
 #[cfg(test)]

@@ -23,19 +23,19 @@ const LONG_WAIT: Duration = Duration::from_secs(120);
 
 pub(super) enum Reached<T> {
     Here(T),
-    /// Another process has the pool, and is in a phase that the caller accepts.
+    /// Another process has the pool, and the caller accepts it.
     There(Client),
 }
 
-/// Calls `open` until it gets the pool's lock, or finds it with a process whose phase `accepts`.
+/// Calls `open` until it gets the pool's lock, or finds it with a process whose greeting it `accepts`.
 pub(super) fn reach<T>(
     file: &PoolFile,
-    accepts: impl Fn(&Phase) -> bool,
+    accepts: impl Fn(&Greeting) -> bool,
     open: impl Fn() -> error::Result<T>,
 ) -> Outcome<Reached<T>> {
     // The file may have been rewritten for another pool since a daemon read it.
     let same_pool =
-        |greeting: &Greeting| greeting.disks.iter().any(|disk| file.contents.disks.contains(disk));
+        |client: &Client| client.greeting.disks.iter().any(|disk| file.contents.disks.contains(disk));
     let mut wait = Wait { began: Instant::now(), last_promise: Instant::now(), announced: false };
     loop {
         let client = match Client::find(Search::PoolFile(&file.path), file.owner, same_pool)? {
@@ -46,7 +46,7 @@ pub(super) fn reach<T>(
             },
         };
         match client {
-            Some(client) if accepts(&client.greeting.phase) => return Ok(Reached::There(client)),
+            Some(client) if accepts(&client.greeting) => return Ok(Reached::There(client)),
             Some(client) => wait.for_listener(&client.greeting)?,
             None => {}
         }
@@ -114,13 +114,16 @@ impl Wait {
 }
 
 /// Says who has the pool.
-pub(super) fn describe(Greeting { pid, phase, .. }: &Greeting) -> String {
+pub(super) fn describe(Greeting { pid, phase, takes_guests, .. }: &Greeting) -> String {
     match phase {
         Phase::Mounted(point) => format!("the pool is already mounted at {point}, by process {pid}"),
         Phase::Detached => {
             format!("the pool was unmounted, but process {pid} still serves files that are in use")
         }
         Phase::Closing => format!("process {pid} is making the pool's last commit"),
+        Phase::Command if *takes_guests => {
+            format!("process {pid} is scrubbing the pool, until it is done or `pbfs scrub --stop` is run")
+        }
         Phase::Command => format!("another pbfs command (process {pid}) is working on the pool"),
     }
 }

@@ -1,5 +1,6 @@
 //! The commands that run a long job and report on it: `pbfs-repair`, `pbfs scrub` and `pbfs export`.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -127,7 +128,10 @@ impl Report for ScrubReport {
         let repaired = count(self.blocks_repaired, "block");
         let mut lines = vec![format!("Checked {}, and repaired {repaired}.", size(self.bytes_checked))];
         lines.extend(damaged_lines(&self.damaged_files));
-        lines.push(health_line(self.healthy, self.problem.as_deref()));
+        lines.push(match (self.stopped, self.problem.as_deref()) {
+            (true, Some(problem)) => format!("Not finished: {}.", printable(problem)),
+            (_, problem) => health_line(self.healthy, problem),
+        });
         lines
     }
 }
@@ -140,7 +144,7 @@ impl Report for ExportReport {
     }
 
     fn blank() -> Value {
-        json!({"files": 0, "bytes": 0, "damaged_files": []})
+        json!(Self::default())
     }
 
     fn is_good(&self) -> bool {
@@ -148,8 +152,26 @@ impl Report for ExportReport {
     }
 
     fn lines(&self) -> Vec<String> {
-        let mut lines = vec![format!("Exported {}, {}.", count(self.files, "file"), size(self.bytes))];
-        lines.extend(damaged_lines(&self.damaged_files));
+        let earlier = if self.resumed { ", with what an earlier run had copied" } else { "" };
+        let mut lines =
+            vec![format!("Exported {}, {}{earlier}.", count(self.files, "file"), size(self.bytes))];
+        lines.extend(self.lost_attributes.iter().map(|loss| {
+            let (files, first) = (count(loss.files, "file"), printable(&loss.first));
+            format!("The {} of {files}, such as {first}, were not kept: {}", loss.what, loss.cause)
+        }));
+        let refused: HashSet<_> = self.refused_files.iter().map(|refusal| &refusal.path).collect();
+        if !refused.is_empty() {
+            lines.push(format!("The target refused {}:", count(refused.len() as u64, "file")));
+        }
+        lines.extend(self.refused_files.iter().map(|refusal| {
+            let saved = refusal.saved_as.as_ref().map(|name| format!("; saved there as {name}"));
+            printable(&format!("  {}: {}{}", refusal.path, refusal.cause, saved.unwrap_or_default()))
+        }));
+        let unread = self.damaged_files.iter().filter(|path| !refused.contains(path));
+        lines.extend(damaged_lines(&unread.cloned().collect::<Vec<_>>()));
+        if self.resumable {
+            lines.push("Disks failed meanwhile. Run the same command to try those files again.".into());
+        }
         lines
     }
 }

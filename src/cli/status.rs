@@ -8,27 +8,62 @@ use serde_json::json;
 use super::advice::{conclusion, since_scrub};
 use super::pool_file::PoolFile;
 use super::reach::{self, Reached};
-use super::units::{duration, name, printable, size};
+use super::units::{duration, errors, name, printable, size};
 use super::{
     Verdict, args, opened, print, print_json, print_json_failure, progress, prometheus, unexpected_response,
 };
-use crate::control::{Outcome, Phase, Request, Response};
+use crate::control::{Client, Outcome, Phase, Request, Response};
+use crate::fs::Time;
+use crate::fuse::mounts;
 use crate::maintenance::{Access, DiskRole, DiskState, DiskStatus, PoolState, Service, Status};
+
+/// A clock that is put right by less than this misleads nobody.
+const CLOCK_SLACK_SECONDS: u64 = 24 * 60 * 60;
 
 #[derive(Serialize)]
 struct Seen {
     #[serde(flatten)]
     status: Status,
     mount_point: Option<String>,
+    /// That one first, then any bind mounts.
+    mount_points: Vec<String>,
+    /// Whether it has left the mount table, and is still in use.
+    detached: bool,
     /// The process that has the pool open.
     pid: Option<u32>,
+    #[serde(skip)]
+    scrubbed_in_future: bool,
+}
+
+impl Seen {
+    fn unmounted(mut status: Status) -> Self {
+        let scrubbed_in_future = forget_future_scrub(&mut status);
+        Self {
+            status,
+            mount_point: None,
+            mount_points: Vec::new(),
+            detached: false,
+            pid: None,
+            scrubbed_in_future,
+        }
+    }
+}
+
+/// A scrub that ended while the clock was ahead would pass as recent for years, and hold back the advice and
+/// the alerts that ask for the next. Says whether there was such a time.
+pub(super) fn forget_future_scrub(status: &mut Status) -> bool {
+    let now = u64::try_from(Time::now().seconds).unwrap_or(0);
+    status.last_scrub.take_if(|at| *at > now + CLOCK_SLACK_SECONDS).is_some()
 }
 
 pub(super) fn run(config: Option<&Path>, args: &args::Status) -> Outcome<Verdict> {
+    prometheus::check_distinct(&args.labels)?;
     let seen = look(config);
     match &seen {
         Ok(seen) if args.json => print_json(seen)?,
-        Ok(seen) if args.prometheus => print(&prometheus::render(&seen.status, seen.mount_point.is_some()))?,
+        Ok(seen) if args.prometheus => {
+            print(&prometheus::render(&seen.status, seen.mount_point.is_some(), &args.labels))?
+        }
         Ok(seen) => print(&render(seen, config))?,
         Err(failure) if args.json => print_json_failure(
             json!({"state": "failed", "data": 0, "parity": 0, "can_lose": 0, "disks": []}),
@@ -43,37 +78,54 @@ fn look(config: Option<&Path>) -> Outcome<Seen> {
     let file = PoolFile::load(config)?;
     let inspect = || Service::inspect(opened::options(&file, Access::ReadOnly));
     // A daemon that is closing no longer watches the disks, so what it knows may be out of date.
-    match reach::reach(&file, |phase| *phase != Phase::Closing, inspect)? {
-        Reached::Here(status) => Ok(Seen { status, mount_point: None, pid: None }),
+    match reach::reach(&file, |greeting| greeting.phase != Phase::Closing, inspect)? {
+        Reached::Here(status) => Ok(Seen::unmounted(status)),
         Reached::There(client) => {
-            let mount_point = match &client.greeting.phase {
-                Phase::Mounted(point) => Some(point.clone()),
-                _ => None,
+            let (mount_points, pid) = (mount_points(&client), Some(client.greeting.pid));
+            let detached = client.greeting.phase == Phase::Detached && mount_points.is_empty();
+            let Response::Status(status) = client.call(&Request::Status)? else {
+                return Err(unexpected_response());
             };
-            let pid = Some(client.greeting.pid);
-            match client.call(&Request::Status)? {
-                Response::Status(status) => Ok(Seen { status, mount_point, pid }),
-                _ => Err(unexpected_response()),
-            }
+            let mount_point = mount_points.first().cloned();
+            Ok(Seen { mount_point, mount_points, detached, pid, ..Seen::unmounted(status) })
         }
     }
 }
 
-fn render(Seen { status, mount_point, .. }: &Seen, config: Option<&Path>) -> String {
+/// Where this process sees the pool, or else where the daemon does. Each may have its own mount namespace.
+fn mount_points(client: &Client) -> Vec<String> {
+    let here = client.device().and_then(|device| mounts::points_of(device).ok()).unwrap_or_default();
+    match &client.greeting.phase {
+        _ if !here.is_empty() => here.iter().map(|point| point.display().to_string()).collect(),
+        Phase::Mounted(point) if client.greeting.mount_points.is_empty() => vec![point.clone()],
+        _ => client.greeting.mount_points.clone(),
+    }
+}
+
+fn render(seen @ Seen { status, mount_point, .. }: &Seen, config: Option<&Path>) -> String {
     let mut lines = Vec::new();
     // A pool that could not be opened has no figures worth showing.
     if status.total_bytes > 0 {
         let mounted = match mount_point {
             Some(point) if status.writable => format!("at {}", printable(point)),
             Some(point) => format!("at {}, read-only", printable(point)),
+            None if seen.detached => {
+                "not here, but still in use: through open files, or in a container".into()
+            }
             None => "no".into(),
+        };
+        let others = seen.mount_points.iter().skip(1);
+        let mounted = others.fold(mounted, |text, point| format!("{text}; also at {}", printable(point)));
+        let unscrubbed = match seen.scrubbed_in_future {
+            true => "unknown: the recorded time is in the future, so the clock is or was wrong",
+            false => "never",
         };
         let (used, free) = (size(status.used_bytes), size(status.free_bytes));
         let scrubbed = since_scrub(status).map(|age| format!("{} ago", duration(age.as_secs_f64())));
         lines.push(format!("Code:     {}", status.code));
         lines.push(format!("Mounted:  {mounted}"));
         lines.push(format!("Space:    {used} used, {free} free, of {}", size(status.total_bytes)));
-        lines.push(format!("Scrubbed: {}", scrubbed.as_deref().unwrap_or("never")));
+        lines.push(format!("Scrubbed: {}", scrubbed.as_deref().unwrap_or(unscrubbed)));
         lines.extend(status.job.iter().map(|job| format!("Running:  {}", progress::describe(job))));
         lines.push(String::new());
     }
@@ -90,11 +142,7 @@ fn disk_table(disks: &[DiskStatus]) -> Vec<String> {
     };
     let mut lines = vec![row("DISK", "STATE", "FREE", "ERRORS")];
     for disk in disks {
-        let counts =
-            [(disk.read_errors, "read"), (disk.write_errors, "write"), (disk.checksum_errors, "checksum")];
-        let errors: Vec<_> =
-            counts.iter().filter(|(n, _)| *n > 0).map(|(n, kind)| format!("{n} {kind}")).collect();
-        let errors = if errors.is_empty() { "none".into() } else { errors.join(", ") };
+        let errors = errors(disk).unwrap_or_else(|| "none".into());
         let free = if disk.total_bytes > 0 { size(disk.free_bytes) } else { "-".into() };
         // Trouble is in capitals, to stand out.
         let state = match disk.role {

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use crate::maintenance::DiskStatus;
+
 /// Reads `4096`, `64M`, `64MiB` or `64mb`. Every suffix is a power of 1024.
 pub(super) fn parse_size(text: &str) -> Result<u64, String> {
     let (number, suffix) = split_number(text);
@@ -52,6 +54,15 @@ pub(super) fn duration(seconds: f64) -> String {
 /// `1 disk`, `2 disks`.
 pub(super) fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// `3 read, 1 checksum`, or nothing for a disk without errors.
+pub(super) fn errors(disk: &DiskStatus) -> Option<String> {
+    let counts =
+        [(disk.read_errors, "read"), (disk.write_errors, "write"), (disk.checksum_errors, "checksum")];
+    let errors: Vec<_> =
+        counts.iter().filter(|(n, _)| *n > 0).map(|(n, kind)| format!("{n} {kind}")).collect();
+    (!errors.is_empty()).then(|| errors.join(", "))
 }
 
 /// A state's name, the same as in JSON.

@@ -9,7 +9,7 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::{Verdict, unexpected_response};
 use crate::control::{Client, Failure, Outcome, Phase, Request, Response, Search};
-use crate::fuse::mounts;
+use crate::fuse::mounts::{self, Entry};
 
 const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 15, tv_nsec: 0 };
 
@@ -25,9 +25,7 @@ pub(super) fn run(given: &Path) -> Outcome<Verdict> {
         })?;
 
     // Connected first, because the daemon waits for its callers before it exits.
-    let search = Search::MountPoint(&entry.point);
-    let client =
-        Client::find(search, entry.owner.unwrap_or(0), |hello| matches!(hello.phase, Phase::Mounted(_)))?;
+    let client = find_daemon(&entry)?;
     if client.is_none() && entry.is_dead() {
         entry.detach().map_err(|error| Failure::new(format!("cannot unmount {shown}: {error}")))?;
         return Err(Failure::new(format!(
@@ -46,8 +44,8 @@ pub(super) fn run(given: &Path) -> Outcome<Verdict> {
 
     let Some(client) = client else {
         return Err(Failure::new(format!(
-            "unmounted {shown}, but found no daemon to confirm the last commit, as happens with a bind \
-             mount. Run `pbfs status`"
+            "unmounted {shown}, but found no daemon to confirm the last commit, as happens in another \
+             network namespace, or with a bind mount of an older pbfs. Run `pbfs status`"
         )));
     };
     match client.call(&Request::AwaitClose) {
@@ -57,15 +55,32 @@ pub(super) fn run(given: &Path) -> Outcome<Verdict> {
                 let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_TIMEOUT));
             }
         }
-        Ok(Response::StillInUse) => log::warn!(
-            "everything is on disk, but the daemon goes on: a bind mount or a container uses the pool"
-        ),
+        Ok(Response::StillInUse) => {
+            let user = match mounts::points_of(&entry.device).unwrap_or_default().first() {
+                Some(point) => format!("the pool is still mounted at {}", point.display()),
+                None => "an open file or a container still uses the pool".into(),
+            };
+            log::warn!("everything is on disk, but the daemon goes on: {user}");
+        }
         Ok(_) => return Err(unexpected_response()),
         Err(failure) => {
             return Err(Failure::new(format!("unmounted {shown}, but the last commit failed: {failure}")));
         }
     }
     Ok(Verdict::Good)
+}
+
+fn find_daemon(entry: &Entry) -> Outcome<Option<Client>> {
+    let owner = entry.owner.unwrap_or(0);
+    // One that is closing has given up its device's number, which may be another's by now.
+    let is_serving = |client: &Client| matches!(client.greeting.phase, Phase::Mounted(_) | Phase::Detached);
+    if let Some(client) = Client::find(Search::Device(&entry.device), owner, is_serving)? {
+        return Ok(Some(client));
+    }
+    // An older daemon is known only by where it first mounted.
+    Client::find(Search::MountPoint(&entry.point), owner, |client| {
+        client.device().is_none() && matches!(client.greeting.phase, Phase::Mounted(_))
+    })
 }
 
 /// A descriptor that becomes readable when the process has exited.

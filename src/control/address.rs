@@ -1,8 +1,9 @@
 //! The names of control sockets, and finding them.
 //!
 //! A socket is abstract, so it needs no writable directory and vanishes with its process. Its name is
-//! `pbfs/<pool file hash>/<mount point hash>/<pid>/<random>`. The random part keeps another user from
-//! taking the name first. Anyone can bind a name that looks right, so a name proves nothing.
+//! `pbfs/<pool file hash>/<mount point hash>/<pid>/<random>`, and for a mount `/<device>` after that. The random
+//! part keeps another user from taking the name first. Anyone can bind a name that looks right, so a name
+//! proves nothing.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -18,7 +19,10 @@ pub(crate) struct Address(String);
 #[derive(Clone, Copy)]
 pub(crate) enum Search<'a> {
     PoolFile(&'a Path),
+    /// Where it first mounted the pool, which may be somewhere else by now.
     MountPoint(&'a Path),
+    /// A filesystem's `major:minor`, which is the same wherever it is bound or moved.
+    Device(&'a str),
     Process(u32),
 }
 
@@ -29,6 +33,15 @@ impl Address {
         getrandom(&mut random, GetRandomFlags::empty())?;
         let (pool, mount) = (hash(pool_file), mount_point.map_or_else(|| "-".into(), hash));
         Ok(Self(format!("pbfs/{pool}/{mount}/{}/{:016x}", std::process::id(), u64::from_le_bytes(random))))
+    }
+
+    pub(super) fn with_device(&self, device: Option<&str>) -> Self {
+        device.map_or_else(|| self.clone(), |device| Self(format!("{}/{device}", self.0)))
+    }
+
+    /// `None` for a command, and for a daemon of release 0.1.0.
+    pub(super) fn device(&self) -> Option<&str> {
+        self.0.split('/').nth(5)
     }
 
     pub(super) fn as_bytes(&self) -> &[u8] {
@@ -45,6 +58,7 @@ impl Address {
             Search::PoolFile(path) => (1, hash(path)),
             Search::MountPoint(path) => (2, hash(path)),
             Search::Process(pid) => (3, pid.to_string()),
+            Search::Device(device) => (5, device.to_owned()),
         };
         let mut found: Vec<_> = table
             .lines()
@@ -69,13 +83,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn listener_is_found_once_by_pool_file_mount_point_or_pid() {
+    fn listener_is_found_once_by_pool_file_mount_point_device_or_pid() {
         let (file, point) = (Path::new("/etc/pool.toml"), Path::new("/mnt/data"));
-        let address = Address::new(file, Some(point)).unwrap();
+        let address = Address::new(file, Some(point)).unwrap().with_device(Some("0:45"));
         let line = |name: &str| format!("0000: 00000002 00000000 00010000 0001 01 123 {name}\n");
         let table = line(&format!("@{}", address.0)).repeat(2) + &line("/run/other") + &line("");
-        for search in [Search::PoolFile(file), Search::MountPoint(point), Search::Process(std::process::id())]
-        {
+        for search in [
+            Search::PoolFile(file),
+            Search::MountPoint(point),
+            Search::Device("0:45"),
+            Search::Process(std::process::id()),
+        ] {
             assert_eq!(Address::find_in(&table, search), std::slice::from_ref(&address));
         }
         assert_eq!(Address::find_in(&table, Search::PoolFile(point)), []);

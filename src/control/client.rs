@@ -10,7 +10,7 @@ use std::time::Duration;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use super::protocol::{self, MAX_RESPONSE_BYTES};
-use super::{Address, Failure, Greeting, Outcome, Request, Response, Search};
+use super::{Address, Failure, Greeting, Outcome, Request, Response, Search, versions};
 
 /// For the greeting and for a status, neither of which waits for a disk.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,13 +25,18 @@ pub(crate) struct Client {
 
 impl Client {
     /// Connects to the first listener that matches `search` and is `wanted`. `owner` is the pool's owner.
-    pub fn find(search: Search<'_>, owner: u32, wanted: impl Fn(&Greeting) -> bool) -> Outcome<Option<Self>> {
+    pub fn find(search: Search<'_>, owner: u32, wanted: impl Fn(&Self) -> bool) -> Outcome<Option<Self>> {
         for address in Address::find(search) {
-            if let Some(client) = Self::connect(address, owner)?.filter(|client| wanted(&client.greeting)) {
+            if let Some(client) = Self::connect(address, owner)?.filter(&wanted) {
                 return Ok(Some(client));
             }
         }
         Ok(None)
+    }
+
+    /// The `major:minor` of the filesystem that the listener serves, if it says.
+    pub fn device(&self) -> Option<&str> {
+        self.address.device()
     }
 
     /// A second connection to the same process, if it is still there.
@@ -44,24 +49,35 @@ impl Client {
     fn connect(address: Address, owner: u32) -> Outcome<Option<Self>> {
         let Ok(Some(stream)) = open(&address, owner) else { return Ok(None) };
         let mut stream = BufReader::new(stream);
-        match protocol::receive::<Outcome<Greeting>>(&mut stream, MAX_RESPONSE_BYTES) {
+        let message = protocol::receive(&mut stream, MAX_RESPONSE_BYTES);
+        match message.and_then(|message| Ok(versions::greeting(message)?)) {
             Ok(greeting) => Ok(Some(Self { stream, address, owner, greeting: greeting? })),
-            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::InvalidData) => {
-                Err(unanswered(&error))
-            }
+            Err(error) if is_still_there(&error) => Err(unanswered(&error)),
             Err(_) => Ok(None),
         }
     }
 
     /// Sends `request`, and waits for as long as the work takes.
-    pub fn call(mut self, request: &Request) -> Outcome<Response> {
+    pub fn call(self, request: &Request) -> Outcome<Response> {
+        self.exchange(request).map_err(|error| unanswered(&error))?
+    }
+
+    /// Like [`Client::call`], but `None` if the listener went away without an answer.
+    pub fn call_while_there(self, request: &Request) -> Option<Outcome<Response>> {
+        match self.exchange(request) {
+            Err(error) if !is_still_there(&error) => None,
+            result => Some(result.unwrap_or_else(|error| Err(unanswered(&error)))),
+        }
+    }
+
+    fn exchange(mut self, request: &Request) -> io::Result<Outcome<Response>> {
         let timeout = (*request == Request::Status).then_some(ANSWER_TIMEOUT);
         let socket = self.stream.get_ref();
         socket
             .set_read_timeout(timeout)
             .and_then(|()| protocol::send(socket, request))
             .and_then(|()| protocol::receive(&mut self.stream, MAX_RESPONSE_BYTES))
-            .map_err(|error| unanswered(&error))?
+            .and_then(|message| Ok(versions::response(message)?))
     }
 }
 
@@ -78,6 +94,10 @@ fn open(address: &Address, owner: u32) -> io::Result<Option<UnixStream>> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
     Ok(Some(stream))
+}
+
+fn is_still_there(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::InvalidData)
 }
 
 fn unanswered(error: &io::Error) -> Failure {

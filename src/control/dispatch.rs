@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::guests::{Door, Guests};
 use super::{Change, Failure, Greeting, Outcome, Phase, Request, Response};
 use crate::fuse::Mount;
 use crate::maintenance::{Reads, Service};
@@ -22,13 +23,15 @@ pub(crate) struct Dispatcher {
     record: Record,
     /// The list last given to `record`.
     recorded: Mutex<Vec<PathBuf>>,
+    guests: Guests,
     closed: OnceLock<Outcome<()>>,
 }
 
 impl Dispatcher {
     /// `listed` is what the pool file says now, and `record` is called whenever that should change.
     pub fn new(service: Service, mount: Option<Mount>, listed: Vec<PathBuf>, record: Record) -> Self {
-        Self { service, mount, record, recorded: Mutex::new(listed), closed: OnceLock::new() }
+        let (recorded, guests) = (Mutex::new(listed), Guests::default());
+        Self { service, mount, record, recorded, guests, closed: OnceLock::new() }
     }
 
     pub fn mount(&self) -> Option<&Mount> {
@@ -36,14 +39,36 @@ impl Dispatcher {
     }
 
     pub(super) fn greeting(&self) -> Greeting {
-        let phase = match &self.mount {
-            _ if self.closed.get().is_some() => Phase::Closing,
-            None => Phase::Command,
-            Some(mount) if mount.ends_within(Duration::ZERO) => Phase::Closing,
-            Some(mount) if mount.is_attached() => Phase::Mounted(mount.point().display().to_string()),
-            Some(_) => Phase::Detached,
+        let points = self.mount().map(Mount::points).unwrap_or_default();
+        let mount_points: Vec<_> = points.iter().map(|point| point.display().to_string()).collect();
+        let phase = match (&self.mount, mount_points.first()) {
+            _ if self.closed.get().is_some() || self.guests.have_all_left() => Phase::Closing,
+            (None, _) => Phase::Command,
+            (Some(mount), _) if mount.ends_within(Duration::ZERO) => Phase::Closing,
+            (Some(_), Some(point)) => Phase::Mounted(point.clone()),
+            (Some(_), None) => Phase::Detached,
         };
-        Greeting { pid: std::process::id(), phase, disks: self.service.disks() }
+        let takes_guests = self.guests.door() == Door::Open;
+        Greeting { pid: std::process::id(), phase, disks: self.service.disks(), takes_guests, mount_points }
+    }
+
+    /// Has other commands send their jobs here, until [`Dispatcher::see_off_guests`].
+    pub fn take_guests(&self) {
+        self.guests.open();
+    }
+
+    /// Waits for the jobs of other commands, and takes no more.
+    pub fn see_off_guests(&self) {
+        self.guests.see_off();
+    }
+
+    /// `None` for a job that comes too late.
+    pub(super) fn handle_for_caller(&self, request: &Request) -> Option<Outcome<Response>> {
+        let _guest = match request {
+            Request::Status | Request::StopScrub | Request::AwaitClose => None,
+            _ => Some(self.guests.enter()?),
+        };
+        Some(self.handle(request))
     }
 
     /// Blocks until the work is done. May be called from several threads.
@@ -60,6 +85,8 @@ impl Dispatcher {
                 recorded.map(|()| Response::Repaired(report))
             }
             Request::Scrub => Ok(Response::Scrubbed(self.service.scrub()?)),
+            Request::StopScrub => Ok(Response::ScrubStopped { was_running: self.stop_scrub()? }),
+            Request::Clear { dir } => Ok(Response::Cleared(self.service.clear_errors(dir.as_deref())?)),
             Request::Export { to } => {
                 self.check_outside_mount(to)?;
                 Ok(Response::Exported(self.service.export(to)?))
@@ -70,7 +97,7 @@ impl Dispatcher {
                 let recorded = self.record_disks();
                 changed.and(recorded).map(|()| Response::Status(self.service.fresh_status()))
             }
-            Request::AwaitClose if self.mount().is_some_and(|mount| mount.ends_within(RELEASE_TIMEOUT)) => {
+            Request::AwaitClose if self.mount().is_some_and(is_released) => {
                 self.closed.wait().clone().map(|()| Response::Closed)
             }
             Request::AwaitClose => {
@@ -78,6 +105,17 @@ impl Dispatcher {
                 Ok(Response::StillInUse)
             }
         }
+    }
+
+    fn stop_scrub(&self) -> Outcome<bool> {
+        let is_own_job = self.guests.door() == Door::Open;
+        let mut stopped = self.service.stop_scrub()?;
+        // This process's own scrub may be yet to begin. And the caller's next command must not find it staying.
+        while is_own_job && self.guests.door() == Door::Open {
+            std::thread::sleep(Duration::from_millis(5));
+            stopped |= self.service.stop_scrub()?;
+        }
+        Ok(stopped)
     }
 
     fn change(&self, change: &Change) -> Outcome<()> {
@@ -108,11 +146,12 @@ impl Dispatcher {
     fn check_outside_mount(&self, path: &Path) -> Outcome<()> {
         let Some(mount) = &self.mount else { return Ok(()) };
         let resolved = path.ancestors().find_map(|ancestor| ancestor.canonicalize().ok());
-        if resolved.is_some_and(|resolved| resolved.starts_with(mount.point())) {
+        let holds = |point: &PathBuf| resolved.as_ref().is_some_and(|resolved| resolved.starts_with(point));
+        if let Some(point) = mount.points().into_iter().find(holds) {
             return Err(Failure::usage(format!(
                 "{} is inside the pool's own mount. Choose a directory outside {}",
                 path.display(),
-                mount.point().display()
+                point.display()
             )));
         }
         Ok(())
@@ -140,4 +179,8 @@ impl Dispatcher {
         };
         self.closed.get_or_init(close).clone()
     }
+}
+
+fn is_released(mount: &Mount) -> bool {
+    mount.ends_within(if mount.points().is_empty() { RELEASE_TIMEOUT } else { Duration::ZERO })
 }

@@ -11,11 +11,13 @@ mod address;
 mod client;
 mod code_choice;
 mod dispatch;
+mod guests;
 mod holder;
 mod protocol;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod server;
+mod versions;
 
 pub(crate) use address::{Address, Search};
 pub(crate) use client::Client;

@@ -1,7 +1,7 @@
 //! The messages on the control socket: one line of JSON each, of bounded length.
 //!
 //! The server opens with a [`Greeting`] or a refusal. The client may then send one [`Request`], and gets one
-//! [`Response`] or [`Failure`] when the work is done.
+//! [`Response`] or [`Failure`] when the work is done. [`super::versions`] says how they may change.
 
 use std::io::{self, BufRead, Write};
 use std::path::PathBuf;
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::CodeChoice;
 use crate::error::Error;
-use crate::maintenance::{ExportReport, RepairReport, ScrubReport, Status};
+use crate::maintenance::{DiskStatus, ExportReport, RepairReport, ScrubReport, Status};
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
 /// A report names every damaged file.
@@ -23,6 +23,12 @@ pub(crate) struct Greeting {
     pub pid: u32,
     pub phase: Phase,
     pub disks: Vec<PathBuf>,
+    /// Whether a command is scrubbing, and runs the jobs of others meanwhile.
+    #[serde(default)]
+    pub takes_guests: bool,
+    /// Every place where the daemon sees the pool mounted, for messages only.
+    #[serde(default)]
+    pub mount_points: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -30,7 +36,7 @@ pub(crate) struct Greeting {
 pub(crate) enum Phase {
     /// A command has the pool open, and will close it when its own job is done.
     Command,
-    /// Mounted at this path, which is here for messages only.
+    /// Mounted at this path now, which is here for messages only.
     Mounted(String),
     /// Gone from the mount table, but still in use.
     Detached,
@@ -49,6 +55,11 @@ pub(crate) enum Request {
         instead_of: Option<PathBuf>,
     },
     Scrub,
+    StopScrub,
+    /// Resets the error counts of one disk, or of all.
+    Clear {
+        dir: Option<PathBuf>,
+    },
     Export {
         to: PathBuf,
     },
@@ -75,6 +86,11 @@ pub(crate) enum Response {
     Status(Status),
     Repaired(RepairReport),
     Scrubbed(ScrubReport),
+    ScrubStopped {
+        was_running: bool,
+    },
+    /// The disks as they were.
+    Cleared(Vec<DiskStatus>),
     Exported(ExportReport),
     Closed,
     /// Everything so far is on disk, but something still holds the filesystem, so the daemon goes on.

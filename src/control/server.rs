@@ -15,6 +15,7 @@ use parking_lot::RwLock;
 
 use super::protocol::{self, MAX_REQUEST_BYTES};
 use super::{Address, Dispatcher, Failure, Greeting, Outcome};
+use crate::fuse::Mount;
 
 /// How long a process that is about to exit waits for its callers to get their answers. One may still be
 /// inside `umount`, where the kernel frees every inode that it had cached. The disks are released by then.
@@ -28,6 +29,7 @@ pub(crate) struct Server {
 
 impl Server {
     pub fn start(address: &Address, dispatcher: Arc<Dispatcher>) -> io::Result<Self> {
+        let address = address.with_device(dispatcher.mount().and_then(Mount::device));
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(address.as_bytes())?)?;
         let server = Self { conversations: Arc::default() };
         let conversations = server.conversations.clone();
@@ -79,7 +81,11 @@ fn admit(
 fn converse(stream: &UnixStream, dispatcher: &Dispatcher) -> io::Result<()> {
     protocol::send(stream, &Outcome::Ok(dispatcher.greeting()))?;
     let outcome = match protocol::receive(BufReader::new(stream), MAX_REQUEST_BYTES) {
-        Ok(request) => dispatcher.handle(&request),
+        Ok(request) => match dispatcher.handle_for_caller(&request) {
+            Some(outcome) => outcome,
+            // With no answer, the caller opens the pool itself.
+            None => return Ok(()),
+        },
         Err(error) if error.kind() == io::ErrorKind::InvalidData => Err(Failure::new(format!(
             "the pool's daemon does not know this request ({error}). If pbfs was upgraded, unmount and \
              mount again"

@@ -105,8 +105,13 @@ impl Mount {
         }
     }
 
+    /// Where it was first mounted.
     pub fn point(&self) -> &Path {
         &self.point
+    }
+
+    pub fn device(&self) -> Option<&str> {
+        self.device.as_deref()
     }
 
     /// Whether the kernel ends the connection within `patience`. It does so before `umount` returns, unless
@@ -118,26 +123,32 @@ impl Mount {
             && fds[0].revents().contains(PollFlags::ERR)
     }
 
-    /// Whether the filesystem is still in the mount table.
-    pub fn is_attached(&self) -> bool {
-        let Some(device) = &self.device else { return true };
-        mounts::table().map_or(true, |table| table.iter().any(|entry| entry.device == *device))
+    /// Where it is mounted now, bind mounts included. Empty once it has left the mount table.
+    pub fn points(&self) -> Vec<PathBuf> {
+        let found = self.device().and_then(|device| mounts::points_of(device).ok());
+        found.unwrap_or_else(|| vec![self.point.clone()])
     }
 
-    /// Unmounts lazily: files that are open stay usable for as long as this process serves them.
+    /// Unmounts lazily: files that are open stay usable for as long as this process serves them. Bind mounts
+    /// go too, since they would be left dead.
     pub fn detach(&self) -> io::Result<()> {
-        // The unmount goes by path, and by now something else may be mounted there.
-        let on_top = mounts::at(&self.point)?.map(|entry| entry.device);
-        if on_top != self.device {
-            return Ok(());
+        let Some(device) = self.device() else {
+            self.write_back_mappings(&self.point);
+            return self.unmounter.lock().unmount();
+        };
+        // All goes by path, and by now something else may be mounted there.
+        let on_top = |point: &Path| mounts::at(point).map(|top| top.filter(|top| top.device == device));
+        let points = self.points();
+        if let Some(point) = points.iter().find(|point| matches!(on_top(point), Ok(Some(_)))) {
+            self.write_back_mappings(point);
         }
-        self.write_back_mappings();
-        self.unmounter.lock().unmount()
+        let detach = |point: &PathBuf| on_top(point)?.map_or(Ok(()), |entry| entry.detach());
+        points.iter().rev().map(detach).fold(Ok(()), Result::and)
     }
 
     /// Has the kernel send what was stored through mappings, which it would keep while they are in use.
-    fn write_back_mappings(&self) {
-        let ((done, finished), point) = (crossbeam::channel::bounded(1), self.point.clone());
+    fn write_back_mappings(&self, point: &Path) {
+        let ((done, finished), point) = (crossbeam::channel::bounded(1), point.to_owned());
         let sync = move || _ = done.send(fs::File::open(point).map(rustix::fs::syncfs));
         if thread::Builder::new().name("write-back".into()).spawn(sync).is_ok() {
             let _ = finished.recv_timeout(WRITE_BACK_PATIENCE);

@@ -18,6 +18,8 @@ pub(crate) struct Entry {
     pub point: PathBuf,
     /// `major:minor`.
     pub device: String,
+    /// Whether it shows the filesystem from its root, rather than a part that was bound.
+    pub is_whole: bool,
     pub is_pbfs: bool,
     /// Who mounted it, for a FUSE filesystem.
     pub owner: Option<u32>,
@@ -27,11 +29,12 @@ impl Entry {
     fn parse(line: &[u8]) -> Option<Self> {
         let mut fields = line.split(|&byte| byte == b' ');
         let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
-        let point = unescape(fields.nth(1)?);
+        let is_whole = fields.next()? == b"/";
+        let point = unescape(fields.next()?);
         let is_pbfs = fields.by_ref().skip_while(|field| *field != b"-").nth(1)? == b"fuse.pbfs";
         let options = String::from_utf8_lossy(fields.nth(1)?);
         let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
-        Some(Self { point, device, is_pbfs, owner })
+        Some(Self { point, device, is_whole, is_pbfs, owner })
     }
 
     /// Whether the daemon behind this mount has gone. Unlike `stat`, `statfs` is never answered from a cache.
@@ -82,13 +85,28 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     }
 }
 
-pub(super) fn table() -> io::Result<Vec<Entry>> {
+fn table() -> io::Result<Vec<Entry>> {
     Ok(fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(Entry::parse).collect())
 }
 
 /// The topmost mount on the resolved path `point`.
 pub(crate) fn at(point: &Path) -> io::Result<Option<Entry>> {
     Ok(table()?.into_iter().rfind(|entry| entry.point == point))
+}
+
+/// Every place where the filesystem on `device` is mounted. The best way in comes first: one that no other
+/// mount covers, that shows all of it, and that is the oldest.
+pub(crate) fn points_of(device: &str) -> io::Result<Vec<PathBuf>> {
+    Ok(points_in(&table()?, device))
+}
+
+fn points_in(table: &[Entry], device: &str) -> Vec<PathBuf> {
+    let mut found: Vec<_> = table.iter().filter(|entry| entry.device == device).collect();
+    found.sort_by_key(|entry| {
+        let on_top = table.iter().rfind(|other| other.point == entry.point);
+        (on_top.is_some_and(|top| top.device != device), !entry.is_whole)
+    });
+    found.into_iter().map(|entry| entry.point.clone()).collect()
 }
 
 /// Spells a mount point as the mount table does, even if a dead mount sits on it.
@@ -110,10 +128,24 @@ mod tests {
     fn mount_table_line_gives_path_device_and_owner() {
         let line =
             br"36 25 0:45 / /mnt/my\040pool\134 rw shared:1 master:2 - fuse.pbfs /etc/p.toml rw,user_id=7";
-        let expected =
-            Entry { point: r"/mnt/my pool\".into(), device: "0:45".into(), is_pbfs: true, owner: Some(7) };
+        let expected = Entry {
+            point: r"/mnt/my pool\".into(),
+            device: "0:45".into(),
+            is_whole: true,
+            is_pbfs: true,
+            owner: Some(7),
+        };
         assert_eq!(Entry::parse(line), Some(expected));
         assert!(!Entry::parse(b"25 1 8:1 / / rw - ext4 /dev/sda1 rw").unwrap().is_pbfs);
         assert_eq!(Entry::parse(b"25 1 8:1 / / rw"), None);
+    }
+
+    #[test]
+    fn mount_that_is_whole_and_in_sight_comes_first() {
+        let mounts =
+            ["0:45 / /covered", "0:45 /dir /part", "0:45 / /whole", "0:46 / /covered", "0:45 / /later"];
+        let table =
+            mounts.map(|mount| Entry::parse(format!("1 1 {mount} rw - any any rw").as_bytes()).unwrap());
+        assert_eq!(points_in(&table, "0:45"), ["/whole", "/later", "/part", "/covered"].map(Path::new));
     }
 }

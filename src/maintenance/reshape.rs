@@ -5,8 +5,6 @@
 
 use std::path::Path;
 
-use parking_lot::MutexGuard;
-
 use super::{PoolState, Reads, Volume};
 use crate::code::CodeSpec;
 use crate::error::{Error, Result};
@@ -14,15 +12,6 @@ use crate::pool::check_geometry;
 use crate::store::{SegmentId, segments};
 
 impl Volume {
-    pub(super) fn begin_command(&self) -> Result<MutexGuard<'_, ()>> {
-        // The daemon takes it for a moment each time that it looks for unfinished work.
-        self.command.try_lock_for(std::time::Duration::from_secs(2)).ok_or_else(|| {
-            Error::Unavailable(
-                "a scrub or a change of the pool's shape is running; `pbfs status` shows it".into(),
-            )
-        })
-    }
-
     /// Grows the pool by an empty directory, and moves its share of the shards onto it.
     pub(crate) fn add(&self, path: &Path) -> Result<()> {
         let _command = self.begin_command()?;

@@ -1,14 +1,17 @@
 //! The scrub: reading everything, checking parity against data, and mending what is damaged.
 //!
 //! Its place is kept in the metadata, so that one which is cut short goes on where it was.
+//! Between segments it gives way to every other job but compaction.
 
+use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
+use super::job::ScrubTurn;
 use super::rebuild::Reads;
 use super::repair::Tally;
 use super::{Kind, PoolState, Volume};
 use crate::disk::BLOCK_BYTES;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Time;
 use crate::meta::{Key, Read, Table};
 use crate::pool::Initiative;
@@ -36,23 +39,31 @@ pub(crate) struct ScrubReport {
     pub damaged_files: Vec<String>,
     /// Whether it went on from where an earlier one was cut short.
     pub resumed: bool,
+    /// Whether its owner stopped it before the end.
+    #[serde(default)]
+    pub stopped: bool,
     pub healthy: bool,
     pub problem: Option<String>,
 }
 
 impl Volume {
     pub(crate) fn scrub(&self) -> Result<ScrubReport> {
-        let _command = self.begin_command()?;
+        let turn = self.begin_scrub()?;
         let _ = self.pool.watch(Initiative::Requested).inspect_err(|error| log::debug!("{error}"));
         self.store.check_writable()?;
         let mut tally = Tally::default();
         self.tally.lock().blocks_repaired = 0;
         let progress = self.store.meta.view().get(&progress_key())?.unwrap_or_default();
-        let outcome = self.scrub_all(&progress, &mut tally);
-        let mut rebuilt = self.tally.lock();
-        tally.blocks_repaired += std::mem::take(&mut rebuilt.blocks_repaired);
-        tally.name_damaged(std::mem::take(&mut rebuilt.damaged_files).into_iter());
-        drop(rebuilt);
+        let mut outcome = self.scrub_all(&turn, &progress, &mut tally);
+        let stopped = turn.is_stopping();
+        if stopped {
+            let cause = "the scrub was stopped before the end; `pbfs scrub` goes on from where it was";
+            outcome = self.store.sync().and(Err(Error::Unavailable(cause.into())));
+        } else {
+            let mut rebuilt = self.tally.lock();
+            tally.blocks_repaired += std::mem::take(&mut rebuilt.blocks_repaired);
+            tally.name_damaged(std::mem::take(&mut rebuilt.damaged_files).into_iter());
+        }
         let status = self.fresh_status();
         let (repaired, lost) = (tally.blocks_repaired, tally.damaged_files.len());
         if outcome.is_ok() {
@@ -64,24 +75,25 @@ impl Volume {
             blocks_repaired: repaired,
             damaged_files: tally.damaged_files.into_iter().collect(),
             resumed: progress.next.0 > 0,
+            stopped,
             healthy: outcome.is_ok() && status.state == PoolState::Healthy,
             problem: outcome.err().map(|error| error.to_string()).or(status.problem),
         })
     }
 
-    fn scrub_all(&self, progress: &Progress, tally: &mut Tally) -> Result<()> {
+    fn scrub_all(&self, turn: &ScrubTurn, progress: &Progress, tally: &mut Tally) -> Result<()> {
+        let size = |found: Result<(_, crate::store::Segment)>| {
+            found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64)
+        };
+        drop(turn.wait(&self.jobs.start("scrub", 0))?);
         // Damage to the metadata is reported at the end: most files may still be fine.
         let mirrored = self.mirror().map(|mirrored| {
             tally.metadata_bytes += mirrored.bytes_read;
             tally.blocks_repaired += mirrored.blocks_repaired;
         });
         self.store.drop_cache();
-        let size = |found: Result<(_, crate::store::Segment)>| {
-            found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64)
-        };
         let job =
             self.jobs.start("scrub", self.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
-        let pace = self.pace();
         let note = |progress: Progress| {
             let mut txn = self.store.meta.txn();
             txn.put(progress_key(), &progress);
@@ -89,19 +101,26 @@ impl Volume {
         };
         for found in self.walk(segments, progress.next) {
             let (id, segment) = found?;
+            let repairing = turn.wait(&job)?;
+            // With the disks gone, the rest would pass as checked without being read.
+            self.store.check_writable()?;
+            // Begun after the wait, which is no work to rest from.
+            let pace = self.pace();
             self.scrub_segment(id, tally)?;
             note(Progress { next: SegmentId(id.0 + 1), ..progress.clone() });
+            MutexGuard::unlock_fair(repairing);
             job.advance((segment.shard_bytes() * segment.places.len()) as u64);
-            pace.give_way()?;
+            pace.give_way_while(|| turn.proceed())?;
         }
+        drop(turn.wait(&job)?);
         drop(job);
+        turn.begin_repairs()?;
         self.restore_fully(Reads::Minimal)?;
         note(Progress { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
         self.tidy().and(self.store.sync()).and(mirrored)
     }
 
     fn scrub_segment(&self, id: SegmentId, tally: &mut Tally) -> Result<()> {
-        let _repairing = self.repairing.lock();
         let Some(sealed) = self.store.sealed(&self.store.meta.view(), id)? else { return Ok(()) };
         (0..sealed.segment.places.len()).for_each(|shard| sealed.discard_draft(shard));
         let suspects = self.verify(&sealed, tally)?;

@@ -1,11 +1,12 @@
 //! The small chores of an open pool: deleting what is dead, keeping counts, and closing.
 
+use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Volume;
 use crate::error::Result;
 use crate::meta::{Key, Read, Table};
-use crate::pool::{Access, DiskId};
+use crate::pool::{Access, DiskId, DiskStatus};
 use crate::wire::stored;
 
 stored! {
@@ -51,6 +52,19 @@ impl Volume {
             counters.checksum_errors.fetch_add(counts.checksum, SeqCst);
         }
         Ok(())
+    }
+
+    /// Resets the error counts of one disk or of all, for good. Returns those disks as they were.
+    pub(crate) fn clear_errors(&self, path: Option<&Path>) -> Result<Vec<DiskStatus>> {
+        let slot = path.map(|path| self.pool.slot_at(path)).transpose()?;
+        self.store.check_writable()?;
+        let only = slot.map(|slot| self.pool.membership().slots[slot].disk);
+        let (mut disks, mut before) = (self.pool.disks(), self.pool.disk_statuses());
+        disks.retain(|(_, disk)| only.is_none_or(|only| only == *disk));
+        before.retain(|status| disks.iter().any(|(path, _)| path.to_string_lossy() == status.path));
+        disks.iter().for_each(|(_, disk)| self.pool.counters(*disk).clear());
+        self.save_error_counts()?;
+        self.store.sync().map(|()| before)
     }
 
     fn save_error_counts(&self) -> Result<()> {

@@ -3,25 +3,22 @@
 //! A failed write takes the disk out of all later writes. A failed read only counts, since the
 //! rest of the disk may be fine. Running out of space is never a failure of the disk.
 
+mod counters;
+
 use std::io;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+pub(crate) use self::counters::Counters;
+use self::counters::Fault;
 use super::label::DiskId;
 use super::reserve::Reserve;
 use super::{Events, Kind};
 use crate::disk::{Caching, Disk, Io, Pending, Space};
 use crate::error::{Error, Result, is_full};
-
-#[derive(Default)]
-pub(crate) struct Counters {
-    pub read_errors: AtomicU64,
-    pub write_errors: AtomicU64,
-    pub checksum_errors: AtomicU64,
-}
 
 pub(crate) struct Member {
     pub id: DiskId,
@@ -108,19 +105,17 @@ impl Member {
         match error.kind() {
             io::ErrorKind::WouldBlock | io::ErrorKind::NotConnected => {}
             io::ErrorKind::TimedOut => self.fail(error.to_string()),
-            _ => self.count(&self.counters.read_errors, 1, &format!("a read failed: {error}")),
+            _ => self.count(Fault::Read, 1, &format!("a read failed: {error}")),
         }
     }
 
     pub(crate) fn note_bad_blocks(&self, blocks: u64) {
-        self.count(&self.counters.checksum_errors, blocks, "it returned data that failed its checksum");
+        self.count(Fault::Checksum, blocks, "it returned data that failed its checksum");
     }
 
-    /// Alerts at the first error and then at each doubling, so that a dying disk cannot flood.
-    fn count(&self, counter: &AtomicU64, more: u64, what: &str) {
-        let before = counter.fetch_add(more, SeqCst);
-        if before.leading_zeros() != (before + more).leading_zeros() {
-            self.events.of_disk(Kind::DISK_ERRORS, &self.path, &format!("{what} ({} so far)", before + more));
+    fn count(&self, fault: Fault, more: u64, what: &str) {
+        if let Some(how_many) = self.counters.add(fault, more, counters::since_boot()) {
+            self.events.of_disk(Kind::DISK_ERRORS, &self.path, &format!("{what} ({how_many})"));
         }
     }
 

@@ -1,5 +1,7 @@
 //! Long-running work: showing its progress, giving way to users, and walking the segments.
 
+mod turns;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -7,6 +9,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use self::turns::ScrubState;
+pub(super) use self::turns::ScrubTurn;
 use super::Volume;
 use crate::error::Result;
 use crate::meta::{Key, Read};
@@ -25,11 +29,32 @@ struct Progress {
     name: &'static str,
     done_bytes: AtomicU64,
     total_bytes: u64,
-    began: Instant,
+    /// Moves on while the job is suspended, so that only the time in which it worked counts.
+    began: Mutex<Instant>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    Compaction,
+    Scrub,
+    Urgent,
+}
+
+impl Progress {
+    fn rank(&self) -> Rank {
+        match self.name {
+            "compaction" => Rank::Compaction,
+            "scrub" => Rank::Scrub,
+            _ => Rank::Urgent,
+        }
+    }
 }
 
 #[derive(Default)]
-pub(super) struct Board(Mutex<Vec<Arc<Progress>>>);
+pub(super) struct Board {
+    running: Mutex<Vec<Arc<Progress>>>,
+    scrub: ScrubState,
+}
 
 /// A job is on the board while this lives.
 pub(super) struct Running<'a> {
@@ -39,20 +64,24 @@ pub(super) struct Running<'a> {
 
 impl Board {
     pub(super) fn start(&self, name: &'static str, total_bytes: u64) -> Running<'_> {
-        let progress =
-            Arc::new(Progress { name, done_bytes: AtomicU64::new(0), total_bytes, began: Instant::now() });
-        self.0.lock().push(progress.clone());
+        let began = Mutex::new(Instant::now());
+        let progress = Arc::new(Progress { name, done_bytes: AtomicU64::new(0), total_bytes, began });
+        self.running.lock().push(progress.clone());
         Running { board: self, progress }
     }
 
-    /// The job that matters most: any other comes before compaction, and then the latest.
+    /// The job that matters most: the latest of the highest rank.
     pub(super) fn current(&self) -> Option<Job> {
-        self.0.lock().iter().max_by_key(|progress| progress.name != "compaction").map(|progress| Job {
+        self.running.lock().iter().max_by_key(|progress| progress.rank()).map(|progress| Job {
             name: progress.name.into(),
             done_bytes: progress.done_bytes.load(Relaxed).min(progress.total_bytes),
             total_bytes: progress.total_bytes,
-            seconds: progress.began.elapsed().as_secs_f64(),
+            seconds: progress.began.lock().elapsed().as_secs_f64(),
         })
+    }
+
+    fn has_urgent_job(&self) -> bool {
+        self.running.lock().iter().any(|progress| progress.rank() == Rank::Urgent)
     }
 }
 
@@ -60,11 +89,16 @@ impl Running<'_> {
     pub(super) fn advance(&self, bytes: u64) {
         self.progress.done_bytes.fetch_add(bytes, Relaxed);
     }
+
+    fn pause(&self, time: Duration) {
+        std::thread::sleep(time);
+        *self.progress.began.lock() += time;
+    }
 }
 
 impl Drop for Running<'_> {
     fn drop(&mut self) {
-        self.board.0.lock().retain(|other| !Arc::ptr_eq(other, &self.progress));
+        self.board.running.lock().retain(|other| !Arc::ptr_eq(other, &self.progress));
     }
 }
 
@@ -77,17 +111,22 @@ pub(super) struct Pace<'a> {
 impl Pace<'_> {
     /// Call it after each step.
     pub(super) fn give_way(&self) -> Result<()> {
+        self.give_way_while(|| self.volume.proceed())
+    }
+
+    /// For work that has reasons of its own to stop.
+    pub(super) fn give_way_while(&self, proceed: impl Fn() -> Result<()>) -> Result<()> {
         let mut last = self.last.lock();
         let busy = self.volume.store.activity() != last.0;
         let until = Instant::now() + last.1.elapsed() * 2;
         while busy && self.volume.pool.host.has_threads() && Instant::now() < until {
-            self.volume.proceed()?;
+            proceed()?;
             std::thread::sleep(
                 until.saturating_duration_since(Instant::now()).min(Duration::from_millis(50)),
             );
         }
         *last = (self.volume.store.activity(), Instant::now());
-        self.volume.proceed()
+        proceed()
     }
 }
 

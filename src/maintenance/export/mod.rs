@@ -1,0 +1,194 @@
+//! Copying out all that can be read, without a mount and however many disks are gone.
+//!
+//! Invariants:
+//! - A file gets its own name only once all of it is durable. What there is of one with an unreadable part
+//!   goes beside that name, with its inode number and `.damaged` added, and holes for the rest.
+//! - What the target refuses costs only that file. What stops the target from taking any file ends the export,
+//!   which can then be resumed.
+
+mod attributes;
+mod contents;
+mod folder;
+mod placing;
+mod staging;
+
+use std::io;
+use std::path::Path;
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+
+use self::attributes::Loss;
+use self::folder::Folder;
+use self::placing::{Batch, Name};
+use self::staging::Staging;
+use super::job::Running;
+use super::{Volume, printable};
+use crate::error::{Error, Result, is_full};
+use crate::fs::{Attr, Inode};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ExportReport {
+    /// These two include what an earlier run copied.
+    pub files: u64,
+    pub bytes: u64,
+    /// Paths in the pool, of all that is not in the target whole and under its own name. One that ends in `/`
+    /// is a directory.
+    pub damaged_files: Vec<String>,
+    /// Those of them that the target is to blame for.
+    pub refused_files: Vec<Refusal>,
+    pub lost_attributes: Vec<Loss>,
+    /// Whether it went on from where an earlier one was cut short.
+    pub resumed: bool,
+    /// Whether disks failed meanwhile, so that another run may try the damaged files again.
+    pub resumable: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Refusal {
+    pub path: String,
+    pub cause: String,
+    /// The name that it has instead, in the same directory.
+    pub saved_as: Option<String>,
+}
+
+struct Export<'a> {
+    volume: &'a Volume,
+    job: Running<'a>,
+    staging: Staging,
+    batch: Batch,
+    report: ExportReport,
+}
+
+/// A directory that is being copied.
+struct Level {
+    folder: Rc<Folder>,
+    after: u64,
+}
+
+/// Why a step failed.
+enum Trouble {
+    /// It may hold for this file alone.
+    Target(io::Error),
+    /// It ends the export.
+    Fatal(Error),
+}
+
+impl From<io::Error> for Trouble {
+    fn from(error: io::Error) -> Trouble {
+        Trouble::Target(error)
+    }
+}
+
+impl From<rustix::io::Errno> for Trouble {
+    fn from(errno: rustix::io::Errno) -> Trouble {
+        Trouble::Target(errno.into())
+    }
+}
+
+impl From<Error> for Trouble {
+    fn from(error: Error) -> Trouble {
+        Trouble::Fatal(error)
+    }
+}
+
+type Step<T = ()> = Result<T, Trouble>;
+
+impl Volume {
+    pub(crate) fn export(&self, to: &Path) -> Result<ExportReport> {
+        let root = self.fs.getattr(Inode::ROOT)?;
+        let staging = Staging::claim(self, to)?;
+        let job = self.jobs.start("export", self.store.totals().unwrap_or_default().live_bytes);
+        let report = ExportReport { resumed: staging.resumed, ..ExportReport::default() };
+        let mut export = Export { volume: self, job, staging, batch: Batch::default(), report };
+        match export.run(root) {
+            Ok(()) => Ok(export.report),
+            Err(trouble) => {
+                // What is whole by now need not be copied again.
+                let _ = export.place_batch();
+                Err(match trouble {
+                    Trouble::Fatal(error) => error,
+                    Trouble::Target(error) => export.staging.failure(&error),
+                })
+            }
+        }
+    }
+
+    /// Something that differs once a disk has come, gone or failed a read.
+    fn upsets(&self) -> impl PartialEq + use<> {
+        let read_errors: u64 = self.pool.disk_statuses().iter().map(|disk| disk.read_errors).sum();
+        (self.pool.changes(), self.pool.shortfall(), read_errors)
+    }
+}
+
+impl Export<'_> {
+    fn run(&mut self, root: Attr) -> Step {
+        let (root, upsets) = (Rc::new(self.staging.root(root)?), self.volume.upsets());
+        self.copy_tree(root.clone())?;
+        self.place_batch()?;
+        let is_any_unread = self.report.damaged_files.len() > self.report.refused_files.len();
+        self.report.resumable = is_any_unread && upsets != self.volume.upsets();
+        self.staging.finish(self.report.resumable)?;
+        self.copy_folder_attributes(&root);
+        Ok(self.staging.sync()?)
+    }
+
+    fn copy_tree(&mut self, root: Rc<Folder>) -> Step {
+        let fs = &self.volume.fs;
+        let mut levels = vec![Level { folder: root, after: 2 }];
+        while let Some(Level { folder, after }) = levels.last_mut() {
+            self.volume.proceed()?;
+            if self.batch.is_full() {
+                self.place_batch()?;
+            }
+            let next = fs.readdir(folder.attr.inode, *after, 1);
+            if next.is_err() {
+                self.name_damaged(format!("{}/", folder.path));
+            }
+            let Some(entry) = next.unwrap_or_default().pop() else {
+                let finished = levels.pop().filter(|_| !levels.is_empty());
+                finished.into_iter().for_each(|level| self.batch.finish(level.folder));
+                continue;
+            };
+            *after = entry.offset;
+            let (folder, position) = (folder.clone(), entry.offset);
+            let Ok(attr) = fs.getattr(entry.inode) else {
+                self.name_damaged(folder.path_of(&entry.name));
+                continue;
+            };
+            let name = Name { folder, own: entry.name, position, attr };
+            let copied = match attr.mode & libc::S_IFMT {
+                libc::S_IFDIR => self.enter(&name).map(|folder| levels.push(Level { folder, after: 2 })),
+                _ => self.copy_leaf(&name),
+            };
+            copied.or_else(|trouble| self.pass_over(&name, trouble))?;
+        }
+        Ok(())
+    }
+
+    /// Goes on without a file that the target refuses, unless it would refuse any.
+    fn pass_over(&mut self, name: &Name, trouble: Trouble) -> Result<()> {
+        match trouble {
+            Trouble::Target(error) if !is_full(&error) && self.staging.takes_files() => {
+                self.name_refused(name, error.to_string(), None);
+                Ok(())
+            }
+            Trouble::Target(error) => Err(self.staging.failure(&error)),
+            Trouble::Fatal(error) => Err(error),
+        }
+    }
+
+    fn name_damaged(&mut self, path: String) {
+        self.report.damaged_files.push(path);
+    }
+
+    fn name_refused(&mut self, name: &Name, cause: String, saved_as: Option<&[u8]>) {
+        self.name_damaged(name.path());
+        self.report.refused_files.push(Refusal {
+            path: name.path(),
+            cause,
+            saved_as: saved_as.map(printable),
+        });
+    }
+}
