@@ -5,7 +5,7 @@ use super::pool_file::PoolFile;
 use super::reach::{Reached, reach};
 use super::{inherited, logging, opened, progress};
 use crate::control::{Greeting, Outcome, Phase, Request, Response};
-use crate::maintenance::{Access, Options, Service};
+use crate::maintenance::{Access, DiskState, DiskStatus, Options, PoolState, Service};
 
 /// Runs a long request and shows its progress. `access` is how to open the pool if it is not mounted.
 pub(super) fn run_on_pool(file: &PoolFile, access: Access, request: &Request) -> Outcome<Response> {
@@ -17,7 +17,14 @@ pub(super) fn run_on_pool(file: &PoolFile, access: Access, request: &Request) ->
     inherited::keep_from_children();
     inherited::reset_signals();
     let hooks = Hooks::start(file);
-    let open = || Service::open(Options { events: hooks.listener(), ..opened::options(file, access) });
+    let open_as =
+        |access| Service::open(Options { events: hooks.listener(), ..opened::options(file, access) });
+    let open = || match access {
+        Access::Salvage => {
+            open_as(Access::ReadOnly).ok().filter(needs_no_salvage).map_or_else(|| open_as(access), Ok)
+        }
+        _ => open_as(access),
+    };
     // Any other command would close the pool under this one's job.
     let will_stay = |greeting: &Greeting| {
         matches!(greeting.phase, Phase::Mounted(_) | Phase::Detached)
@@ -38,6 +45,13 @@ pub(super) fn run_on_pool(file: &PoolFile, access: Access, request: &Request) ->
             return outcome;
         }
     }
+}
+
+/// A salvage looks for metadata on every disk, which gains nothing unless one holds a copy that is not believed.
+fn needs_no_salvage(service: &Service) -> bool {
+    let status = service.status();
+    let is_plain = |disk: &DiskStatus| matches!(disk.state, DiskState::Online | DiskState::Missing);
+    status.state != PoolState::Failed && status.disks.iter().all(is_plain)
 }
 
 fn run_here(file: &PoolFile, service: Service, writes: bool, request: &Request) -> Outcome<Response> {

@@ -6,7 +6,9 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 
-use crate::harness::{MIB, NOBODY, Pool, as_user, have_root, run};
+use serde_json::json;
+
+use crate::harness::{MIB, NOBODY, Pool, Ran, as_user, have_root, run};
 
 /// The socket that this pool's own daemon listens on.
 fn address(pool: &Pool) -> SocketAddr {
@@ -87,4 +89,56 @@ fn pool_file_that_now_names_another_pool_does_not_lead_to_the_old_daemon() {
     let (mounted, other) = (Pool::mounted(), Pool::created());
     fs::copy(&other.config, &mounted.config).unwrap();
     assert_eq!(mounted.status()["disks"][0]["path"], other.disks[0].to_str().unwrap());
+}
+
+/// Runs a command on a pool whose daemon is played by the test, and gives `answer` to its request.
+fn with_daemon_that_answers(answer: &str, args: &[&str]) -> Ran {
+    let mut pool = Pool::mounted();
+    let address = address(&pool);
+    pool.unmount();
+    let listener = UnixListener::bind_addr(&address).unwrap();
+    let greeting = json!({"Ok": {"pid": 7, "phase": {"mounted": "/mnt/data"}, "disks": pool.disks}});
+    let answer = answer.replace('\n', "");
+    let daemon = std::thread::spawn(move || {
+        let mut stream = listener.accept().unwrap().0;
+        writeln!(stream, "{greeting}").unwrap();
+        BufReader::new(&stream).read_line(&mut String::new()).unwrap();
+        writeln!(stream, "{answer}").unwrap();
+    });
+    let ran = pool.pbfs(args);
+    assert!(!ran.stderr.contains("cannot understand"), "{}", ran.stderr);
+    daemon.join().unwrap();
+    ran
+}
+
+#[test]
+fn status_works_with_a_daemon_from_before_an_upgrade() {
+    let older = r#"{"Ok":{"status":{"state":"healthy","data":4,"parity":2,"can_lose":2,"code":"4+2",
+        "writable":true,"disks":[{"path":"/d0","state":"online","read_errors":3,"write_errors":0,
+        "checksum_errors":0}],"total_bytes":9,"used_bytes":1,"free_bytes":8,"damaged_segments":0}}}"#;
+    with_daemon_that_answers(older, &["status"])
+        .ok()
+        .prints("at /mnt/data\n")
+        .prints("3 read")
+        .prints("healthy");
+    let older =
+        r#"{"Ok":{"scrubbed":{"bytes_checked":1,"blocks_repaired":2,"damaged_files":[],"healthy":true}}}"#;
+    with_daemon_that_answers(older, &["scrub"]).ok().prints("repaired 2 blocks");
+}
+
+#[test]
+fn status_works_with_a_newer_daemon_and_takes_no_unknown_state_for_good() {
+    let newer = r#"{"Ok":{"status":{"state":"locked","data":4,"parity":2,"can_lose":2,"snapshots":3,
+        "disks":[{"path":"/d0","state":"asleep","role":"cache"}]}}}"#;
+    with_daemon_that_answers(newer, &["status"]).exits(1).prints("\"locked\"").prints("\"asleep\"");
+}
+
+#[test]
+fn daemon_ignores_a_field_from_a_newer_command_and_explains_a_request_that_it_lacks() {
+    let pool = Pool::mounted();
+    let answer = |request: &str| exchange(&address(&pool), format!("{request}\n").as_bytes()).remove(1);
+    assert!(answer(r#"{"repair":{"sequential":false,"hurry":true}}"#).contains(r#""healthy":true"#));
+    for request in [r#""defragment""#, r#"{"change":{"compress":"zstd"}}"#] {
+        assert!(answer(request).contains("unmount and mount again"));
+    }
 }

@@ -1,1 +1,0 @@
-//! Export, upgrades in place, and what the daemon inherits.

@@ -1,1 +1,0 @@
-//! Stopping a scrub, clearing errors, and a clock that jumps.
