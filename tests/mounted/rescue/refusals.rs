@@ -53,12 +53,12 @@ fn name_that_the_target_refuses_is_named_and_the_rest_is_copied() {
 /// As on a target that ignores case.
 #[test]
 fn names_that_are_one_to_the_target_do_not_overwrite_each_other() {
-    let pool = pool_with("echo 1 >cafe; echo 2 >café; mkdir e é; echo 3 >e/file; echo 4 >é/file");
+    let pool = pool_with("echo 1 >cafè; echo 2 >café; mkdir è é; echo 3 >è/file; echo 4 >é/file");
     let _target = mount_target(&pool, "modules=iconv,from_code=ASCII//TRANSLIT,to_code=UTF-8");
     let report = pool.pbfs(&["export", "--json", "out"]).exits(1).json();
     assert_eq!(report["damaged_files"], json!(["/é/", "/café"]));
     let (dir, file) = (saved_as(&report, 0), saved_as(&report, 1));
-    assert_eq!(pool.shell(&format!("cd served; cat cafe {file} e/file {dir}/file")), "1\n2\n3\n4\n");
+    assert_eq!(pool.shell(&format!("cd out; cat cafè {file} è/file {dir}/file")), "1\n2\n3\n4\n");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::process::Stdio;
 
 use crate::harness::{MIB, Pool, Process, have_root, loops, mount_tmpfs, run, tree, wait_until};
 
@@ -89,7 +90,7 @@ fn second_export_waits_for_one_that_goes_on_in_the_daemon() {
     // As the first one holds it.
     let first = File::open(pool.path("out")).unwrap();
     first.lock().unwrap();
-    let mut second = Process::start(pool.pbfs_command().args(["export", "out"]));
+    let mut second = Process::start(pool.pbfs_command().args(["export", "out"]).stdout(Stdio::null()));
     let descriptors = format!("/proc/{}/fd", pool.pid());
     wait_until("the daemon has opened the target", || {
         let mut open = fs::read_dir(&descriptors).unwrap().flatten();
