@@ -92,15 +92,24 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
                 run("pbfs online", "NEWDIR")
             )
         }
+        Advice::Online(disk) if status.state == PoolState::Failed => format!(
+            "run {}, or bring the missing disks back. Failing that, save what is left with {}",
+            run("pbfs online", &word(&disk)),
+            run("pbfs export", "DIR")
+        ),
         Advice::Online(disk) => {
             format!("when its disk is mounted again, run {}", run("pbfs online", &word(&disk)))
         }
         Advice::RestoreFiles => format!("{} names the files to restore from a backup", run("pbfs scrub", "")),
-        Advice::MakeRoom(disk) => format!(
-            "delete files or make room on {}, and run {repair}. Or give it a larger successor with {}",
-            shown(&disk),
-            run("pbfs-repair", &format!("--replace {} DIR", word(&disk)))
-        ),
+        Advice::MakeRoom(disk) => {
+            let make_room = format!("delete files or make room on {}, and run {repair}", shown(&disk));
+            let replace = run("pbfs-repair", &format!("--replace {} DIR", word(&disk)));
+            // A disk is not given up while nothing more may fail.
+            match status.can_lose {
+                0 => make_room,
+                _ => format!("{make_room}. Or replace it with a larger disk: {replace}"),
+            }
+        }
         Advice::Wait => "wait for the running job. The pool can be used meanwhile".into(),
         Advice::WaitForRebuild => format!("wait, or follow it with {repair}"),
         Advice::Repair => format!("run {repair}"),

@@ -210,9 +210,7 @@ impl Volume {
             }
         }
         self.mirror_if_needed()?;
-        // A replacement may have taken a slot meanwhile.
-        let leaving = self.leaving_slots();
-        slots.iter().filter(|slot| leaving.contains(slot)).try_for_each(|slot| self.pool.vacate(*slot))
+        slots.iter().try_for_each(|slot| self.pool.vacate(*slot))
     }
 
     fn recode(&self, code: CodeSpec) -> Result<()> {

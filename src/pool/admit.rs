@@ -215,6 +215,10 @@ impl Pool {
     /// Drops a slot that no segment refers to any more, and empties its directory.
     pub(crate) fn vacate(&self, slot: usize) -> Result<()> {
         let _not_watching = self.watcher.lock();
+        // A replacement may have taken the slot since it was emptied, and have new shards.
+        if !self.membership().slots[slot].draining {
+            return Ok(());
+        }
         let path = self.state.read().layout().into_iter().find(|row| row.1 == Some(slot)).map(|row| row.0);
         let member = self.writer(slot);
         self.change(|membership| {

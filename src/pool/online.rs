@@ -5,6 +5,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::create::check_apart;
 use super::probe::{Probe, Sight};
 use super::{DiskId, Initiative, Pool, Site};
 use crate::disk::Lock;
@@ -56,6 +57,8 @@ impl Pool {
             return Err(Error::Disk { path: path.clone(), cause });
         }
         drop(seen);
+        let others = self.writers().into_iter().map(|(_, member)| member.path.clone());
+        check_apart(&others.chain([path.clone()]).collect::<Vec<_>>())?;
         self.expect_at(slot, path);
         self.post_spares(&watcher.spares);
         let taken = self.take_back(path, disk);

@@ -190,6 +190,21 @@ fn removal_that_ran_out_of_room_ends_once_a_disk_is_added() {
 }
 
 #[test]
+fn replacement_that_comes_at_the_end_of_a_removal_keeps_its_slot() {
+    let (mut world, volume, data) = pool_of(CodeSpec::new(4, 2), 7, 24);
+    let volume = interrupt(&mut world, volume, Change::Remove(3));
+    let slot = volume.pool.slot_at(&path(3)).unwrap();
+    volume.restore(Reads::Minimal, false).unwrap();
+    world.swap(3);
+    watch(&volume);
+    put(&volume, "more", &data);
+    volume.pool.vacate(slot).unwrap();
+    assert!(!world.shards(3).is_empty());
+    follow_advice(&world, &volume, AtHand::Nothing);
+    assert_whole(&mut world, &volume, &data);
+}
+
+#[test]
 fn dead_disk_is_dropped_once_the_files_that_only_it_could_save_are_deleted() {
     let (mut world, volume, data) = pool_of(CodeSpec::new(4, 2), 7, 4);
     (0..64).for_each(|number| _ = try_put(&volume, &number.to_string(), &bytes(number, 4096)).unwrap());
@@ -245,6 +260,15 @@ fn failed_pool_takes_its_disks_back_at_other_paths_one_by_one() {
     (0..6).rev().for_each(|disk| volume.online(&path(10 + disk)).unwrap());
     assert_eq!(volume.pool.paths(), [10, 11, 12, 13, 14, 15].map(path));
     assert_whole(&mut world, &volume, &data);
+}
+
+#[test]
+fn disk_is_not_put_online_inside_another() {
+    let (world, volume, _) = pool_of(CodeSpec::new(4, 2), 6, 1);
+    let inside = path(0).join("inside");
+    world.sim.plug(&inside, world.unplug(1));
+    assert!(refusal(volume.online(&inside)).contains("nested"));
+    assert_eq!(volume.pool.paths(), world.options.disks);
 }
 
 #[test]
