@@ -1,6 +1,8 @@
 //! The one error type of every layer, and the errno that each case means to an application.
 
+use std::fmt::Display;
 use std::io;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
@@ -15,10 +17,10 @@ pub(crate) enum Error {
     Usage(String),
     #[error("{}: another process is using this disk; unmount its pool first", .0.display())]
     Locked(PathBuf),
-    #[error("{}: {cause}", path.display())]
+    #[error("{}", at(path, cause))]
     Disk { path: PathBuf, cause: String },
-    #[error("{}: no space left on this disk; delete files or make room on it", .0.display())]
-    Full(PathBuf),
+    #[error("{0}")]
+    Full(FullDisk),
     /// Too few disks are present, or they cannot be believed.
     #[error("{0}")]
     Unavailable(String),
@@ -31,10 +33,30 @@ pub(crate) enum Error {
     Stopped,
 }
 
+/// The path of a disk that lacks space, inodes or quota, and which of them.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}", at(path, cause))]
+pub(crate) struct FullDisk {
+    path: PathBuf,
+    cause: String,
+}
+
+impl Deref for FullDisk {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.path
+    }
+}
+
 impl Error {
+    pub(crate) fn full(path: &Path, cause: &dyn Display) -> Error {
+        Error::Full(FullDisk { path: path.to_owned(), cause: cause.to_string() })
+    }
+
     pub(crate) fn disk(path: &Path, cause: &io::Error) -> Error {
         if is_full(cause) {
-            return Error::Full(path.to_owned());
+            return Error::full(path, cause);
         }
         Error::Disk { path: path.to_owned(), cause: cause.to_string() }
     }
@@ -51,7 +73,16 @@ impl Error {
     }
 }
 
+/// A cause with the path that it is about, unless it names that path or a file below it.
+pub(crate) fn at(path: &Path, cause: &dyn Display) -> String {
+    let (path, cause) = (path.display().to_string(), cause.to_string());
+    let is_named = cause
+        .split(": ")
+        .any(|part| part.strip_prefix(&path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/')));
+    if is_named { cause } else { format!("{path}: {cause}") }
+}
+
 /// Whether a write failed for lack of space, which says nothing about the disk's health.
 pub(crate) fn is_full(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT))
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

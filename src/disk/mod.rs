@@ -3,12 +3,15 @@
 //! Nothing written is durable until [`Directory::sync`] returns, and no name is until
 //! [`Directory::sync_dir`] does. An overwrite may tear between sectors, but not within one.
 
+mod beneath;
 mod buffer;
 mod clock;
+mod handles;
 pub(crate) mod heap;
 mod local;
 mod nowait;
 mod queue;
+mod remedy;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod sim;
 pub(crate) mod twin;
@@ -68,11 +71,15 @@ pub(crate) enum Lock {
 pub(crate) struct Space {
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// How many more files it can take, if it counts them.
+    pub free_inodes: Option<u64>,
     /// Equal for directories that draw on the same space.
     pub filesystem: u64,
 }
 
 /// One disk's directory. Names are relative to it, with `/` between parts, and `.` is itself.
+///
+/// An error names its file and a remedy. Decide by its kind: it has no errno.
 ///
 /// The syncs track their callers so that the simulator can leave out each in turn.
 pub(crate) trait Directory: Send + Sync {
@@ -92,9 +99,14 @@ pub(crate) trait Directory: Send + Sync {
 
     fn len(&self, name: &str) -> io::Result<u64>;
 
+    /// The space that a file takes, which is less than its length if it has holes or is compressed.
+    fn allocated_bytes(&self, name: &str) -> io::Result<u64> {
+        self.len(name)
+    }
+
     fn set_len(&self, name: &str, len_bytes: u64) -> io::Result<()>;
 
-    /// Grows a file with real space behind it. Fails with `Unsupported` where that is impossible.
+    /// Grows a file with real space behind it, or fails with `Unsupported`. Some filesystems only pretend.
     fn allocate(&self, name: &str, len_bytes: u64) -> io::Result<()>;
 
     #[track_caller]
@@ -118,8 +130,15 @@ pub(crate) trait Directory: Send + Sync {
 
     fn space(&self) -> io::Result<Space>;
 
-    /// How many levels the directory lies below the root of its filesystem.
+    /// How far the directory is from being a disk of its own. A path's number rises when a mount on it or
+    /// above it goes away. It is zero for the root of a mounted filesystem or subvolume, and any other
+    /// mount's root has a lower one than any directory that is none. Labels record it.
     fn mount_depth(&self) -> io::Result<u8>;
+
+    /// The name of the device beneath any partition or volume, where that is known.
+    fn device(&self) -> Option<String> {
+        None
+    }
 
     /// Takes the directory for this handle until it is dropped.
     fn lock(&self) -> io::Result<Lock>;

@@ -10,9 +10,9 @@ use parking_lot::{Mutex, RwLock};
 
 use super::label::{DiskId, FORMAT, Label, Membership, PoolId, Standing};
 use super::probe::{self, Probe, Sight};
-use super::{Member, Pool, Settings, Site, State, quorum};
+use super::{Access, Member, Pool, Settings, Site, State, quorum};
 use crate::disk::{Caching, Disk, Lock, Queue};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, at};
 
 /// Looks at all the paths at once. With `lock`, also takes each labelled directory.
 pub(super) fn probe_all(settings: &Settings, lock: bool) -> Result<Vec<io::Result<Probe>>> {
@@ -75,15 +75,28 @@ fn labels<'a>(paths: &'a [PathBuf], probes: &'a [io::Result<Probe>]) -> Vec<(&'a
     paths.iter().zip(probes).filter_map(label).collect()
 }
 
+/// Fails if errors are why no label was found. A path that does not exist is the last to be blamed.
+fn check_any_readable(paths: &[PathBuf], probes: &[io::Result<Probe>]) -> Result<()> {
+    let errors = paths.iter().zip(probes).filter_map(|(path, probe)| Some((path, probe.as_ref().err()?)));
+    match errors.min_by_key(|(_, error)| error.kind() == io::ErrorKind::NotFound) {
+        Some((path, error)) if labels(paths, probes).is_empty() => {
+            Err(Error::Unavailable(format!("no disk of the pool can be read; {}", at(path, error))))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// The paths for a pool file: those given, then where each other disk was last seen.
 pub(crate) fn identify(settings: &Settings) -> Result<Vec<PathBuf>> {
     let probes = probe_all(settings, false)?;
+    check_any_readable(&settings.disks, &probes)?;
     let labels = labels(&settings.disks, &probes);
     let (pool, membership) = quorum::decide(&labels)?;
     let mut found = BTreeMap::new();
     for (path, probe) in settings.disks.iter().zip(&probes) {
         let refuse = |cause: &str| Error::Usage(format!("{}: {cause}; leave it out", path.display()));
-        let disk = match &probe.as_ref().map_err(|error| refuse(&error.to_string()))?.sight {
+        let unreadable = |error: &io::Error| Error::Usage(format!("{}, or leave it out", at(path, error)));
+        let disk = match &probe.as_ref().map_err(unreadable)?.sight {
             Sight::Labelled { label, .. } if label.pool == pool => label.disk,
             Sight::Unlabelled { pool: marked, disk } if *marked == pool => *disk,
             Sight::Empty => continue,
@@ -154,14 +167,8 @@ impl Pool {
     /// Takes the disks in hand, and writes nothing. Check [`Pool::check_readable`] before use.
     pub(crate) fn assemble(settings: Settings) -> Result<Pool> {
         let probes = probe_all(&settings, true)?;
+        check_any_readable(&settings.disks, &probes)?;
         let labels = labels(&settings.disks, &probes);
-        if labels.is_empty()
-            && let Some((path, Err(error))) =
-                settings.disks.iter().zip(&probes).find(|(_, probe)| probe.is_err())
-        {
-            let cause = format!("no disk of the pool can be read; {}: {error}", path.display());
-            return Err(Error::Unavailable(cause));
-        }
         let (id, mut membership) = quorum::decide(&labels)?;
         if let Some(disks) = with_unlisted_members(&settings, &probes, id, &membership) {
             drop(probes);
@@ -196,6 +203,16 @@ impl Pool {
         probes.sort_by_key(|(path, _)| !originals.contains(path));
         for (path, probe) in probes {
             pool.take_in_hand(path, probe);
+        }
+        if settings.access != Access::Salvage
+            && let Err(refusal) = pool.check_readable()
+            && let Some(causes) = pool.causes_of_failure()
+        {
+            // Whoever only reads may want the pool all the same, to describe it.
+            match settings.access {
+                Access::ReadWrite => return Err(Error::Unavailable(format!("{refusal}. {causes}"))),
+                _ => log::warn!("{causes}"),
+            }
         }
         Ok(pool)
     }
@@ -272,6 +289,17 @@ impl Pool {
     /// Begins this mount's epoch: absent disks become stale, and stale ones that are here rejoin.
     pub(crate) fn begin(&self) -> Result<()> {
         self.check_writable()?;
+        // A disk that cannot be written is marked by this, and left out below.
+        let _ = self.prepare_all();
+        self.change(|_| {}).map_err(|error| match (&error, self.causes_of_failure()) {
+            (Error::Unavailable(_), Some(causes)) => Error::Unavailable(format!("{error}. {causes}")),
+            (Error::ReadOnly(_), Some(causes)) => Error::ReadOnly(format!("{error}. {causes}")),
+            _ => error,
+        })
+    }
+
+    /// Prepares every working disk, and returns the first error.
+    pub(super) fn prepare_all(&self) -> Result<()> {
         let members: Vec<_> =
             self.state.read().attached.values().filter(|m| !m.has_failed()).cloned().collect();
         let pool = self.id;
@@ -280,10 +308,8 @@ impl Pool {
             member.write(move |io| probe::prepare(&**io, pool, disk))
         };
         let pending: Vec<_> = members.iter().map(prepare).collect();
-        for (member, pending) in members.iter().zip(pending) {
-            // A disk that cannot be written is marked by this, and left out below.
-            let _ = member.written(pending);
-        }
-        self.change(|_| {})
+        let results: Vec<_> =
+            members.iter().zip(pending).map(|(member, pending)| member.written(pending)).collect();
+        results.into_iter().collect()
     }
 }

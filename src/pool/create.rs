@@ -1,15 +1,17 @@
 //! Making a new pool: checking the call, choosing the segment size, and writing the first labels.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::assemble::probe_all;
 use super::label::{DiskId, MAX_SLOTS, Membership, PoolId, Slot, Standing};
 use super::probe::{self, Probe, Sight};
+use super::reserve::{NO_INODES, lacks_inodes};
 use super::{Pool, Settings, quorum};
 use crate::code::{Code, CodeSpec};
 use crate::disk::{BLOCK_BYTES, Lock};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, at};
 
 const MAX_ROW_BYTES: u64 = 4 << 20;
 const DEFAULT_SEGMENT_BYTES: u64 = 256 << 20;
@@ -75,7 +77,11 @@ pub(super) fn check_apart(paths: &[PathBuf]) -> Result<()> {
 /// Refuses anything but an empty directory, and takes its lock.
 pub(super) fn claim_empty(path: &Path, probe: std::io::Result<Probe>) -> Result<Probe> {
     let refuse = |cause: &str| Error::Usage(format!("{}: {cause}", path.display()));
-    let probe = probe.map_err(|error| refuse(&format!("{error}; give an existing, empty directory")))?;
+    let probe = probe.map_err(|error| match error.kind() {
+        ErrorKind::NotFound => refuse("the directory does not exist; give an existing, empty directory"),
+        ErrorKind::NotADirectory => refuse("it is not a directory; give an existing, empty directory"),
+        _ => Error::Usage(at(path, &error)),
+    })?;
     let lock = probe.directory.lock().map_err(|error| Error::disk(path, &error))?;
     match (&probe.sight, lock) {
         (Sight::Empty, Lock::Busy) => {
@@ -100,6 +106,11 @@ fn examine(settings: &Settings, code: CodeSpec, segment_bytes: Option<u64>) -> R
     let probes = probes.map(|(path, probe)| claim_empty(path, probe)).collect::<Result<Vec<_>>>()?;
     let sharers =
         |probe: &Probe| probes.iter().filter(|p| p.space.filesystem == probe.space.filesystem).count();
+    for (path, probe) in settings.disks.iter().zip(&probes) {
+        if lacks_inodes(probe.space, sharers(probe) as u64, 0) {
+            return Err(Error::Usage(at(path, &NO_INODES)));
+        }
+    }
     let smallest = probes.iter().map(|probe| probe.space.total_bytes / sharers(probe) as u64).min();
     let segment_bytes = check_geometry(code, probes.len(), smallest.unwrap_or(0), segment_bytes)?;
     Ok((probes, segment_bytes))
@@ -112,16 +123,33 @@ pub(crate) fn check_new_disks(
     segment_bytes: Option<u64>,
 ) -> Result<Vec<String>> {
     let (probes, _) = examine(settings, code, segment_bytes)?;
+    let filesystems: Vec<u64> = probes.iter().map(|probe| probe.space.filesystem).collect();
+    let devices: Vec<Option<String>> = probes.iter().map(|probe| probe.directory.device()).collect();
+    let paths = |group: &[usize]| quorum::list(group.iter().map(|at| settings.disks[*at].as_path()));
     let mut warnings = Vec::new();
-    for (first, probe) in probes.iter().enumerate() {
-        let shares = |other: &usize| probes[*other].space.filesystem == probe.space.filesystem;
-        let group: Vec<usize> = (0..probes.len()).filter(shares).collect();
-        if group.len() > 1 && group[0] == first {
-            let paths = quorum::list(group.iter().map(|at| settings.disks[*at].as_path()));
-            warnings.push(format!("{paths} are on the same filesystem, so one failing disk takes them all"));
+    for group in groups(&filesystems) {
+        let paths = paths(&group);
+        warnings.push(format!("{paths} are on the same filesystem, so one failing disk takes them all"));
+    }
+    for group in groups(&devices) {
+        if let Some(device) = &devices[group[0]]
+            && group.iter().any(|at| filesystems[*at] != filesystems[group[0]])
+        {
+            warnings.push(format!(
+                "{} are on the same device, {device}, which takes them all if it fails",
+                paths(&group)
+            ));
         }
     }
     Ok(warnings)
+}
+
+/// The positions of each value that occurs more than once.
+fn groups<T: PartialEq>(values: &[T]) -> Vec<Vec<usize>> {
+    let like = |first: usize| (0..values.len()).filter(|at| values[*at] == values[first]).collect::<Vec<_>>();
+    (0..values.len())
+        .filter_map(|first| Some(like(first)).filter(|group| group.len() > 1 && group[0] == first))
+        .collect()
 }
 
 impl Pool {
@@ -151,7 +179,7 @@ impl Pool {
             let member = pool.member(slot.disk, slot.path(), probe);
             pool.state.write().attached.insert(slot.disk, member);
         }
-        let begun = pool.begin();
+        let begun = pool.prepare_all().and_then(|()| pool.change(|_| {}));
         pool.check_whole().and(begun).inspect_err(|_| pool.abandon())?;
         Ok(pool)
     }

@@ -2,13 +2,15 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use serde::{Deserialize, Serialize};
 
 use super::label::Standing;
 use super::probe::{Probe, Sight};
-use super::{Kind, Pool, State, quorum};
+use super::{Kind, Member, Pool, State, quorum, reserve};
+use crate::error::at;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -96,6 +98,20 @@ impl State {
     }
 }
 
+/// Names the other disks on a member's filesystem. Where all are on one, that is plainly the owner's wish.
+fn sharing(member: &Member, disks: &[(usize, Arc<Member>)]) -> Option<String> {
+    let shares =
+        |other: &&Arc<Member>| other.id != member.id && other.space().filesystem == member.space().filesystem;
+    let others: Vec<&Path> =
+        disks.iter().map(|(_, other)| other).filter(shares).map(|other| &*other.path).collect();
+    (1..disks.len().saturating_sub(1)).contains(&others.len()).then(|| {
+        format!(
+            "it is on the same filesystem as {}, so one failing disk takes them all",
+            quorum::list(others)
+        )
+    })
+}
+
 impl Pool {
     /// Why what is at a path is not a member in good order, if it is not.
     pub(super) fn describe(&self, path: &Path, probe: &io::Result<Probe>) -> Option<(DiskState, String)> {
@@ -161,6 +177,7 @@ impl Pool {
     }
 
     pub(crate) fn disk_statuses(&self) -> Vec<DiskStatus> {
+        let writers = self.writers();
         let state = self.state.read();
         let describe = |(path, slot): (PathBuf, Option<usize>)| {
             let mut status = DiskStatus::unknown(&path);
@@ -193,6 +210,8 @@ impl Pool {
                     status.metadata = slot.replica;
                     let note = slot.draining.then(|| "it is being removed".to_owned());
                     let note = note.or_else(|| member.is_slow().then(|| "it is slow to answer".to_owned()));
+                    let note = note.or_else(|| reserve::shortage(member, &writers));
+                    let note = note.or_else(|| sharing(member, &writers));
                     match slot.standing {
                         Standing::Current => (DiskState::Online, note),
                         Standing::Rebuilding => (DiskState::Rebuilding, note),
@@ -208,13 +227,22 @@ impl Pool {
         state.layout().into_iter().map(describe).collect()
     }
 
-    /// Raises an alert for each disk that the pool has to do without.
+    /// What is wrong with the disks that are there but have failed, if there are any.
+    pub(super) fn causes_of_failure(&self) -> Option<String> {
+        let failed = self.disk_statuses().into_iter().filter(|disk| disk.state == DiskState::Failed);
+        let causes: Vec<String> =
+            failed.filter_map(|disk| Some(at(Path::new(&disk.path), &disk.note?))).collect();
+        (!causes.is_empty()).then(|| causes.join(". "))
+    }
+
+    /// Raises an alert for each disk that the pool has to do without, and logs why it takes no data.
     pub(crate) fn report_absences(&self) {
         for disk in self.disk_statuses() {
             if let (DiskState::Missing | DiskState::Failed, Some(note)) = (disk.state, &disk.note) {
                 self.events.of_disk(Kind::DISK_MISSING, Path::new(&disk.path), note);
             }
         }
+        self.shortage().inspect(|shortage| log::warn!("{shortage}"));
     }
 
     /// How many slots lack a working disk, and how many more have one that is still rebuilding.

@@ -62,7 +62,8 @@ impl Pool {
     /// The slots for a segment of `shards` shards, in order. Absent disks fill in only if they
     /// must. A disk with less than `floor_bytes` of room is the last to be chosen.
     pub(crate) fn place(&self, shards: usize, floor_bytes: u64) -> Vec<usize> {
-        let open = self.open_slots();
+        let mut open = self.open_slots();
+        open.iter_mut().for_each(|(slot, room)| *room = self.room_after_refusal(*slot).unwrap_or(*room));
         let mut slots: Vec<usize> = if open.len() > shards {
             let weights: Vec<u64> =
                 open.iter().map(|(_, room)| room.saturating_sub(floor_bytes) + room / 1024).collect();

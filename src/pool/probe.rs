@@ -59,11 +59,27 @@ fn is_ours(name: &str) -> bool {
         || parse_marker(name).is_some()
 }
 
+/// Fails if this process may not read the metadata or list the shards, which would otherwise pass for
+/// damage. Any other error is for the readers of those files to go around.
+fn check_allowed(dir: &dyn Directory) -> io::Result<()> {
+    fn unless_denied<T: Default>(result: io::Result<T>) -> io::Result<T> {
+        match result {
+            Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Ok(T::default()),
+            result => result,
+        }
+    }
+    for name in unless_denied(dir.list(META_DIR, 16))? {
+        unless_denied(dir.read(&format!("{META_DIR}/{name}"), 0, &mut [], Caching::Cached))?;
+    }
+    unless_denied(dir.list(SHARD_DIR, 0)).map(drop)
+}
+
 pub(crate) fn probe(host: &dyn Host, path: &Path, caching: Caching) -> io::Result<Probe> {
     let directory = host.attach(path)?;
     let found = twin::read(&*directory, LABEL, caching);
+    let allowed = check_allowed(&*directory);
     directory.close_files();
-    let found = found?;
+    let found = found.and_then(|found| allowed.map(|()| found))?;
     let mut names = directory.list(".", 64)?;
     names.retain(|name| name != "lost+found");
     let mut has_contents = false;

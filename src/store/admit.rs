@@ -1,4 +1,4 @@
-//! Letting a change in: only when memory allows it, and the disks hold real space for it.
+//! Letting a change in: only when memory allows it, and the disks hold real space and inodes for it.
 //!
 //! The disks are asked for a little more than is needed, and later changes draw on that grant
 //! without any I/O until it runs out or something is written.
@@ -126,12 +126,16 @@ impl Store {
         let accepted = unsealed.bytes + data_bytes;
         let padding = (unsealed.closed + 2) * (self.least_segment_bytes() + 2 * data_shards * BLOCK_BYTES);
         let shard_bytes = if accepted == 0 { 0 } else { (accepted + accepted / 512 + padding) / data_shards };
+        // A file for each segment that is touched, and a directory that one of them may begin.
+        let shard_inodes =
+            if accepted == 0 { 0 } else { unsealed.closed + 3 + data_bytes / self.segment_bytes() };
         let journaled = (unsealed.unjournaled_bytes + data_bytes).min(self.journal_at_most_bytes()) as u64;
         let changes = backlog.pending + backlog.committed + backlog.frozen;
         // A checkpoint copies each page that it changes, and pages are half full after a split.
         let copied = self.meta.index_bytes().min((changes.keys + 64) * BLOCK_BYTES as u64);
         Need {
             shard_bytes: shard_bytes as u64,
+            shard_inodes: shard_inodes as u64,
             meta_bytes: MIB
                 + journaled
                 + backlog.pending.contents_bytes
@@ -145,6 +149,7 @@ impl Store {
         self.grant.lock().is_some_and(|grant| {
             grant.pool_changes == self.pool.changes()
                 && need.shard_bytes <= grant.need.shard_bytes
+                && need.shard_inodes <= grant.need.shard_inodes
                 && need.meta_bytes <= grant.need.meta_bytes
                 && need.headroom_bytes <= grant.need.headroom_bytes
         })
@@ -162,6 +167,7 @@ impl Store {
         let shard_bytes = (self.segment_bytes() / self.pool.membership().code.data) as u64;
         let ample = Need {
             shard_bytes: need.shard_bytes + need.shard_bytes.clamp(MIB / 4, shard_bytes.max(MIB / 4)),
+            shard_inodes: 2 * need.shard_inodes,
             meta_bytes: need.meta_bytes + need.meta_bytes / 2,
             ..need
         };

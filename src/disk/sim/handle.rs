@@ -20,6 +20,10 @@ fn error<T>(errno: i32) -> io::Result<T> {
     Err(io::Error::from_raw_os_error(errno))
 }
 
+fn error_on(name: &str, errno: i32) -> io::Result<()> {
+    error(errno).map_err(|error| crate::disk::remedy::explain(name.as_ref(), error))
+}
+
 impl DriveState {
     fn free_bytes(&self) -> u64 {
         self.capacity_bytes.saturating_sub(self.media.used_bytes() + self.faults.foreign_bytes)
@@ -27,7 +31,25 @@ impl DriveState {
 
     fn check_room(&mut self, name: &str, len: usize) -> io::Result<()> {
         let growth = len.saturating_sub(self.media.file(name)?.seen.len()) as u64;
-        if growth > 0 && growth > self.free_bytes() { error(libc::ENOSPC) } else { Ok(()) }
+        if growth > 0 && growth > self.free_bytes() { self.full(name) } else { Ok(()) }
+    }
+
+    fn free_inodes(&self) -> Option<u64> {
+        self.faults.inodes.map(|most| most.saturating_sub(self.media.names.len() as u64))
+    }
+
+    fn make(&mut self, name: &str, is_dir: bool) -> io::Result<()> {
+        let lacks_inode = self.free_inodes() == Some(0) && !self.media.names.contains_key(name);
+        if lacks_inode { self.full(name) } else { self.media.make(name, is_dir) }
+    }
+
+    fn full(&self, name: &str) -> io::Result<()> {
+        error_on(name, if self.faults.quota { libc::EDQUOT } else { libc::ENOSPC })
+    }
+
+    fn check_errno(&self, name: &str) -> io::Result<()> {
+        let errno = self.faults.errno.filter(|(prefix, _)| name.starts_with(prefix));
+        errno.map_or(Ok(()), |(_, errno)| error_on(name, errno))
     }
 }
 
@@ -68,6 +90,7 @@ impl Handle {
         }
         machine.stop_in = machine.stop_in.map(|changes| changes - 1);
         let drive = &mut machine.drives[self.drive.0];
+        drive.check_errno(name)?;
         if drive.faults.read_only {
             return error(libc::EROFS);
         }
@@ -99,6 +122,7 @@ impl Drop for Handle {
 impl Directory for Handle {
     fn read(&self, name: &str, offset_bytes: u64, into: &mut [u8], _: Caching) -> io::Result<usize> {
         self.look(true, |drive| {
+            drive.check_errno(name)?;
             let rest = drive.media.file(name)?.seen.get(offset_bytes as usize..).unwrap_or_default();
             let count = rest.len().min(into.len());
             into[..count].copy_from_slice(&rest[..count]);
@@ -119,7 +143,7 @@ impl Directory for Handle {
     }
 
     fn create(&self, name: &str) -> io::Result<()> {
-        self.change("create", name, |drive| drive.media.make(name, false))
+        self.change("create", name, |drive| drive.make(name, false))
     }
 
     fn len(&self, name: &str) -> io::Result<u64> {
@@ -134,6 +158,9 @@ impl Directory for Handle {
 
     fn allocate(&self, name: &str, len_bytes: u64) -> io::Result<()> {
         self.change("allocate", name, |drive| {
+            if drive.faults.no_fallocate {
+                return Err(io::ErrorKind::Unsupported.into());
+            }
             drive.check_room(name, len_bytes as usize)?;
             drive.media.file(name).map(|file| file.resize(file.seen.len().max(len_bytes as usize)))
         })
@@ -165,7 +192,7 @@ impl Directory for Handle {
     }
 
     fn create_dir(&self, name: &str) -> io::Result<()> {
-        self.change("create_dir", name, |drive| drive.media.make(name, true))
+        self.change("create_dir", name, |drive| drive.make(name, true))
     }
 
     fn remove_dir(&self, name: &str) -> io::Result<()> {
@@ -185,7 +212,7 @@ impl Directory for Handle {
 
     fn list(&self, name: &str, limit: usize) -> io::Result<Vec<String>> {
         self.look(true, |drive| {
-            drive.media.check_dir(name)?;
+            drive.check_errno(name).and_then(|()| drive.media.check_dir(name))?;
             let inside = drive.media.names.keys().filter(|other| parent(other) == name);
             Ok(inside.filter_map(|other| other.rsplit('/').next()).map(str::to_owned).take(limit).collect())
         })
@@ -194,7 +221,11 @@ impl Directory for Handle {
     fn space(&self) -> io::Result<Space> {
         let filesystem = self.drive.0 as u64;
         self.look(false, |drive| {
-            Ok(Space { total_bytes: drive.capacity_bytes, free_bytes: drive.free_bytes(), filesystem })
+            let (free_bytes, free_inodes) = match drive.faults.quota {
+                true => (drive.capacity_bytes.saturating_sub(drive.media.used_bytes()), None),
+                false => (drive.free_bytes(), drive.free_inodes()),
+            };
+            Ok(Space { total_bytes: drive.capacity_bytes, free_bytes, free_inodes, filesystem })
         })
     }
 

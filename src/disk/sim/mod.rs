@@ -38,6 +38,13 @@ pub(crate) struct Faults {
     pub loses_writes_to: Option<&'static str>,
     /// How far the directory is below its mount point.
     pub mount_depth: u8,
+    /// The most files and directories that the filesystem has room for.
+    pub inodes: Option<u64>,
+    /// Its limits are a quota's: they give `EDQUOT`, and [`Directory::space`] does not show them.
+    pub quota: bool,
+    pub no_fallocate: bool,
+    /// Reads, listings and changes of the names that start with this fail with this errno.
+    pub errno: Option<(&'static str, i32)>,
 }
 
 #[derive(Clone)]
@@ -201,6 +208,10 @@ impl Sim {
 
     pub(crate) fn used_bytes(&self, drive: Drive) -> u64 {
         self.machine.lock().drives[drive.0].media.used_bytes()
+    }
+
+    pub(crate) fn used_inodes(&self, drive: Drive) -> u64 {
+        self.machine.lock().drives[drive.0].media.names.len() as u64
     }
 
     pub(crate) fn read_bytes(&self, drive: Drive) -> u64 {

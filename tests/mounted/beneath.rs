@@ -1,1 +1,0 @@
-//! The filesystems beneath the disks, and their quirks.
