@@ -6,6 +6,7 @@ use crate::maintenance::{DiskStatus, Status};
 
 const POOL_STATES: [&str; 4] = ["healthy", "degraded", "rebuilding", "failed"];
 const DISK_STATES: [&str; 5] = ["online", "missing", "stale", "failed", "rebuilding"];
+const SPARE_STATES: [&str; 3] = ["ready", "missing", "unusable"];
 /// The labels that some metrics have already.
 const OWN_LABELS: [&str; 4] = ["state", "name", "disk", "spare"];
 
@@ -95,6 +96,14 @@ pub(super) fn render(status: &Status, mounted: bool, labels: &[(String, String)]
     each_disk("disk_read_errors_total", "Reads that failed.", |disk| disk.read_errors);
     each_disk("disk_write_errors_total", "Writes that failed.", |disk| disk.write_errors);
     each_disk("disk_checksum_errors_total", "Reads that gave wrong bytes.", |disk| disk.checksum_errors);
+
+    let states = status.spares.iter().flat_map(|spare| {
+        SPARE_STATES.map(|state| {
+            let labels = format!("{},{}", label("spare", &spare.path), label("state", state));
+            (labels, (name(&spare.state) == state).into())
+        })
+    });
+    out.family("spare_state", "1 for the state that the spare is in.", states);
     out.text
 }
 

@@ -74,3 +74,13 @@ fn two_pools_feed_one_collector_without_a_collision() {
     }
     tank.pbfs(&["status", "--label", "a=b"]).exits(2);
 }
+
+#[test]
+fn spare_that_is_missing_reaches_the_collector() {
+    let pool = Pool::created();
+    let (spare, text) = (pool.path("spare"), fs::read_to_string(&pool.config).unwrap());
+    fs::write(&pool.config, text.replace("spares = []", &format!("spares = [{spare:?}]"))).unwrap();
+    pool.pbfs(&["status", "--prometheus"])
+        .prints(&format!("\npbfs_spare_state{{spare={spare:?},state=\"missing\"}} 1\n"))
+        .prints(",state=\"ready\"} 0\n");
+}
