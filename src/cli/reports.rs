@@ -127,6 +127,7 @@ impl Report for ScrubReport {
     fn lines(&self) -> Vec<String> {
         let repaired = count(self.blocks_repaired, "block");
         let mut lines = vec![format!("Checked {}, and repaired {repaired}.", size(self.bytes_checked))];
+        lines.extend(self.unread.iter().map(|disk| format!("{}.", printable(&disk.to_string()))));
         lines.extend(damaged_lines(&self.damaged_files));
         lines.push(match (self.stopped, self.problem.as_deref()) {
             (true, Some(problem)) => format!("Not finished: {}.", printable(problem)),

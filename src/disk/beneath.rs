@@ -108,12 +108,17 @@ impl Beneath {
         }
     }
 
+    /// See [`super::Directory::device_number`].
+    pub(super) fn device_number(&self) -> Option<u64> {
+        match self.mount.kind.as_str() {
+            "btrfs" => Some(std::fs::metadata(&self.mount.source).ok()?.rdev()),
+            _ => Some(self.mount.device),
+        }
+    }
+
     /// See [`super::Directory::device`].
     pub(super) fn device(&self) -> Option<String> {
-        let number = match self.mount.kind.as_str() {
-            "btrfs" => std::fs::metadata(&self.mount.source).ok()?.rdev(),
-            _ => self.mount.device,
-        };
+        let number = self.device_number()?;
         let entry = format!("/sys/dev/block/{}:{}", fs::major(number), fs::minor(number));
         Some(whole_device(Path::new(&entry))?.file_name()?.to_string_lossy().into_owned())
     }

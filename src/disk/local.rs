@@ -296,6 +296,10 @@ impl Directory for Local {
         Ok(self.beneath.mount_depth())
     }
 
+    fn device_number(&self) -> Option<u64> {
+        self.beneath.device_number()
+    }
+
     fn device(&self) -> Option<String> {
         self.beneath.device()
     }

@@ -1,4 +1,4 @@
-//! The only I/O in pbfs: a [`Directory`] of named files on a [`Host`], behind a bounded queue.
+//! The only I/O in pbfs: a [`Directory`] of named files on a [`Host`], behind a queue.
 //!
 //! Nothing written is durable until [`Directory::sync`] returns, and no name is until
 //! [`Directory::sync_dir`] does. An overwrite may tear between sectors, but not within one.
@@ -6,14 +6,18 @@
 mod beneath;
 mod buffer;
 mod clock;
+mod delay;
 mod handles;
 pub(crate) mod heap;
 mod local;
 mod nowait;
+mod pending;
+mod progress;
 mod queue;
 mod remedy;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod sim;
+mod timed;
 pub(crate) mod twin;
 
 use std::io;
@@ -23,7 +27,9 @@ use std::time::Duration;
 
 pub(crate) use buffer::Buffer;
 pub(crate) use local::LocalHost;
-pub(crate) use queue::{Disk, Io, Pending, Queue};
+pub(crate) use pending::Pending;
+pub(crate) use queue::{Disk, Queue};
+pub(crate) use timed::Io;
 
 /// The unit of checksums, and the alignment of rows, journal records and index pages.
 pub(crate) const BLOCK_BYTES: usize = 4096;
@@ -45,6 +51,10 @@ pub(crate) trait Host: Send + Sync {
     /// How long this process has been running. It stands still while the process is stopped or frozen,
     /// and does not follow the wall clock.
     fn now(&self) -> Duration;
+
+    fn sleep(&self, time: Duration) {
+        std::thread::sleep(time);
+    }
 
     /// Whether work may run on other threads. A simulation says no, so that a seed replays.
     fn has_threads(&self) -> bool;
@@ -134,6 +144,11 @@ pub(crate) trait Directory: Send + Sync {
     /// above it goes away. It is zero for the root of a mounted filesystem or subvolume, and any other
     /// mount's root has a lower one than any directory that is none. Labels record it.
     fn mount_depth(&self) -> io::Result<u8>;
+
+    /// The number of the block device that its filesystem is on. Must not wait for that device.
+    fn device_number(&self) -> Option<u64> {
+        None
+    }
 
     /// The name of the device beneath any partition or volume, where that is known.
     fn device(&self) -> Option<String> {

@@ -82,6 +82,10 @@ pub(crate) fn write(dir: &dyn Directory, parent: &str, name: &str, version: &Ver
         (held.map(|version| version.generation), copy)
     });
     copies.sort();
+    // A process that ended between a write and its sync has left the better copy in the cache alone.
+    if copies[0].0 != copies[1].0 {
+        dir.sync(&copies[1].1)?;
+    }
     for (generation, copy) in &copies {
         if generation.is_none() {
             dir.create(copy)?;

@@ -63,7 +63,7 @@ pub(crate) struct Options {
     pub access: Access,
     /// A bound on the daemon's memory. Without one, segments have the size that the pool asks for.
     pub memory_bytes: Option<u64>,
-    /// How long one call to a disk may take before the disk has failed.
+    /// How long a disk may complete nothing before it has failed.
     pub timeout: Duration,
     /// Whether to watch the disks, rebuild and compact without being asked.
     pub automatic: bool,
@@ -214,6 +214,7 @@ impl Volume {
             weak.upgrade().ok_or(Error::Stopped)?.check_replacement(slot, free_bytes)
         }));
         if options.automatic {
+            volume.pool.expect_writers();
             volume.pool.report_absences();
         }
         // A failure is part of the summary, and need not keep other files from being read.

@@ -15,7 +15,7 @@ use super::segment::Wants;
 use super::{Kind, Volume};
 use crate::code::Plan;
 use crate::error::{Error, Result};
-use crate::meta::Read;
+use crate::meta::{Meta, Mirrored, Read};
 use crate::pool::{DiskId, Member, Standing};
 use crate::store::{Repair, Segment, SegmentId, repairs, segments};
 
@@ -23,6 +23,8 @@ const WORKERS: usize = 4;
 /// All workers but one wait until applications have left the pool alone for this long.
 const STAND_BY_FOR: Duration = Duration::from_millis(250);
 const COMMIT_EVERY: Duration = Duration::from_millis(250);
+
+type Mirroring = fn(&Meta, &dyn Fn() -> Result<()>) -> Result<Mirrored>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -80,17 +82,20 @@ impl Volume {
 
     pub(super) fn mirror_if_needed(&self) -> Result<()> {
         if self.store.meta.needs_mirroring() {
-            let mirrored = self.mirror()?;
+            let mirrored = self.mirror(Meta::mirror_if_needed, &|| self.proceed())?;
             self.tally.lock().metadata_bytes += mirrored.bytes_read;
         }
         Ok(())
     }
 
-    pub(super) fn mirror(&self) -> Result<crate::meta::Mirrored> {
-        self.store.sync()?;
+    pub(super) fn mirror(&self, how: Mirroring, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
         // A checkpoint makes the journal needless, so one more try follows damage that only it mends.
-        self.store.meta.mirror(&|| self.proceed()).or_else(|error| match self.store.meta.needs_checkpoint() {
-            true => self.store.checkpoint().and_then(|()| self.store.meta.mirror(&|| self.proceed())),
+        how(&self.store.meta, proceed).or_else(|error| match self.store.meta.needs_checkpoint() {
+            true => self
+                .store
+                .sync()
+                .and_then(|()| self.store.checkpoint())
+                .and_then(|()| how(&self.store.meta, proceed)),
             false => Err(error),
         })
     }

@@ -46,6 +46,8 @@ pub(super) struct Tally {
     pub blocks_repaired: u64,
     pub seconds: f64,
     pub damaged_files: BTreeSet<String>,
+    /// By slot.
+    pub unread: std::collections::BTreeMap<usize, super::scrub::Unread>,
 }
 
 impl Tally {

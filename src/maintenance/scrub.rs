@@ -13,9 +13,9 @@ use super::{Kind, PoolState, Volume};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::fs::Time;
-use crate::meta::{Key, Read, Table};
+use crate::meta::{Key, Meta, Read, Table};
 use crate::pool::Initiative;
-use crate::store::{Sealed, SegmentId, segments};
+use crate::store::{Inspection, Sealed, Segment, SegmentId, segments};
 use crate::wire::stored;
 
 stored! {
@@ -32,11 +32,38 @@ pub(super) fn progress_key() -> Key<Progress> {
     Key::new(Table::Scrub)
 }
 
+/// What a scrub could not read of one disk.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Unread {
+    pub path: String,
+    /// In shards of which nothing could be read. They are written again like any that are damaged.
+    pub unreadable_bytes: u64,
+    /// In shards that were not checked, because the disk was away.
+    pub skipped_bytes: u64,
+}
+
+impl std::fmt::Display for Unread {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let parts = [
+            (self.unreadable_bytes, "could not be read"),
+            (self.skipped_bytes, "were not checked, as the disk was away"),
+        ];
+        let parts: Vec<_> = parts
+            .iter()
+            .filter(|(bytes, _)| *bytes > 0)
+            .map(|(bytes, what)| format!("{bytes} bytes {what}"))
+            .collect();
+        write!(f, "{}: {}", self.path, parts.join(", and "))
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ScrubReport {
     pub bytes_checked: u64,
     pub blocks_repaired: u64,
     pub damaged_files: Vec<String>,
+    #[serde(default)]
+    pub unread: Vec<Unread>,
     /// Whether it went on from where an earlier one was cut short.
     pub resumed: bool,
     /// Whether its owner stopped it before the end.
@@ -66,28 +93,33 @@ impl Volume {
         }
         let status = self.fresh_status();
         let (repaired, lost) = (tally.blocks_repaired, tally.damaged_files.len());
+        let unread: Vec<Unread> = tally.unread.into_values().collect();
+        let skipped = unread.iter().find(|disk| disk.skipped_bytes > 0);
+        let skipped = skipped.map(|disk| format!("{disk}; run `pbfs scrub` again"));
         if outcome.is_ok() {
-            let message = format!("the scrub has finished: {repaired} blocks repaired, {lost} files damaged");
+            let gaps: String = unread.iter().map(|disk| format!("; {disk}")).collect();
+            let message =
+                format!("the scrub has finished: {repaired} blocks repaired, {lost} files damaged{gaps}");
             self.pool.events.of_pool(Kind::SCRUB_FINISHED, message);
         }
         Ok(ScrubReport {
             bytes_checked: tally.traffic.bytes() + tally.metadata_bytes,
             blocks_repaired: repaired,
             damaged_files: tally.damaged_files.into_iter().collect(),
+            unread,
             resumed: progress.next.0 > 0,
             stopped,
-            healthy: outcome.is_ok() && status.state == PoolState::Healthy,
-            problem: outcome.err().map(|error| error.to_string()).or(status.problem),
+            healthy: outcome.is_ok() && status.state == PoolState::Healthy && skipped.is_none(),
+            problem: outcome.err().map(|error| error.to_string()).or(status.problem).or(skipped),
         })
     }
 
     fn scrub_all(&self, turn: &ScrubTurn, progress: &Progress, tally: &mut Tally) -> Result<()> {
-        let size = |found: Result<(_, crate::store::Segment)>| {
-            found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64)
-        };
+        let size =
+            |found: Result<(_, Segment)>| found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64);
         drop(turn.wait(&self.jobs.start("scrub", 0))?);
         // Damage to the metadata is reported at the end: most files may still be fine.
-        let mirrored = self.mirror().map(|mirrored| {
+        let mirrored = self.mirror(Meta::mirror, &|| turn.proceed()).map(|mirrored| {
             tally.metadata_bytes += mirrored.bytes_read;
             tally.blocks_repaired += mirrored.blocks_repaired;
         });
@@ -101,6 +133,7 @@ impl Volume {
         };
         for found in self.walk(segments, progress.next) {
             let (id, segment) = found?;
+            self.pool.wait_for_slow_disks(&|| turn.proceed())?;
             let repairing = turn.wait(&job)?;
             // With the disks gone, the rest would pass as checked without being read.
             self.store.check_writable()?;
@@ -114,6 +147,7 @@ impl Volume {
         }
         drop(turn.wait(&job)?);
         drop(job);
+        self.pool.wait_for_slow_disks(&|| turn.proceed())?;
         turn.begin_repairs()?;
         self.restore_fully(Reads::Minimal)?;
         note(Progress { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
@@ -128,11 +162,26 @@ impl Volume {
         if suspects != 0 {
             self.store.want_repair(id, suspects)?;
             let mut mending = Tally::default();
-            self.mend(id, Reads::Minimal, &mut mending)?;
+            match self.mend(id, Reads::Minimal, &mut mending) {
+                // The disk has stopped for now. The damage is recorded, and is mended at the end.
+                Err(Error::Disk { .. } | Error::Unavailable(_)) => {}
+                mended => mended?,
+            }
             tally.blocks_repaired += mending.blocks_repaired;
             tally.name_damaged(mending.damaged_files.into_iter());
         }
         Ok(())
+    }
+
+    fn note_unread(&self, segment: &Segment, shard: usize, is_skipped: bool, tally: &mut Tally) {
+        let (membership, holder) = (self.pool.membership(), segment.places[shard].holder);
+        // A shard that no member has is for the rebuild.
+        let Some(slot) = membership.slot_of(holder) else { return };
+        let path =
+            || Unread { path: membership.slots[slot].path().to_string_lossy().into(), ..Unread::default() };
+        let unread = tally.unread.entry(slot).or_insert_with(path);
+        *(if is_skipped { &mut unread.skipped_bytes } else { &mut unread.unreadable_bytes }) +=
+            segment.shard_bytes() as u64;
     }
 
     /// Returns a bit for each shard that fails a checksum. Parity that passes its own but does not
@@ -156,7 +205,11 @@ impl Volume {
                 continue;
             }
             let expected = expected.next();
-            let Some(found) = sealed.inspect(shard, &mut tally.traffic) else { continue };
+            let found = sealed.inspect(shard, &mut tally.traffic);
+            if found.as_ref().is_none_or(Inspection::has_no_blocks) {
+                self.note_unread(segment, shard, found.is_none(), tally);
+            }
+            let Some(found) = found else { continue };
             suspects |= u32::from(found.bad_blocks > 0) << shard;
             let Some((stored, expected)) = found.rows().zip(expected) else { continue };
             let blocks = stored.chunks(BLOCK_BYTES).zip(expected.rows.chunks(BLOCK_BYTES));

@@ -235,7 +235,11 @@ impl Work<'_> {
             self.doubted &= !(1 << shard);
             return Ok(());
         }
-        self.sealed.holder(shard).iter().for_each(|disk| disk.note_bad_blocks(bad_blocks));
+        self.sealed
+            .holder(shard)
+            .iter()
+            .filter(|_| !own.timed_out)
+            .for_each(|disk| disk.note_bad_blocks(bad_blocks));
         let contents = match own.is_unreadable() {
             true => self.compute(&[shard]).remove(0),
             false => self.sealed.salvage(shard, Some(own)),

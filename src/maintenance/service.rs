@@ -1,6 +1,6 @@
 //! The threads of an open pool.
 //!
-//! Committing, upkeep, decoding ahead and watching the disks each have their own, so that none waits
+//! Committing, upkeep, copying the metadata, decoding ahead and watching the disks each have their own, so that none waits
 //! behind a long job. One more runs the long jobs in order of need: rebuild, reshaping, compaction.
 
 use std::path::PathBuf;
@@ -22,6 +22,7 @@ const COMMIT_AT_LEAST_EVERY: Duration = Duration::from_millis(4800);
 const LOOK_AT_DISKS_EVERY: Duration = Duration::from_secs(1);
 const REST_WHEN_QUIET_FOR: Duration = Duration::from_secs(3);
 const RETRY_JOB_AFTER: Duration = Duration::from_secs(15);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Service {
     volume: Arc<Volume>,
@@ -79,6 +80,7 @@ impl Service {
             service.spawn("pbfs-watch", LOOK_AT_DISKS_EVERY, watcher(service.pool.check_writable().is_ok()));
         }
         if options.automatic && options.access == Access::ReadWrite {
+            service.spawn("pbfs-mirror", TICK, mirrorer());
             service.spawn("pbfs-repair", TICK, jobs());
         }
         Ok(service)
@@ -183,7 +185,7 @@ fn committer() -> impl FnMut(&Volume) -> Result<()> {
 }
 
 fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
-    let (mut quiet, mut rested_at, mut mirror_after) = (Quiet::new(), None, Instant::now());
+    let (mut quiet, mut rested_at) = (Quiet::new(), None);
     let mut last_look = (None, Instant::now());
     move |volume| {
         let store = &volume.store;
@@ -197,11 +199,6 @@ fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
             return volume.summarise();
         }
         let mut result = if store.needs_checkpoint() { store.checkpoint() } else { Ok(()) };
-        if volume.automatic && Instant::now() >= mirror_after {
-            result = result.and(
-                volume.mirror_if_needed().inspect_err(|_| mirror_after = Instant::now() + RETRY_JOB_AFTER),
-            );
-        }
         result = result.and(volume.tidy());
         let state = (store.meta.applied(), store.activity());
         if quiet.duration(state.0 + state.1) >= REST_WHEN_QUIET_FOR
@@ -213,6 +210,21 @@ fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
             result = result.and(store.rest());
         }
         result.and(volume.summarise())
+    }
+}
+
+/// An attempt reads the whole index, so one that keeps failing with the same disks is made ever more rarely.
+fn mirrorer() -> impl FnMut(&Volume) -> Result<()> {
+    let (mut failed_with, mut pause, mut not_before) = (None, RETRY_JOB_AFTER, Instant::now());
+    move |volume| {
+        let disks = Some(volume.pool.changes());
+        if volume.pool.check_writable().is_err() || failed_with == disks && Instant::now() < not_before {
+            return Ok(());
+        }
+        let result = volume.mirror_if_needed();
+        pause = if failed_with == disks { (pause * 2).min(LONGEST_PAUSE) } else { RETRY_JOB_AFTER };
+        (failed_with, not_before) = (disks.filter(|_| result.is_err()), Instant::now() + pause);
+        result
     }
 }
 

@@ -85,14 +85,7 @@ impl Draft {
 
     fn flush(&self) -> Result<()> {
         let written = self.state.lock().unwritten.clone();
-        let mut runs: Vec<(u64, Vec<u8>)> = Vec::new();
-        for (page, bytes) in &written {
-            match runs.last_mut().filter(|(start, run)| start + run.len() as u64 == page_offset(*page)) {
-                Some((_, run)) => run.extend_from_slice(bytes),
-                None => runs.push((page_offset(*page), bytes.to_vec())),
-            }
-        }
-        self.pages.write(runs)?;
+        self.pages.write(written.iter().map(|(page, bytes)| (page_offset(*page), &**bytes)), self.attempt)?;
         let is_written =
             |page: &u64, bytes: &Arc<[u8]>| written.get(page).is_some_and(|old| Arc::ptr_eq(old, bytes));
         self.state.lock().unwritten.retain(|page, bytes| !is_written(page, bytes));
@@ -101,6 +94,9 @@ impl Draft {
 
     fn publish(&self) -> Result<()> {
         self.flush()?;
+        for page in self.pages.spoilt() {
+            self.edit_sums(page / GROUP_PAGES, |sums| sums[(page % GROUP_PAGES) as usize] = 0)?;
+        }
         let state = self.state.lock();
         let mut root = Root { generation: state.root.generation + 1, ..state.root.clone() };
         root.groups.resize(root.len_bytes.div_ceil(GROUP_PAGES * PAGE_BYTES) as usize, GroupEntry::default());
@@ -114,7 +110,7 @@ impl Draft {
             runs.push((sums_offset(*group, entry.second_place), page));
         }
         drop(state);
-        self.pages.write(runs)?;
+        self.pages.write(runs.iter().map(|(offset_bytes, page)| (*offset_bytes, &**page)), self.attempt)?;
         self.pages.publish(root.clone(), self.attempt)?;
         let mut state = self.state.lock();
         state.root = root;

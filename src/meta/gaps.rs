@@ -1,7 +1,6 @@
 //! Noticing a replica whose files are missing or short, without reading them through.
 
 use std::io;
-use std::sync::atomic::Ordering::SeqCst;
 
 use super::pages::{GROUP_PAGES, INDEX, PAGE_BYTES, ROOT, page_offset, page_sum};
 use super::{Meta, journal};
@@ -22,7 +21,7 @@ fn index_bytes(io: &Io) -> io::Result<Option<u64>> {
 impl Meta {
     /// Asks for the replicas to be made alike if one lacks a file, or ends before a page that another has.
     pub(crate) fn look_for_gaps(&self) -> Result<()> {
-        let _no_checkpoint = self.checkpointing.lock();
+        let _no_write = self.index.pages.take_turn();
         let disks = self.pool.replicas();
         let pending: Vec<_> = disks.iter().map(|disk| disk.read(index_bytes)).collect();
         let lengths: Vec<Option<u64>> =
@@ -39,7 +38,9 @@ impl Meta {
             }
             _ => false,
         };
-        self.index.pages.needs_mirroring.fetch_or(has_gap, SeqCst);
+        if has_gap {
+            self.index.pages.doubt();
+        }
         Ok(())
     }
 

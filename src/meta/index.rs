@@ -12,7 +12,7 @@ use redb::{AccessGuard, Database, ReadOnlyTable, ReadableDatabase, ReadableTable
 
 use super::backend::{Backend, Draft};
 use super::overlay::Layer;
-use super::pages::Pages;
+use super::pages::{PageSet, Pages};
 use crate::error::{Error, Result};
 
 type Bytes = &'static [u8];
@@ -159,8 +159,10 @@ impl Index {
             }
         }
         drop(open);
-        let _writing = self.writing.lock();
-        if self.open.read().session.has_failed() {
+        // A checkpoint opens the database again by itself, and may then take minutes.
+        if let Some(_writing) = self.writing.try_lock()
+            && self.open.read().session.has_failed()
+        {
             self.reopen(false)?;
         }
         // The failure may have been another thread's. In a session of its own, it cannot be again.
@@ -200,7 +202,8 @@ impl Index {
             let usable =
                 current.draft.writes.load(SeqCst) && current.draft.is_unbroken() && !current.has_failed();
             let session = if usable { current } else { self.reopen(true)? };
-            match session.commit(layers) {
+            match session.commit(layers).inspect_err(|_| self.pages.abandon_draft()) {
+                Err(_) if !session.draft.is_unbroken() => self.pages.pool.settle()?,
                 // A reader may have met the damage, on a page that this does not need.
                 Err(Error::Damaged(_)) if attempts < CHECKPOINT_ATTEMPTS => attempts += 1,
                 result => return result.and_then(|()| self.show(session)),
@@ -208,11 +211,27 @@ impl Index {
         }
     }
 
-    /// Reads every key from one disk, past all caches of the database.
-    pub(super) fn walk(&self, disk: &Arc<crate::pool::Member>) -> Result<()> {
-        let session = Session::open(&Arc::new(self.pages.as_held_by(disk)), SMALL_CACHE_BYTES, false)?;
-        let table = session.snapshot()?;
-        let walk = || table.iter()?.try_for_each(|entry| entry.map(drop));
-        walk().map_err(|error| explain(&session.draft, error))
+    /// Fails if the database needs one of these pages. Checkpoints may go on meanwhile.
+    pub(super) fn check_unused(&self, lost: PageSet, proceed: &dyn Fn() -> Result<()>) -> Result<()> {
+        let (lost, mut last_key) = (Arc::new(lost), Vec::new());
+        loop {
+            let pages = Arc::new(self.pages.without(lost.clone()));
+            match walk(&pages, &mut last_key, proceed) {
+                // Pages of an older root are written over.
+                Err(Error::Damaged(_)) if pages.root().generation != self.pages.root().generation => {}
+                result => return result,
+            }
+        }
     }
+}
+
+/// Reads every key from `last_key` on, and leaves it at the last one that was read.
+fn walk(pages: &Arc<Pages>, last_key: &mut Vec<u8>, proceed: &dyn Fn() -> Result<()>) -> Result<()> {
+    let session = Session::open(pages, SMALL_CACHE_BYTES, false)?;
+    let (table, first) = (session.snapshot()?, last_key.clone());
+    for entry in table.range(&*first..).map_err(|error| explain(&session.draft, error))? {
+        entry.map_err(|error| explain(&session.draft, error))?.0.value().clone_into(last_key);
+        proceed()?;
+    }
+    Ok(())
 }

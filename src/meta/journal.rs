@@ -9,14 +9,17 @@ use std::sync::Arc;
 
 use super::overlay::Layer;
 use super::record::{self, HEADER_BYTES, Header};
+use super::targets::{Part, Targets};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, is_full};
 use crate::pool::{Member, Pool, write_all};
 use crate::wire::stored;
 
 pub(super) const FILES: [&str; 2] = ["meta/journal.0", "meta/journal.1"];
 /// The files grow by this much at a time, in real zeros, so that most syncs change no inode.
 pub(super) const STEP_BYTES: u64 = 512 << 10;
+/// The most for one write, so that a slow disk shows progress.
+const CALL_BYTES: usize = 4 << 20;
 
 stored! {
     /// Where the next record goes, apart from its offset.
@@ -74,27 +77,39 @@ pub(super) struct Replay {
 }
 
 impl Journal {
-    pub(super) fn append(&mut self, pool: &Pool, mut record: Vec<u8>) -> Result<()> {
-        let attempt = pool.attempt();
-        pool.settle()?;
-        let epoch = pool.membership().epoch();
-        let header = record::seal(&mut record, pool.id, epoch, self.next.sequence, self.next.link);
-        let (file, offset_bytes) = (self.next.file(), self.offset_bytes);
-        let end = offset_bytes + header.record_bytes();
-        let laid = if end > self.laid_bytes[file] { end.next_multiple_of(STEP_BYTES) } else { end };
-        let mut blocks = Buffer::new((laid - offset_bytes) as usize);
-        let (body, zeros) = blocks.split_at_mut(record.len());
-        body.copy_from_slice(&record);
-        zeros.fill(0);
-        self.unsure = true;
-        write_all(&pool.replicas(), move |io| {
-            io.write(FILES[file], offset_bytes, &[&blocks], Caching::Direct)?;
-            io.sync(FILES[file])
-        })?;
-        pool.conclude(attempt)?;
-        (self.next, self.offset_bytes, self.unsure) = (self.next.after(&header), end, false);
-        self.laid_bytes[file] = self.laid_bytes[file].max(laid);
-        Ok(())
+    pub(super) fn append(&mut self, pool: &Pool, targets: &Targets, mut record: Vec<u8>) -> Result<()> {
+        let len = record.len();
+        // A replica that left and came back meanwhile may have missed the write.
+        loop {
+            pool.settle()?;
+            let attempt = pool.attempt();
+            record.truncate(len);
+            let header = record::seal(
+                &mut record,
+                pool.id,
+                pool.membership().epoch(),
+                self.next.sequence,
+                self.next.link,
+            );
+            let (file, offset_bytes) = (self.next.file(), self.offset_bytes);
+            let end = offset_bytes + header.record_bytes();
+            let laid = if end > self.laid_bytes[file] { end.next_multiple_of(STEP_BYTES) } else { end };
+            let mut blocks = Buffer::new((laid - offset_bytes) as usize);
+            let (body, zeros) = blocks.split_at_mut(record.len());
+            body.copy_from_slice(&record);
+            zeros.fill(0);
+            self.unsure = true;
+            targets.write(Part::Rest, move |io| {
+                write_blocks(io, file, offset_bytes, &blocks)?;
+                io.sync(FILES[file])
+            })?;
+            pool.settle()?;
+            if attempt == pool.attempt() {
+                (self.next, self.offset_bytes, self.unsure) = (self.next.after(&header), end, false);
+                self.laid_bytes[file] = self.laid_bytes[file].max(laid);
+                return Ok(());
+            }
+        }
     }
 
     /// Goes on in the other file, which the index must no longer need.
@@ -114,17 +129,26 @@ impl Journal {
         write_all(&pool.replicas(), |io| FILES.iter().try_for_each(|name| io.set_len(name, STEP_BYTES)))
     }
 
-    pub(super) fn is_unsure(&self) -> bool {
-        self.unsure
+    /// Where the records that were acknowledged end.
+    pub(super) fn end(&self) -> Position {
+        self.next
     }
 }
 
-/// Makes empty journal files. Nothing depends on the zeros, so they are not synced.
+fn write_blocks(io: &Io, file: usize, offset_bytes: u64, blocks: &[u8]) -> io::Result<()> {
+    let mut calls = (offset_bytes..).step_by(CALL_BYTES).zip(blocks.chunks(CALL_BYTES));
+    calls.try_for_each(|(at, call)| io.write(FILES[file], at, &[call], Caching::Direct))
+}
+
+/// Fills journal files that are empty with their first zeros. Nothing depends on those, so they are not synced.
 pub(super) fn lay_out(io: &Io) -> io::Result<()> {
-    let zeros = Buffer::zeroed(STEP_BYTES as usize);
-    FILES
-        .iter()
-        .try_for_each(|name| io.create(name).and_then(|()| io.write(name, 0, &[&zeros], Caching::Direct)))
+    for file in (0..FILES.len()).filter(|file| io.len(FILES[*file]).is_ok_and(|len| len == 0)) {
+        match write_blocks(io, file, 0, &Buffer::zeroed(STEP_BYTES as usize)) {
+            Err(error) if is_full(&error) => {}
+            result => result?,
+        }
+    }
+    Ok(())
 }
 
 /// One of the journal's files as one disk has it.
@@ -181,20 +205,26 @@ impl Copy {
     }
 }
 
-fn read_copies(disks: &[Arc<Member>]) -> Vec<[Copy; 2]> {
+fn read_copies(pool: &Pool, disks: &[Arc<Member>]) -> Vec<[Copy; 2]> {
     let pending: Vec<_> =
         disks.iter().map(|disk| FILES.map(|name| disk.read(move |io| Copy::read(io, name)))).collect();
     let finish = |(disk, pending): (&Arc<Member>, [crate::disk::Pending<Copy>; 2])| {
         pending.map(|pending| {
-            pending.wait().inspect_err(|error| disk.note_read_error(error)).unwrap_or_default()
+            pending.wait().inspect_err(|error| pool.blame_replica(disk, error)).unwrap_or_default()
         })
     };
     disks.iter().zip(pending).map(finish).collect()
 }
 
-/// Follows the chain from `start`, taking each record from whichever disk has it intact.
-pub(super) fn replay(pool: &Pool, disks: &[Arc<Member>], start: Position) -> Result<Replay> {
-    let copies = read_copies(disks);
+/// Follows the chain from `start`, taking each record from whichever disk has it intact. If the journal
+/// is in use, `end` says where to stop.
+pub(super) fn replay(
+    pool: &Pool,
+    disks: &[Arc<Member>],
+    start: Position,
+    end: Option<Position>,
+) -> Result<Replay> {
+    let copies = read_copies(pool, disks);
     let find =
         |copy: &[Copy; 2], at: Position, offset_bytes: u64| copy[at.file()].record(pool, at, offset_bytes);
     let laid_bytes =
@@ -202,6 +232,9 @@ pub(super) fn replay(pool: &Pool, disks: &[Arc<Member>], start: Position) -> Res
     let mut journal = Journal { next: start, offset_bytes: 0, laid_bytes, unsure: false };
     let (mut frozen, mut committed, mut records) = (None, Layer::default(), Vec::new());
     let end_is_doubtful = loop {
+        if end.is_some_and(|end| end.sequence == journal.next.sequence) {
+            break false;
+        }
         let may_switch = frozen.is_none() && journal.offset_bytes > 0;
         let places =
             [Some((journal.next, journal.offset_bytes)), may_switch.then(|| (journal.next.switched(), 0))];
@@ -247,15 +280,13 @@ impl Records {
     pub(super) fn restore(&self, disk: &Arc<Member>) -> Result<u64> {
         let lacks = |record: &Found| record.lacking.iter().any(|other| other.id == disk.id);
         let wanted = self.0.iter().enumerate().filter(|(at, record)| lacks(record) || at + 1 == self.0.len());
-        let writes: Vec<_> =
-            wanted.map(|(_, record)| (record.file, record.offset_bytes, record.bytes.clone())).collect();
-        write_all(std::slice::from_ref(disk), move |io| {
-            for (file, offset_bytes, bytes) in &writes {
-                io.write(FILES[*file], *offset_bytes, &[bytes], Caching::Cached)?;
-            }
-            FILES.iter().try_for_each(|name| io.sync(name))
-        })?;
+        write_records(disk, wanted.map(|(_, record)| record))?;
         Ok(self.0.iter().filter(|record| lacks(record)).map(|record| record.bytes.len() as u64).sum())
+    }
+
+    /// Makes every record durable on a disk that was not read.
+    pub(super) fn copy_to(&self, disk: &Arc<Member>) -> Result<()> {
+        write_records(disk, self.0.iter())
     }
 
     /// The disks that lack a record which they once acknowledged.
@@ -268,8 +299,28 @@ impl Records {
     }
 }
 
+/// Records that adjoin are written together.
+fn write_records<'a>(disk: &Arc<Member>, records: impl Iterator<Item = &'a Found>) -> Result<()> {
+    let records: Vec<Found> =
+        records.map(|record| Found { bytes: record.bytes.clone(), lacking: Vec::new(), ..*record }).collect();
+    write_all(std::slice::from_ref(disk), move |io| {
+        let adjoin = |a: &Found, b: &Found| {
+            (a.file, a.offset_bytes + a.bytes.len() as u64) == (b.file, b.offset_bytes)
+        };
+        for run in records.chunk_by(adjoin) {
+            let mut blocks = Buffer::new(run.iter().map(|record| record.bytes.len()).sum());
+            for record in run {
+                blocks[(record.offset_bytes - run[0].offset_bytes) as usize..][..record.bytes.len()]
+                    .copy_from_slice(&record.bytes);
+            }
+            write_blocks(io, run[0].file, run[0].offset_bytes, &blocks)?;
+        }
+        FILES.iter().try_for_each(|name| io.sync(name))
+    })
+}
+
 impl Replay {
-    pub(super) fn ends_like(&self, journal: &Journal) -> bool {
-        (self.journal.next.sequence, self.journal.next.link) == (journal.next.sequence, journal.next.link)
+    pub(super) fn ends_at(&self, end: Position) -> bool {
+        (self.journal.next.sequence, self.journal.next.link) == (end.sequence, end.link)
     }
 }

@@ -1,30 +1,49 @@
-//! Making replicas alike: one routine checks them, mends them, and fills a new one.
+//! Making replicas alike: one routine checks them, mends them, catches a stale one up, and fills a new one.
 //!
-//! Every page and record is taken from whichever disk has it intact, so replicas that are damaged
-//! in different places make each other whole.
+//! Invariants:
+//! - No copy is emptied to be made again, and none is deleted until all r + 1 replicas are there and checked.
+//! - Commits and checkpoints go on throughout. Commits wait only while the labels change.
 
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::pages::{self, GROUP_PAGES, INDEX, PAGE_BYTES, page_sum, sums_offset};
+use super::compare::{Comparison, Mirrored};
+use super::pages::{self, INDEX, PAGE_BYTES, Root};
+use super::targets::{Lesson, is_among};
 use super::{Meta, journal};
-use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io, twin};
+use crate::disk::{Caching, Io, twin};
 use crate::error::{Error, Result};
-use crate::pool::{META_DIR, Member, write_all};
+use crate::pool::{DiskId, META_DIR, Member, write_all};
 
-const GROUP_BYTES: usize = (GROUP_PAGES as usize + 2) * BLOCK_BYTES;
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Mirrored {
-    pub bytes_read: u64,
-    pub blocks_repaired: u64,
+/// What a disk that is no replica is thought to have of the index.
+#[derive(Default)]
+pub(super) struct Held {
+    /// That of its own root, if it was a replica once.
+    generation: Option<u64>,
+    /// By group, the checksum of the version that it has.
+    groups: BTreeMap<u64, u64>,
 }
 
-/// Makes the files of a replica with nothing in them. Their names become durable with the root's.
-pub(super) fn lay_out(io: &Io) -> std::io::Result<()> {
-    discard(io)?;
+/// It outlasts an interruption, so that a copy goes on where it was.
+pub(super) type Holdings = BTreeMap<DiskId, Held>;
+
+/// One pass over the metadata.
+struct Round {
+    /// The replicas to check. Without any, the pass skips what the new disks are thought to have.
+    old: Vec<Arc<Member>>,
+    new: Vec<Arc<Member>>,
+    /// The disks that should be the replicas in the end.
+    wanted: Vec<Arc<Member>>,
+}
+
+/// Puts back any file that is missing, so that its contents can be mended.
+pub(super) fn restore_files(io: &Io) -> std::io::Result<()> {
+    io.close_files();
+    journal::FILES.iter().chain([&INDEX]).try_for_each(|name| io.create(name))?;
     journal::lay_out(io)?;
-    io.create(INDEX)
+    io.sync_dir(META_DIR)
 }
 
 fn discard(io: &Io) -> std::io::Result<()> {
@@ -32,201 +51,229 @@ fn discard(io: &Io) -> std::io::Result<()> {
     roots.iter().map(String::as_str).chain([INDEX]).chain(journal::FILES).try_for_each(|name| io.remove(name))
 }
 
-/// Puts back any file that has gone missing, so that its contents can be mended.
-pub(super) fn restore_files(io: &Io) -> std::io::Result<()> {
-    io.close_files();
-    journal::FILES.iter().chain([&INDEX]).try_for_each(|name| io.create(name))?;
-    io.sync_dir(META_DIR)
-}
-
 impl Meta {
-    /// Whether a replica is missing, superfluous or known to be damaged.
+    /// Whether a replica is missing, superfluous, or may be damaged.
     pub(crate) fn needs_mirroring(&self) -> bool {
-        self.index.pages.needs_mirroring.load(SeqCst)
-            || self.pool.replicas().len() != self.wanted_replicas().len()
-            || self.wanted_replicas().iter().any(|(slot, _)| !self.pool.membership().slots[*slot].replica)
+        let (wanted, replicas) = (self.wanted_replicas(&Holdings::new()), self.pool.replicas());
+        self.dispelled.load(SeqCst) != self.doubts()
+            || replicas.len() != wanted.len()
+            || wanted.iter().any(|disk| !is_among(&replicas, disk))
     }
 
-    /// The disks that should hold the metadata: those that do, then those with most room.
-    fn wanted_replicas(&self) -> Vec<(usize, Arc<Member>)> {
+    /// A disk that came back may be an older copy of itself, though its label is current.
+    fn doubts(&self) -> u64 {
+        self.index.pages.doubts.load(SeqCst) + self.pool.replica_returns()
+    }
+
+    /// The disks that should hold the metadata: those that do, those that have most of it, then the largest.
+    fn wanted_replicas(&self, holdings: &Holdings) -> Vec<Arc<Member>> {
         let mut disks = self.pool.writers();
         let membership = self.pool.membership();
-        disks.sort_by_key(|(slot, member)| {
-            let slot = &membership.slots[*slot];
-            (slot.draining, !slot.replica, std::cmp::Reverse(member.space().total_bytes))
+        disks.sort_by_cached_key(|(slot, member)| {
+            let (slot, space) = (&membership.slots[*slot], member.space());
+            let held = holdings.get(&member.id).map(|held| (held.generation, held.groups.len()));
+            let has_room = space.free_bytes > self.index_bytes();
+            (slot.draining, !slot.replica, Reverse((held, has_room, space.total_bytes)))
         });
-        disks.truncate(membership.wanted_replicas());
-        disks
+        disks.into_iter().map(|(_, member)| member).take(membership.wanted_replicas()).collect()
     }
 
-    /// Checks every replica, mends what differs, and moves the role to the disks that should have
-    /// it. Commits go on while the index is copied. `proceed` may stop it between groups of pages.
+    /// Checks every replica, mends what differs, and moves the role to the disks that should have it.
+    /// `proceed` may stop it between groups of pages.
     pub(crate) fn mirror(&self, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
-        let _no_checkpoint = self.checkpointing.lock();
-        let attempt = self.pool.attempt();
-        self.pool.settle()?;
-        self.index.pages.confirm_root()?;
-        let (old, wanted) = (self.pool.replicas(), self.wanted_replicas());
-        let is_in = |disks: &[Arc<Member>], disk: &Member| disks.iter().any(|other| other.id == disk.id);
-        let wanted: Vec<_> = wanted.into_iter().map(|(_, member)| member).collect();
-        let new: Vec<_> = wanted.iter().filter(|member| !is_in(&old, member)).cloned().collect();
-        write_all(&old, restore_files)?;
-        write_all(&new, lay_out)?;
-        self.index.pages.needs_mirroring.store(false, SeqCst);
+        self.mirror_with(&mut self.holdings.lock(), proceed)
+    }
+
+    /// The same, unless another thread has done it by the time that it is this one's turn.
+    pub(crate) fn mirror_if_needed(&self, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
+        let holdings = &mut self.holdings.lock();
+        if self.needs_mirroring() { self.mirror_with(holdings, proceed) } else { Ok(Mirrored::default()) }
+    }
+
+    fn mirror_with(&self, holdings: &mut Holdings, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
         let mut tally = Mirrored::default();
-        let copied = self.mirror_index(&old, &new, &mut tally, proceed).and_then(|()| {
-            let journal = self.journal.lock();
-            self.mirror_journal(&journal, &old, &new, &mut tally)?;
-            self.pool.conclude(attempt)?;
-            // Under the journal's lock, so that no commit falls between the copy and the change.
-            let kept: Vec<_> = wanted.iter().filter(|member| !member.has_failed()).collect();
-            if new.is_empty() && old.len() == wanted.len() || kept.len() < wanted.len() {
-                return Ok(false);
+        loop {
+            proceed()?;
+            self.pool.settle()?;
+            self.index.pages.confirm_root()?;
+            let round = self.plan(holdings);
+            if round.old.is_empty() {
+                // A replica that is taken at its word is yet to be checked.
+                self.index.pages.doubt();
             }
-            self.pool.change(|membership| {
-                for slot in &mut membership.slots {
-                    // A disk that failed and returned meanwhile is another member, and has no copy.
-                    slot.replica = kept.iter().any(|member| member.id == slot.disk && !member.has_failed());
+            let doubts = self.doubts();
+            match self.run(&round, holdings, &mut tally, proceed) {
+                Ok(true) if !round.old.is_empty() && round.old.iter().all(|disk| !disk.has_failed()) => {
+                    self.dispelled.store(doubts, SeqCst);
+                    return self.discard_unmarked_copies(holdings).map(|()| tally);
                 }
-            })?;
-            Ok(true)
-        });
-        if copied.inspect_err(|_| self.index.pages.needs_mirroring.store(true, SeqCst))? {
-            self.discard_unmarked_copies()?;
+                Ok(_) => {}
+                Err(Error::Stopped) => return Err(Error::Stopped),
+                Err(error) => {
+                    self.index.pages.doubt();
+                    return Err(error);
+                }
+            }
         }
-        Ok(tally)
     }
 
-    /// Deletes the metadata from disks that the labels say are no replicas.
-    pub(crate) fn discard_former_replicas(&self) -> Result<()> {
-        let _no_copy_under_way = self.checkpointing.lock();
-        self.discard_unmarked_copies()
+    /// Disks that lack little go first and alone, since the pool has too few replicas until then.
+    fn plan(&self, holdings: &mut Holdings) -> Round {
+        let old = self.pool.replicas();
+        holdings.retain(|disk, _| old.iter().all(|replica| replica.id != *disk));
+        if self.wanted_replicas(holdings).iter().any(|disk| !is_among(&old, disk)) {
+            self.find_stale_copies(holdings);
+        }
+        let wanted = self.wanted_replicas(holdings);
+        let mut new: Vec<_> = wanted.iter().filter(|disk| !is_among(&old, disk)).cloned().collect();
+        let head_start = |disk: &Arc<Member>| holdings.get(&disk.id).map(|held| held.generation.is_some());
+        let best = new.iter().map(head_start).max().flatten();
+        new.retain(|disk| head_start(disk) == best);
+        Round { old: if best.is_some() { Vec::new() } else { old }, new, wanted }
     }
 
-    fn discard_unmarked_copies(&self) -> Result<()> {
-        self.pool.settle()?;
+    /// A root was written only after its pages, so it says what its disk has.
+    fn find_stale_copies(&self, holdings: &mut Holdings) {
         let (disks, membership) = (self.pool.writers(), self.pool.membership());
-        let former = disks.into_iter().filter(|(slot, _)| !membership.slots[*slot].replica);
-        write_all(&former.map(|(_, member)| member).collect::<Vec<_>>(), discard)
+        let disks = disks
+            .into_iter()
+            .filter(|(slot, _)| !membership.slots[*slot].replica && !membership.slots[*slot].suspect);
+        let disks: Vec<_> = disks.map(|(_, disk)| disk).collect();
+        for (disk, (root, _)) in disks.iter().zip(pages::read_roots(&self.pool, &disks, Caching::Cached)) {
+            let has_pages = |root: &Root| {
+                let last = root.groups.iter().rposition(|entry| entry.sum != 0).unwrap_or(0) as u64;
+                disk.read(|io| io.len(INDEX)).wait().is_ok_and(|len| len > pages::sums_offset(last, false))
+            };
+            let Some(root) = root.filter(has_pages) else { continue };
+            let held = holdings.entry(disk.id).or_default();
+            held.generation = Some(root.generation);
+            for (group, entry) in (0..).zip(&root.groups) {
+                held.groups.entry(group).or_insert(entry.sum);
+            }
+        }
     }
 
-    fn mirror_index(
+    /// Says whether it got to the end. It gives up if other disks may now be the better choice.
+    fn run(
         &self,
-        old: &[Arc<Member>],
-        new: &[Arc<Member>],
+        round: &Round,
+        holdings: &mut Holdings,
         tally: &mut Mirrored,
         proceed: &dyn Fn() -> Result<()>,
-    ) -> Result<()> {
-        let root = self.index.pages.root();
-        let mut all_found = true;
-        for (group, entry) in (0..).zip(&root.groups).filter(|(_, entry)| entry.sum != 0) {
-            proceed()?;
-            let start = sums_offset(group, false);
-            let copies = read_group(old, start, tally);
-            let sums = self.index.pages.sums(group, *entry)?;
-            let places = [(u64::from(entry.second_place), entry.sum)]
-                .into_iter()
-                .chain((2..).zip(sums.iter().copied()));
-            let mut writes = vec![Vec::new(); old.len() + new.len()];
-            for (place, sum) in places.filter(|(_, sum)| *sum != 0) {
-                let offset_bytes = start + place * PAGE_BYTES;
-                let page = |copy: usize| &copies[copy][place as usize * BLOCK_BYTES..][..BLOCK_BYTES];
-                let intact: Vec<bool> = (0..old.len()).map(|copy| page_sum(page(copy)) == sum).collect();
-                let Some(source) = intact.iter().position(|intact| *intact) else {
-                    all_found = false;
-                    continue;
-                };
-                for (disk, writes) in
-                    writes.iter_mut().enumerate().filter(|(disk, _)| intact.get(*disk) != Some(&true))
-                {
-                    writes.push((offset_bytes, page(source).to_vec()));
-                    if let Some(damaged) = old.get(disk) {
-                        damaged.note_bad_blocks(1);
-                        tally.blocks_repaired += 1;
-                    }
-                }
+    ) -> Result<bool> {
+        let (pages, changes) = (&*self.index.pages, self.pool.changes());
+        let disks = [&round.old[..], &round.new].concat();
+        write_all(&disks, restore_files)?;
+        let lesson = pages.targets.teach(&round.new);
+        let mut comparison = Comparison { pages, tally, unmatched: BTreeSet::new() };
+        for group in (0..).take_while(|group| *group < pages.groups()) {
+            proceed()
+                .and_then(|()| self.pool.check_quorum())
+                .and_then(|()| lesson.check_attended(&round.new))?;
+            if !round.new.is_empty() && changes != self.pool.changes()
+                || disks.iter().any(|disk| disk.has_failed())
+            {
+                return Ok(false);
             }
-            for (disk, writes) in old.iter().chain(new).zip(writes).filter(|(_, writes)| !writes.is_empty()) {
-                let write = disk.write_if_room(move |io| {
-                    writes.iter().try_for_each(|(at, page)| io.write(INDEX, *at, &[page], Caching::Cached))
-                });
-                if let Err(full @ Error::Full(_)) = disk.written(write) {
-                    return Err(full);
+            let expected = pages.expected(&pages.take_turn(), group)?;
+            let has_it = |disk: &Arc<Member>| {
+                let held = holdings.get(&disk.id).and_then(|held| held.groups.get(&group));
+                round.old.is_empty() && !expected.is_changing && held == Some(&expected.version)
+            };
+            let due: Vec<_> = disks.iter().filter(|disk| !has_it(disk)).cloned().collect();
+            let is_blank = expected.sums.iter().all(|sum| *sum == 0);
+            if !due.is_empty() && !is_blank && comparison.mend_group(group, &expected.sums, &due)? {
+                for disk in round.new.iter().filter(|disk| !disk.has_failed()) {
+                    holdings.entry(disk.id).or_default().groups.insert(group, expected.version);
                 }
             }
         }
-        let disks = [old, new].concat();
-        write_all(&disks, pages::sync_index)?;
-        if !all_found {
-            // A checkpoint that was cut short leaves free pages that match nothing. Only a walk
+        if !comparison.unmatched.is_empty() {
+            // A checkpoint that a crash cut short leaves free pages that match nothing. Only a walk
             // tells those from pages that are lost, or that a passing error has kept from a copy.
-            let mut working = disks.iter().filter(|disk| !disk.has_failed());
-            working.try_for_each(|disk| self.index.walk(disk))?;
+            self.index.check_unused(comparison.unmatched, proceed)?;
         }
-        for (disk, found) in old.iter().zip(pages::read_roots(&self.pool, old, Caching::Direct)) {
-            if found.0.as_ref() != Some(&*root) || !found.1 {
-                disk.note_bad_blocks(1);
-                tally.blocks_repaired += 1;
-            }
-        }
-        self.index.pages.write_root(&disks)
+        self.mirror_journal(round, &lesson, tally)?;
+        self.mirror_root(round, tally)?;
+        self.pool.settle()?;
+        lesson.finish(&round.new, || self.promote(round)).map(|()| true)
     }
 
-    fn mirror_journal(
-        &self,
-        journal: &journal::Journal,
-        old: &[Arc<Member>],
-        new: &[Arc<Member>],
-        tally: &mut Mirrored,
-    ) -> Result<()> {
-        if journal.is_unsure() {
-            return Err(Error::Unavailable(
-                "the metadata cannot be copied until the last commit succeeds".into(),
-            ));
+    fn mirror_root(&self, round: &Round, tally: &mut Mirrored) -> Result<()> {
+        let pages = &self.index.pages;
+        let turn = pages.take_turn();
+        let mut due = round.new.clone();
+        let (root, is_sure) = (pages.root(), pages.is_root_confirmed());
+        for (disk, (found, whole)) in
+            round.old.iter().zip(pages::read_roots(&self.pool, &round.old, Caching::Direct))
+        {
+            if found.as_ref() != Some(&*root) || !whole {
+                disk.note_bad_blocks(is_sure.into());
+                tally.blocks_repaired += u64::from(is_sure);
+                due.push(disk.clone());
+            }
         }
-        let disks = [old, new].concat();
-        let replay = journal::replay(&self.pool, &disks, self.checkpoint_position()?)?;
-        if !replay.ends_like(journal) {
+        due.retain(|disk| !disk.has_failed());
+        write_all(&due, pages.root_writer(&turn))
+    }
+
+    fn mirror_journal(&self, round: &Round, lesson: &Lesson, tally: &mut Mirrored) -> Result<()> {
+        let _files_stay = self.switching.lock();
+        let start = self.checkpoint_position()?;
+        let journal = self.journal.lock();
+        let end = journal.end();
+        lesson.widen();
+        drop(journal);
+        // Only replicas are believed. A stale disk may hold a record that was never acknowledged.
+        let replicas = self.pool.replicas();
+        let replay = journal::replay(&self.pool, &replicas, start, Some(end))?;
+        if !replay.ends_at(end) {
+            self.pool.check_quorum()?;
             // Memory still has what the disks have lost, and a checkpoint will store it again.
             self.journal_damaged.store(true, SeqCst);
             return Err(Error::Damaged(
                 "a record of the journal is damaged on every disk that holds it".into(),
             ));
         }
-        tally.bytes_read += replay.records.len_bytes() * old.len() as u64;
-        for (at, disk) in disks.iter().enumerate() {
+        tally.bytes_read += replay.records.len_bytes() * replicas.len() as u64;
+        for disk in round.old.iter().filter(|disk| !disk.has_failed()) {
             let blocks = replay.records.restore(disk)? / PAGE_BYTES;
-            if at < old.len() && blocks > 0 {
-                disk.note_bad_blocks(blocks);
-                tally.blocks_repaired += blocks;
-            }
+            disk.note_bad_blocks(blocks);
+            tally.blocks_repaired += blocks;
         }
-        Ok(())
+        round.new.iter().filter(|disk| !disk.has_failed()).try_for_each(|disk| replay.records.copy_to(disk))
     }
-}
 
-/// One group of pages from each disk, with zeros for what cannot be read.
-fn read_group(disks: &[Arc<Member>], start: u64, tally: &mut Mirrored) -> Vec<Buffer> {
-    let read = move |io: &Io| {
-        let mut group = Buffer::zeroed(GROUP_BYTES);
-        let count = io.read(INDEX, start, &mut group, Caching::Direct).unwrap_or_else(|_| {
-            let pages = (0..).zip(group.chunks_mut(BLOCK_BYTES));
-            pages
-                .map(|(page, into)| {
-                    io.read(INDEX, start + page * PAGE_BYTES, into, Caching::Direct).unwrap_or(0)
-                })
-                .sum()
-        });
-        Ok((group, count))
-    };
-    let pending: Vec<_> = disks.iter().map(|disk| disk.read(read)).collect();
-    let finish = |(disk, pending): (&Arc<Member>, crate::disk::Pending<(Buffer, usize)>)| {
-        let (group, count) = pending.wait().unwrap_or_else(|error| {
-            disk.note_read_error(&error);
-            (Buffer::zeroed(GROUP_BYTES), 0)
-        });
-        tally.bytes_read += count as u64;
-        group
-    };
-    disks.iter().zip(pending).map(finish).collect()
+    /// Marks the new replicas. Those that are not wanted lose the role only if all that are have been checked.
+    fn promote(&self, round: &Round) -> Result<()> {
+        let is_superfluous = |disk: &Arc<Member>| !is_among(&round.wanted, disk);
+        if round.new.is_empty() && !round.old.iter().any(is_superfluous) {
+            return Ok(());
+        }
+        self.pool.change(|membership| {
+            // A disk that failed and returned meanwhile is another member, and has missed writes.
+            let is_whole = round.wanted.iter().all(|disk| !disk.has_failed());
+            for slot in &mut membership.slots {
+                slot.replica |= round.new.iter().any(|disk| disk.id == slot.disk && !disk.has_failed());
+                slot.replica &=
+                    !(is_whole && round.old.iter().any(|disk| disk.id == slot.disk && is_superfluous(disk)));
+            }
+        })
+    }
+
+    /// Deletes the metadata from disks that the labels say are no replicas, unless it may yet be of use.
+    pub(crate) fn discard_former_replicas(&self) -> Result<()> {
+        self.holdings.try_lock().map_or(Ok(()), |mut holdings| self.discard_unmarked_copies(&mut holdings))
+    }
+
+    fn discard_unmarked_copies(&self, holdings: &mut Holdings) -> Result<()> {
+        self.pool.settle()?;
+        let (disks, membership) = (self.pool.writers(), self.pool.membership());
+        if self.needs_mirroring() {
+            return Ok(());
+        }
+        holdings.clear();
+        let former = disks.into_iter().filter(|(slot, _)| !membership.slots[*slot].replica);
+        write_all(&former.map(|(_, member)| member).collect::<Vec<_>>(), discard)
+    }
 }

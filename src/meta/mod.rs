@@ -4,9 +4,11 @@
 //! ([`Meta::commit`]), and is later folded into the index ([`Meta::checkpoint`]). Batches become
 //! durable in the order that they were applied, so a crash leaves a prefix of them.
 //!
-//! Lock order: `checkpointing`, `journal`, `overlay`, the index's own, the pool's.
+//! Lock order: `holdings`, `checkpointing`, `switching`, `journal`, `overlay`, the index's own, a turn at the
+//! pages, the learners, the pool's.
 
 mod backend;
+mod compare;
 mod gaps;
 mod index;
 mod journal;
@@ -14,9 +16,11 @@ mod key;
 mod mirror;
 mod overlay;
 mod pages;
+mod pieces;
 mod record;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
+mod targets;
 mod view;
 
 use std::sync::Arc;
@@ -25,8 +29,8 @@ use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use compare::Mirrored;
 pub(crate) use key::{Key, Suffix, Table};
-pub(crate) use mirror::Mirrored;
 pub(crate) use overlay::{Layer, Size};
 pub(crate) use view::{Read, Txn, View};
 
@@ -48,6 +52,12 @@ pub(crate) struct Meta {
     /// The records that recovery found, until they are known to be on every replica.
     recovered: Mutex<Option<journal::Records>>,
     checkpointing: Mutex<()>,
+    /// Held to reuse or trim a file of the journal, and to keep that from happening.
+    switching: Mutex<()>,
+    /// Held while replicas are compared or copied.
+    holdings: Mutex<mirror::Holdings>,
+    /// How many doubts about the replicas had come up when the last comparison of them began.
+    dispelled: AtomicU64,
     stage: AtomicU64,
     /// How many batches have been applied since the pool was opened, and how many are durable.
     applied: AtomicU64,
@@ -85,14 +95,14 @@ fn checkpoint_position(index: &Index) -> Result<Position> {
 impl Meta {
     /// Writes the metadata of a new pool.
     pub(crate) fn create(pool: &Arc<Pool>, first: &Layer) -> Result<()> {
-        write_all(&pool.replicas(), mirror::lay_out)?;
+        write_all(&pool.replicas(), mirror::restore_files)?;
         Index::create(Pages::empty(pool.clone()), &[first, &mark(Position::START)])
     }
 
     /// Recovers the latest state, in memory only.
     pub(crate) fn open(pool: Arc<Pool>, cache_bytes: usize) -> Result<Meta> {
         let index = Index::open(Pages::open(pool.clone())?, cache_bytes)?;
-        let replay = journal::replay(&pool, &pool.readable_replicas(), checkpoint_position(&index)?)?;
+        let replay = journal::replay(&pool, &pool.readable_replicas(), checkpoint_position(&index)?, None)?;
         if replay.has_gap {
             let gap = "a record of the journal is damaged on every disk that is present and holds it";
             if pool.access != Access::Salvage {
@@ -101,8 +111,10 @@ impl Meta {
             }
             log::warn!("{gap}; the changes after it are left out");
         }
-        replay.records.damaged().for_each(|disk| disk.note_bad_blocks(1));
-        index.pages.needs_mirroring.fetch_or(replay.records.damaged().next().is_some(), SeqCst);
+        for disk in replay.records.damaged().filter(|disk| pool.is_replica(disk)) {
+            disk.note_bad_blocks(1);
+            index.pages.doubt();
+        }
         let frozen = replay.frozen.map(|(layer, position)| (Arc::new(layer), position));
         Ok(Meta {
             pool,
@@ -116,6 +128,9 @@ impl Meta {
             journal: Mutex::new(replay.journal),
             recovered: Mutex::new(Some(replay.records)),
             checkpointing: Mutex::new(()),
+            switching: Mutex::new(()),
+            holdings: Mutex::default(),
+            dispelled: AtomicU64::new(0),
             stage: AtomicU64::new(0),
             applied: AtomicU64::new(0),
             durable: AtomicU64::new(0),
@@ -189,7 +204,7 @@ impl Meta {
         overlay.pending.iter().take(groups).for_each(|group| group.layer.encode(&mut record));
         drop(overlay);
         also.encode(&mut record);
-        journal.append(&self.pool, record)?;
+        journal.append(&self.pool, &self.index.pages.targets, record)?;
         self.journal_bytes.store(journal.offset_bytes, SeqCst);
         let mut last_batch = self.durable();
         for _ in 0..groups {
@@ -221,6 +236,7 @@ impl Meta {
     pub(crate) fn checkpoint(&self) -> Result<()> {
         let _checkpointing = self.checkpointing.lock();
         self.fold_frozen()?;
+        let switching = self.switching.lock();
         let mut journal = self.journal.lock();
         if let Some(position) = journal.switch() {
             let overlay = &mut *self.overlay.write();
@@ -228,7 +244,7 @@ impl Meta {
             self.journal_bytes.store(0, SeqCst);
         }
         self.journal_damaged.store(false, SeqCst);
-        drop(journal);
+        drop((journal, switching));
         self.fold_frozen()
     }
 
@@ -246,7 +262,7 @@ impl Meta {
 
     /// Gives back the space of journal files that a checkpoint has emptied.
     pub(crate) fn trim_journal(&self) -> Result<()> {
-        let _checkpointing = self.checkpointing.lock();
+        let (_checkpointing, _switching) = (self.checkpointing.lock(), self.switching.lock());
         let mut journal = self.journal.lock();
         if self.overlay.read().frozen.is_some() { Ok(()) } else { journal.trim(&self.pool) }
     }

@@ -5,18 +5,20 @@
 //! is right. The root also holds the database's first page, which is the only one that it rewrites
 //! in place. Writing the root is the single step that moves the index from one state to the next.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
+use super::pieces::{Piece, PieceSize};
+use super::targets::{Part, Targets};
 use crate::disk::twin::{self, Version};
-use crate::disk::{BLOCK_BYTES, Buffer, Caching};
+use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::{Error, Result};
-use crate::pool::{Attempt, META_DIR, Member, Pool, PoolId, write_all};
+use crate::pool::{Attempt, META_DIR, Member, Pool, PoolId};
 use crate::wire::{Wire, crc64, stored};
 
 pub(super) const INDEX: &str = "meta/index";
@@ -74,16 +76,49 @@ pub(super) fn page_offset(page: u64) -> u64 {
     sums_offset(page / GROUP_PAGES, false) + (2 + page % GROUP_PAGES) * PAGE_BYTES
 }
 
+/// The page at an offset, unless one of checksums is there.
+fn page_at(offset_bytes: u64) -> Option<u64> {
+    let (group, place) =
+        (offset_bytes / PAGE_BYTES / (GROUP_PAGES + 2), offset_bytes / PAGE_BYTES % (GROUP_PAGES + 2));
+    Some(group * GROUP_PAGES + place.checked_sub(2)?)
+}
+
+/// Pages by their offset and checksum.
+pub(super) type PageSet = BTreeSet<(u64, u64)>;
+
+/// The right to write to the index or its root. It shows, by offset, the checksum of each page that was written
+/// since the root was published, or zero if that write may have failed.
+pub(super) struct Turn<'a>(MutexGuard<'a, BTreeMap<u64, u64>>);
+
+impl Turn<'_> {
+    pub(super) fn has_drafted(&self, offset_bytes: u64) -> bool {
+        self.0.contains_key(&offset_bytes)
+    }
+}
+
+/// What a group of pages should hold on every replica.
+pub(super) struct Expected {
+    /// The checksum of the group's checksums.
+    pub version: u64,
+    /// Whether pages of it were written since.
+    pub is_changing: bool,
+    /// For each of its places. Zero where anything will do.
+    pub sums: Vec<u64>,
+}
+
 pub(super) struct Pages {
     pub pool: Arc<Pool>,
+    pub targets: Targets,
+    pub piece_size: PieceSize,
+    /// Counts the reasons to think that the replicas differ.
+    pub doubts: Arc<AtomicU64>,
+    drafted: Mutex<BTreeMap<u64, u64>>,
     root: Mutex<Arc<Root>>,
     /// Some replica may hold an older root, whose pages a write could destroy.
     root_unsure: AtomicBool,
     sums: Mutex<LruCache<u64, Arc<[u64]>>>,
-    /// A replica was seen to differ from the others.
-    pub needs_mirroring: AtomicBool,
-    /// Set to read from one disk alone.
-    only: Option<Arc<Member>>,
+    /// Set in a view that fails to read these pages, and blames no disk for anything.
+    shunned: Option<Arc<PageSet>>,
 }
 
 /// The root on each disk, and whether both its copies are good.
@@ -91,7 +126,7 @@ pub(super) fn read_roots(pool: &Pool, disks: &[Arc<Member>], caching: Caching) -
     let pending: Vec<_> =
         disks.iter().map(|disk| disk.read(move |io| twin::read(&**io, ROOT, caching))).collect();
     let decode = |(disk, pending): (&Arc<Member>, crate::disk::Pending<twin::Found>)| {
-        let Ok(found) = pending.wait().inspect_err(|error| disk.note_read_error(error)) else {
+        let Ok(found) = pending.wait().inspect_err(|error| pool.blame_replica(disk, error)) else {
             return (None, false);
         };
         let root = found.newest.and_then(|version| Root::from_bytes(&version.payload));
@@ -109,7 +144,7 @@ impl Pages {
             first_page: vec![0; BLOCK_BYTES],
             groups: vec![],
         };
-        Pages::with_root(pool, root, false)
+        Pages::with_root(pool, root)
     }
 
     /// Takes the newest root. Its pages were on every replica before any of them got it.
@@ -122,26 +157,35 @@ impl Pages {
         let lags = |(root, _): &(Option<Root>, bool)| {
             root.as_ref().is_none_or(|root| root.generation + 1 < newest.generation)
         };
-        Ok(Pages::with_root(pool, newest.clone(), roots.iter().any(lags)))
+        let pages = Pages::with_root(pool, newest.clone());
+        if roots.iter().any(lags) {
+            pages.doubt();
+        }
+        Ok(pages)
     }
 
-    fn with_root(pool: Arc<Pool>, root: Root, needs_mirroring: bool) -> Pages {
+    fn with_root(pool: Arc<Pool>, root: Root) -> Pages {
         Pages {
+            targets: Targets::new(pool.clone()),
             pool,
+            piece_size: PieceSize::new(),
+            doubts: Arc::default(),
+            drafted: Mutex::default(),
             root: Mutex::new(Arc::new(root)),
             root_unsure: AtomicBool::new(true),
             sums: Mutex::new(LruCache::new(CACHED_SUM_PAGES.try_into().expect("not zero"))),
-            needs_mirroring: AtomicBool::new(needs_mirroring),
-            only: None,
+            shunned: None,
         }
     }
 
-    /// The same pages as one disk has them, with nothing cached.
-    pub(super) fn as_held_by(&self, disk: &Arc<Member>) -> Pages {
-        Pages {
-            only: Some(disk.clone()),
-            ..Pages::with_root(self.pool.clone(), Root::clone(&self.root()), false)
-        }
+    /// A view of the present root, in which these pages are lost.
+    pub(super) fn without(&self, pages: Arc<PageSet>) -> Pages {
+        Pages { shunned: Some(pages), ..Pages::with_root(self.pool.clone(), Root::clone(&self.root())) }
+    }
+
+    /// Asks for the replicas to be compared.
+    pub(super) fn doubt(&self) {
+        self.doubts.fetch_add(1, SeqCst);
     }
 
     pub(super) fn root(&self) -> Arc<Root> {
@@ -163,13 +207,20 @@ impl Pages {
         self.sums.lock().put(sum, sums);
     }
 
-    /// Reads one page from the first replica whose copy matches `sum`.
+    /// The disks to try for a page: the replicas, and then any other, which may have been one.
+    pub(super) fn sources(&self) -> Vec<Arc<Member>> {
+        let mut disks = self.pool.readers();
+        disks.sort_by_cached_key(|disk| (!self.pool.is_replica(disk), disk.is_slow(), disk.has_failed()));
+        disks
+    }
+
+    /// Reads one page from the first disk whose copy matches `sum`.
     pub(super) fn read(&self, offset_bytes: u64, sum: u64) -> Result<Buffer> {
         if sum == 0 {
             return Ok(Buffer::zeroed(BLOCK_BYTES));
         }
-        let mut disks = self.only.clone().map_or_else(|| self.pool.readable_replicas(), |disk| vec![disk]);
-        disks.sort_by_key(|disk| (disk.is_slow(), disk.has_failed()));
+        let is_shunned = self.shunned.as_ref().is_some_and(|pages| pages.contains(&(offset_bytes, sum)));
+        let disks = if is_shunned { Vec::new() } else { self.sources() };
         let mut page = Buffer::new(BLOCK_BYTES);
         if disks
             .first()
@@ -178,72 +229,142 @@ impl Pages {
         {
             return Ok(page);
         }
-        let mut turns: VecDeque<_> = disks.into_iter().map(|disk| (disk, false)).collect();
-        while let Some((disk, patient)) = turns.pop_front() {
-            let read = disk.read(move |io| {
-                let mut page = Buffer::zeroed(BLOCK_BYTES);
-                io.read(INDEX, offset_bytes, &mut page, Caching::Nearby).map(|_| page)
-            });
+        let mut turns: VecDeque<_> = disks.into_iter().map(|disk| (disk, None)).collect();
+        while let Some((disk, begun)) = turns.pop_front() {
+            let patient = begun.is_some();
+            let read = begun.unwrap_or_else(|| self.start_read(&disk, offset_bytes, sum));
             match read.wait_if(patient) {
                 Ok(page) if page_sum(&page) == sum => return Ok(page),
-                Ok(_) => disk.note_bad_blocks(1),
                 Err(error) if !patient && error.kind() == io::ErrorKind::WouldBlock => {
-                    turns.push_back((disk, true));
-                    continue;
+                    turns.push_back((disk, Some(read)))
                 }
-                Err(error) => disk.note_read_error(&error),
+                _ => {}
             }
-            self.needs_mirroring.store(true, SeqCst);
         }
         Err(Error::Damaged(format!(
             "no disk that is present has an intact copy of the metadata at byte {offset_bytes}"
         )))
     }
 
-    /// Writes pages that the current root does not refer to, as runs of (offset, bytes).
-    pub(super) fn write(&self, runs: Vec<(u64, Vec<u8>)>) -> Result<()> {
-        self.confirm_root()?;
-        write_all(&self.pool.replicas(), move |io| {
-            runs.iter().try_for_each(|(offset_bytes, bytes)| {
-                io.write(INDEX, *offset_bytes, &[bytes], Caching::Cached)
-            })
-        })
+    /// Damage is noted even if it shows only after the reader has gone to another disk.
+    fn start_read(&self, disk: &Arc<Member>, offset_bytes: u64, sum: u64) -> crate::disk::Pending<Buffer> {
+        let read = disk.read(move |io| {
+            let mut page = Buffer::zeroed(BLOCK_BYTES);
+            io.read(INDEX, offset_bytes, &mut page, Caching::Nearby).map(|_| page)
+        });
+        if self.shunned.is_none() && self.pool.is_replica(disk) {
+            let (disk, doubts) = (disk.clone(), self.doubts.clone());
+            read.when_done(move |page| {
+                match page {
+                    Ok(page) if page_sum(page) == sum => return,
+                    Ok(_) => disk.note_bad_blocks(1),
+                    Err(error) => disk.note_read_error(error),
+                }
+                doubts.fetch_add(1, SeqCst);
+            });
+        }
+        read
     }
 
-    /// Makes the pages written since `attempt` durable, and then `root`.
-    pub(super) fn publish(&self, root: Root, attempt: Attempt) -> Result<()> {
+    pub(super) fn take_turn(&self) -> Turn<'_> {
+        Turn(self.drafted.lock())
+    }
+
+    /// How many groups have pages, those that no root refers to yet included.
+    pub(super) fn groups(&self) -> u64 {
+        let turn = self.take_turn();
+        let drafted = turn.0.last_key_value().map_or(0, |(last, _)| last / sums_offset(1, false) + 1);
+        drafted.max(self.root().groups.len() as u64)
+    }
+
+    pub(super) fn expected(&self, turn: &Turn, group: u64) -> Result<Expected> {
+        let (entry, start) = (self.root().group(group), sums_offset(group, false));
+        let mut sums = [&[0, 0], &*self.sums(group, entry)?].concat();
+        sums[usize::from(entry.second_place)] = entry.sum;
+        let mut is_changing = false;
+        for (offset_bytes, sum) in turn.0.range(start..sums_offset(group + 1, false)) {
+            sums[((offset_bytes - start) / PAGE_BYTES) as usize] = *sum;
+            is_changing = true;
+        }
+        Ok(Expected { version: entry.sum, is_changing, sums })
+    }
+
+    /// Gives up what was written since the root was published. Not every replica may have it.
+    pub(super) fn abandon_draft(&self) {
+        self.drafted.lock().values_mut().for_each(|sum| *sum = 0);
+    }
+
+    /// The free pages that were written in vain, and now match no checksum.
+    pub(super) fn spoilt(&self) -> Vec<u64> {
+        let drafted = self.drafted.lock();
+        drafted
+            .iter()
+            .filter(|(_, sum)| **sum == 0)
+            .filter_map(|(offset_bytes, _)| page_at(*offset_bytes))
+            .collect()
+    }
+
+    /// Durably writes pages that the current root does not refer to, by ascending offset.
+    pub(super) fn write<'a>(
+        &self,
+        pages: impl Iterator<Item = (u64, &'a [u8])>,
+        attempt: Attempt,
+    ) -> Result<()> {
         self.confirm_root()?;
-        write_all(&self.pool.replicas(), sync_index)?;
-        self.pool.conclude(attempt)?;
-        let old = std::mem::replace(&mut *self.root.lock(), Arc::new(root));
-        self.root_unsure.store(true, SeqCst);
-        self.confirm_root()?;
-        let file_bytes = self.root().file_bytes();
-        if file_bytes < old.file_bytes() {
-            write_all(&self.pool.replicas(), move |io| io.set_len(INDEX, file_bytes))?;
+        let mut pages = pages.peekable();
+        while let Some(piece) = Piece::take(&mut pages, &self.piece_size).map(Arc::new) {
+            let (mut turn, began, job) = (self.take_turn(), self.pool.host.now(), piece.clone());
+            let written = self.targets.write(Part::Pages, move |io| job.write(io));
+            let sum = |page| if written.is_ok() { page_sum(page) } else { 0 };
+            turn.0.extend(piece.pages().map(|(offset_bytes, page)| (offset_bytes, sum(page))));
+            drop(turn);
+            self.piece_size.learn(&piece, self.pool.host.now() - began);
+            written.and_then(|()| self.pool.conclude(attempt))?;
         }
         Ok(())
+    }
+
+    /// Makes `root` durable. Its pages were all written since `attempt`.
+    pub(super) fn publish(&self, root: Root, attempt: Attempt) -> Result<()> {
+        self.confirm_root()?;
+        self.pool.conclude(attempt)?;
+        let (mut turn, file_bytes) = (self.take_turn(), root.file_bytes());
+        let old = std::mem::replace(&mut *self.root.lock(), Arc::new(root));
+        turn.0.clear();
+        self.root_unsure.store(true, SeqCst);
+        drop(turn);
+        self.confirm_root()?;
+        if file_bytes < old.file_bytes() {
+            let _turn = self.take_turn();
+            self.targets.write(Part::Pages, move |io| io.set_len(INDEX, file_bytes))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_root_confirmed(&self) -> bool {
+        !self.root_unsure.load(SeqCst)
     }
 
     /// Makes sure that every replica has the current root.
     pub(super) fn confirm_root(&self) -> Result<()> {
-        if self.root_unsure.load(SeqCst) {
-            let attempt = self.pool.attempt();
+        while !self.is_root_confirmed() {
             self.pool.settle()?;
-            self.write_root(&self.pool.replicas())?;
-            self.pool.conclude(attempt)?;
-            self.root_unsure.store(false, SeqCst);
+            let (attempt, turn) = (self.pool.attempt(), self.take_turn());
+            let root = self.root();
+            self.targets.write(Part::Rest, self.root_writer(&turn))?;
+            drop(turn);
+            self.pool.settle()?;
+            let _turn = self.take_turn();
+            if attempt == self.pool.attempt() && Arc::ptr_eq(&root, &self.root()) {
+                self.root_unsure.store(false, SeqCst);
+            }
         }
         Ok(())
     }
 
-    pub(super) fn write_root(&self, disks: &[Arc<Member>]) -> Result<()> {
+    /// A job that writes the current root.
+    pub(super) fn root_writer(&self, _: &Turn) -> impl Fn(&Io) -> io::Result<()> + Send + Sync + use<> {
         let version = self.root().version();
-        write_all(disks, move |io| twin::write(&**io, META_DIR, ROOT, &version))
+        move |io| twin::write(&**io, META_DIR, ROOT, &version)
     }
-}
-
-/// A failed sync has dropped the pages, so not even a full disk may be answered by syncing again.
-pub(super) fn sync_index(io: &crate::disk::Io) -> io::Result<()> {
-    io.sync(INDEX).map_err(|error| io::Error::other(error.to_string()))
 }

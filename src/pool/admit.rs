@@ -15,8 +15,8 @@ use crate::error::{Error, Result};
 impl Pool {
     pub(super) fn probe_now(&self, path: &Path) -> std::io::Result<Probe> {
         let (host, path) = (self.host.clone(), path.to_owned());
-        Queue::new(&*self.host, 1, self.timeout)
-            .submit(move |_| probe::probe(&*host, &path, Caching::Cached))
+        Queue::new(&self.host, 1, self.timeout)
+            .submit(move || probe::probe(&*host, &path, Caching::Cached))
             .wait()
     }
 
@@ -25,13 +25,16 @@ impl Pool {
         member.write_now(move |io| probe::prepare(&**io, pool, disk))
     }
 
-    /// Takes back a member that had failed or left. It may lack shards, so it starts rebuilding.
+    /// Takes back a member that had failed or left. It may lack shards, so it starts rebuilding. The
+    /// caller begins the epoch, once every disk that has returned is in hand.
     pub(super) fn take_back(&self, path: &Path, disk: DiskId) -> Result<()> {
         let old = self.state.read().attached.get(&disk).cloned();
         let rebuilds = self.access == Access::ReadWrite;
         if !rebuilds && old.as_ref().is_some_and(|old| old.is_readable()) {
             return Ok(());
         }
+        // What a disk missed while it was set aside is all recorded as wanting repair.
+        let is_whole = old.as_ref().is_some_and(|old| old.is_only_slow() && old.aside.get() == Some(&true));
         old.iter().for_each(|old| old.detach());
         let probe = self.probe_now(path).map_err(|error| Error::disk(path, &error))?;
         let (suspect, promised) = match &probe.sight {
@@ -66,7 +69,11 @@ impl Pool {
         // If too many disks left at once, no epoch could mark it, and nothing was acknowledged
         // without it. Its metadata is then as good as any, and may be the last.
         entry.replica &= entry.takes_writes() && is_up_to_date;
-        entry.standing = if entry.replica { Standing::Rebuilding } else { Standing::Stale };
+        entry.standing = match () {
+            () if is_whole && !suspect => Standing::Current,
+            () if entry.replica => Standing::Rebuilding,
+            () => Standing::Stale,
+        };
         self.replica_returns.fetch_add(entry.replica.into(), SeqCst);
         entry.suspect |= suspect;
         state.interrupted = true;
@@ -79,7 +86,7 @@ impl Pool {
         prepared?;
         self.set_trouble(path, None);
         self.events.of_disk(Kind::DISK_RETURNED, path, "the disk is back, and will catch up");
-        self.transit(&mut highest, Consent::Quorum, &|_| {})
+        Ok(())
     }
 
     /// Gives a slot to a blank directory, under a new disk id. A slot past the end is added.
@@ -111,7 +118,7 @@ impl Pool {
             self.state.read().layout().into_iter().find(|row| row.1 == Some(slot)).map(|row| row.0);
         let mut highest = self.transition.lock();
         self.state.write().attached.insert(member.id, member.clone());
-        let changed = self.transit(&mut highest, consent, &|membership| {
+        let edit = |membership: &mut super::Membership| {
             // A disk that cannot even take its label must not cost the slot's old disk its place.
             if member.has_failed() {
                 return;
@@ -121,7 +128,8 @@ impl Pool {
                 Some(old) => *old = entry.clone(),
                 None => membership.slots.push(entry.clone()),
             }
-        });
+        };
+        let changed = self.transit_unless_disks_leave(&mut highest, consent, &edit);
         let mut state = self.state.write();
         if state.membership.slot_of(member.id).is_none() {
             state.attached.remove(&member.id);
@@ -172,7 +180,7 @@ impl Pool {
 
     /// Puts a blank directory in a failed disk's place, or into the `chosen` slot.
     pub(crate) fn replace(&self, path: &Path, chosen: Option<usize>) -> Result<()> {
-        let watcher = self.watcher.lock();
+        let watcher = self.stop_watching();
         let own = self.slot_at(path).ok();
         if own.is_some_and(|slot| self.writer(slot).is_some()) && chosen.is_none() {
             return Ok(());
@@ -200,7 +208,7 @@ impl Pool {
     }
 
     pub(crate) fn add(&self, path: &Path) -> Result<()> {
-        let watcher = self.watcher.lock();
+        let watcher = self.stop_watching();
         let probe = self.claim(path)?;
         let slots = &self.membership().slots;
         let slot = slots.iter().position(|slot| slot.standing == Standing::Vacant).unwrap_or(slots.len());
@@ -214,7 +222,7 @@ impl Pool {
 
     /// Drops a slot that no segment refers to any more, and empties its directory.
     pub(crate) fn vacate(&self, slot: usize) -> Result<()> {
-        let _not_watching = self.watcher.lock();
+        let _not_watching = self.stop_watching();
         // A replacement may have taken the slot since it was emptied, and have new shards.
         if !self.membership().slots[slot].draining {
             return Ok(());
@@ -263,7 +271,7 @@ impl Pool {
 
     /// Stops using a disk at its owner's wish.
     pub(crate) fn take_offline(&self, slot: usize) -> Result<()> {
-        let _not_watching = self.watcher.lock();
+        let _not_watching = self.stop_watching();
         self.change(|membership| membership.slots[slot].offline = true)?;
         let disk = self.membership().slots[slot].disk;
         let member = self.state.read().attached.get(&disk).cloned();

@@ -18,7 +18,7 @@ use crate::error::{Error, Result, at};
 pub(super) fn probe_all(settings: &Settings, lock: bool) -> Result<Vec<io::Result<Probe>>> {
     let look = |path: &PathBuf| {
         let (host, path) = (settings.host.clone(), path.clone());
-        Queue::new(&*settings.host, 1, settings.timeout).submit(move |_| {
+        Queue::new(&settings.host, 1, settings.timeout).submit(move || {
             let first = probe::probe(&*host, &path, Caching::Cached)?;
             if !lock || !matches!(first.sight, Sight::Labelled { .. }) {
                 return Ok((first, Lock::Unsupported));
@@ -229,6 +229,8 @@ impl Pool {
         let state = State {
             membership: Arc::new(membership),
             interrupted: true,
+            outage: Default::default(),
+            has_writers: false,
             attached: BTreeMap::new(),
             sites,
             spares,
@@ -240,7 +242,8 @@ impl Pool {
             events: settings.events.clone(),
             timeout: settings.timeout,
             spare_after: settings.spare_after,
-            state: RwLock::new(state),
+            state: Arc::new(RwLock::new(state)),
+            looking_for_waiters: Mutex::default(),
             transition: Mutex::default(),
             watcher: Mutex::default(),
             counters: Mutex::default(),
@@ -277,10 +280,12 @@ impl Pool {
             path: path.to_owned(),
             mount_depth: probe.mount_depth,
             counters: self.counters(id),
-            disk: Disk::new(&*self.host, probe.directory, self.timeout),
+            disk: Disk::new(&self.host, probe.directory, self.timeout),
             reserve: Arc::default(),
             space: Mutex::new(probe.space),
             failure: OnceLock::new(),
+            aside: OnceLock::new(),
+            pool: Arc::downgrade(&self.state),
             detached: AtomicBool::new(false),
             events: self.events.clone(),
         })
@@ -291,7 +296,7 @@ impl Pool {
         self.check_writable()?;
         // A disk that cannot be written is marked by this, and left out below.
         let _ = self.prepare_all();
-        self.change(|_| {}).map_err(|error| match (&error, self.causes_of_failure()) {
+        self.begin_epoch().map_err(|error| match (&error, self.causes_of_failure()) {
             (Error::Unavailable(_), Some(causes)) => Error::Unavailable(format!("{error}. {causes}")),
             (Error::ReadOnly(_), Some(causes)) => Error::ReadOnly(format!("{error}. {causes}")),
             _ => error,

@@ -28,7 +28,12 @@ pub(crate) struct Attempt(u64);
 
 impl Pool {
     pub(crate) fn attempt(&self) -> Attempt {
-        Attempt(self.replica_returns.load(SeqCst))
+        Attempt(self.replica_returns())
+    }
+
+    /// How often a disk has come back and stayed a replica.
+    pub(crate) fn replica_returns(&self) -> u64 {
+        self.replica_returns.load(SeqCst)
     }
 
     /// Makes sure that every disk which is still a replica has all that was written to the
@@ -43,14 +48,23 @@ impl Pool {
         }
     }
 
-    /// Marks every disk that has failed as stale. Call it after a write and before relying on it.
+    /// Marks every disk that has failed as stale. Call it after a write and before relying on it. It waits some
+    /// seconds for disks that left together.
     pub(crate) fn settle(&self) -> Result<()> {
         self.check_access()?;
-        if self.is_settled() {
+        while !self.is_settled() {
+            self.wait_for_disks();
+            self.try_to_settle()?;
+        }
+        Ok(())
+    }
+
+    /// Does what [`Pool::settle`] can without waiting.
+    pub(super) fn try_to_settle(&self) -> Result<()> {
+        if self.check_access().is_err() || self.is_settled() {
             return Ok(());
         }
-        let mut promised = self.transition.lock();
-        if self.is_settled() { Ok(()) } else { self.transit(&mut promised, Consent::Quorum, &|_| {}) }
+        self.settle_unless_waiting(&mut self.transition.lock())
     }
 
     pub(super) fn is_settled(&self) -> bool {
@@ -63,38 +77,73 @@ impl Pool {
 
     /// Begins an epoch in which the membership is as `edit` leaves it. `edit` may run several times.
     pub(crate) fn change(&self, edit: impl Fn(&mut Membership)) -> Result<()> {
-        self.transit(&mut self.transition.lock(), Consent::Quorum, &edit)
+        self.check_access()?;
+        loop {
+            self.wait_for_disks();
+            if self.try_epoch(&mut self.transition.lock(), Consent::Quorum, &edit)? {
+                break;
+            }
+        }
+        self.settle()
     }
 
-    pub(super) fn transit(
+    /// Begins an epoch with the disks that are there, and waits for no other.
+    pub(super) fn begin_epoch(&self) -> Result<()> {
+        let mut promised = self.transition.lock();
+        // Each attempt that fails has lost a disk, so this ends.
+        while !self.try_epoch(&mut promised, Consent::Quorum, &|_| {})? || self.state.read().interrupted {}
+        Ok(())
+    }
+
+    /// Like [`Pool::change`], for a caller that cannot wait. It gives up if disks leave together meanwhile.
+    pub(super) fn transit_unless_disks_leave(
         &self,
         promised: &mut Epoch,
         consent: Consent,
         edit: &dyn Fn(&mut Membership),
     ) -> Result<()> {
-        self.check_access()?;
-        // Each round that fails has lost a disk, so this ends.
-        loop {
-            let old = self.membership();
-            let (mut new, members) = self.propose(&old, consent, edit)?;
-            promised.0 += 1;
-            new.begin_epoch(EpochMark { epoch: *promised, tag: self.host.random() });
-            if !self.write_labels(&members, *promised, &old)? {
-                continue;
+        while !self.try_epoch(promised, consent, edit)? {
+            if self.is_waiting_for_disks() {
+                return Err(Error::Unavailable(
+                    "several disks have just gone away; try again in a few seconds".into(),
+                ));
             }
-            // From here the new membership may be what the next mount finds, so it is the one to
-            // build on, but nothing is acknowledged in it until all its members hold it.
-            let new = Arc::new(new);
-            let mut state = self.state.write();
-            (state.membership, state.interrupted) = (new.clone(), true);
-            drop(state);
-            self.changes.fetch_add(1, SeqCst);
-            if self.write_labels(&members, *promised, &new)? {
-                self.state.write().interrupted = false;
-                return Ok(());
-            }
-            return self.transit(promised, Consent::Quorum, &|_| {});
         }
+        self.settle_unless_waiting(promised)
+    }
+
+    fn settle_unless_waiting(&self, promised: &mut Epoch) -> Result<()> {
+        while !self.is_waiting_for_disks() && !self.is_settled() {
+            self.try_epoch(promised, Consent::Quorum, &|_| {})?;
+        }
+        Ok(())
+    }
+
+    /// Says whether the edit was made. Even then a disk may have missed it, which leaves the pool unsettled.
+    fn try_epoch(
+        &self,
+        promised: &mut Epoch,
+        consent: Consent,
+        edit: &dyn Fn(&mut Membership),
+    ) -> Result<bool> {
+        let old = self.membership();
+        let (mut new, members) = self.propose(&old, consent, edit)?;
+        promised.0 += 1;
+        new.begin_epoch(EpochMark { epoch: *promised, tag: self.host.random() });
+        if !self.write_labels(&members, *promised, &old)? {
+            return Ok(false);
+        }
+        // From here the new membership may be what the next mount finds, so it is the one to
+        // build on, but nothing is acknowledged in it until all its members hold it.
+        let new = Arc::new(new);
+        let mut state = self.state.write();
+        (state.membership, state.interrupted, state.outage) = (new.clone(), true, Default::default());
+        drop(state);
+        self.changes.fetch_add(1, SeqCst);
+        if self.write_labels(&members, *promised, &new)? {
+            self.state.write().interrupted = false;
+        }
+        Ok(true)
     }
 
     fn propose(

@@ -12,6 +12,7 @@ pub(crate) struct Kind(&'static str, Level);
 impl Kind {
     pub(crate) const DISK_MISSING: Kind = Kind("disk_missing", Level::Warn);
     pub(crate) const DISK_FAILED: Kind = Kind("disk_failed", Level::Warn);
+    pub(crate) const DISK_SLOW: Kind = Kind("disk_slow", Level::Warn);
     pub(crate) const DISK_ERRORS: Kind = Kind("disk_errors", Level::Warn);
     pub(crate) const DISK_RETURNED: Kind = Kind("disk_returned", Level::Info);
     pub(crate) const DISK_ADOPTED: Kind = Kind("disk_adopted", Level::Info);

@@ -204,6 +204,9 @@ impl Pool {
                 _ if slot.offline => {
                     (DiskState::Missing, Some(format!("it is offline; run `pbfs online {}`", path.display())))
                 }
+                (Some(member), None, _) if member.is_set_aside() => {
+                    (DiskState::Stale, Some("it is slow to answer".into()))
+                }
                 (Some(member), None, _) => {
                     status.total_bytes = member.space().total_bytes;
                     status.free_bytes = member.space().free_bytes;

@@ -8,9 +8,9 @@ mod counters;
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::counters::Counters;
 use self::counters::Fault;
@@ -30,6 +30,9 @@ pub(crate) struct Member {
     pub(super) space: Mutex<Space>,
     /// Why the disk takes no writes. Once set it stays: a disk that returns is a new `Member`.
     pub(super) failure: OnceLock<String>,
+    /// Set if it held writers up, which they do not wait for either. Says whether it had every shard then.
+    pub(super) aside: OnceLock<bool>,
+    pub(super) pool: Weak<RwLock<super::State>>,
     pub(super) detached: AtomicBool,
     pub(super) events: Events,
 }
@@ -83,10 +86,23 @@ impl Member {
         self.disk.submit(job)
     }
 
-    /// Waits for a write, and fails the disk unless it worked or only lacked space.
+    /// Waits for a write, and fails the disk unless it worked or only lacked space. A disk that takes too long
+    /// may be set aside instead.
     pub(crate) fn written<T>(&self, pending: Pending<T>) -> Result<T> {
-        pending.wait().map_err(|error| {
-            if !is_full(&error) {
+        let goes_around =
+            |silence| self.pool.upgrade().is_some_and(|pool| super::outage::go_around(&pool, self, silence));
+        self.judge(pending.wait_for_change(|silence| self.is_set_aside() || goes_around(silence)))
+    }
+
+    /// The same, for a write that no application is waiting for.
+    pub(crate) fn written_patiently<T>(&self, pending: Pending<T>) -> Result<T> {
+        self.judge(pending.wait_for_change(|_| self.is_set_aside()))
+    }
+
+    fn judge<T>(&self, written: io::Result<T>) -> Result<T> {
+        written.map_err(|error| {
+            let was_gone_around = error.kind() == io::ErrorKind::WouldBlock && self.is_set_aside();
+            if !is_full(&error) && !was_gone_around {
                 self.counters.write_errors.fetch_add(1, SeqCst);
                 self.fail(format!("a write failed: {error}"));
             }
@@ -104,7 +120,6 @@ impl Member {
     pub(crate) fn note_read_error(&self, error: &io::Error) {
         match error.kind() {
             io::ErrorKind::WouldBlock | io::ErrorKind::NotConnected => {}
-            io::ErrorKind::TimedOut => self.fail(error.to_string()),
             _ => self.count(Fault::Read, 1, &format!("a read failed: {error}")),
         }
     }
@@ -125,14 +140,36 @@ impl Member {
         }
     }
 
+    pub(super) fn set_aside(&self, is_whole: bool) {
+        if !self.has_failed() && self.aside.set(is_whole).is_ok() {
+            self.events.of_disk(
+                Kind::DISK_SLOW,
+                &self.path,
+                "it is slow to answer, so writes go around it for now",
+            );
+        }
+    }
+
+    pub(super) fn is_set_aside(&self) -> bool {
+        self.aside.get().is_some()
+    }
+
+    pub(super) fn is_only_slow(&self) -> bool {
+        self.is_set_aside() && self.failure.get().is_none()
+    }
+
+    /// Whether it takes no more writes, if only because it was set aside.
     pub(crate) fn has_failed(&self) -> bool {
-        self.failure.get().is_some()
+        self.failure.get().is_some() || self.is_set_aside()
     }
 
     pub(crate) fn check_working(&self) -> Result<()> {
-        self.failure
+        let cause = self
+            .failure
             .get()
-            .map_or(Ok(()), |cause| Err(Error::Disk { path: self.path.clone(), cause: cause.clone() }))
+            .cloned()
+            .or_else(|| self.is_set_aside().then(|| "it is slow to answer".into()));
+        cause.map_or(Ok(()), |cause| Err(Error::Disk { path: self.path.clone(), cause }))
     }
 
     pub(super) fn is_detached(&self) -> bool {
@@ -149,7 +186,7 @@ impl Member {
     }
 
     pub(crate) fn is_readable(&self) -> bool {
-        !self.is_detached() && !self.disk.has_hung()
+        !self.is_detached() && !self.disk.is_silent()
     }
 
     pub(crate) fn space(&self) -> Space {
@@ -171,13 +208,22 @@ pub(crate) fn write_all(
     members: &[Arc<Member>],
     job: impl Fn(&Io) -> io::Result<()> + Send + Sync + 'static,
 ) -> Result<()> {
+    write_each(members, job)
+        .into_iter()
+        .find(|result| matches!(result, Err(Error::Full(_))))
+        .unwrap_or(Ok(()))
+}
+
+/// Runs one job on several disks at once, and says how it went on each.
+pub(crate) fn write_each(
+    members: &[Arc<Member>],
+    job: impl Fn(&Io) -> io::Result<()> + Send + Sync + 'static,
+) -> Vec<Result<()>> {
     let job = Arc::new(job);
     let start = |member: &Arc<Member>| {
         let job = job.clone();
         member.write(move |io| job(io))
     };
     let pending: Vec<_> = members.iter().map(start).collect();
-    let results: Vec<_> =
-        members.iter().zip(pending).map(|(member, pending)| member.written(pending)).collect();
-    results.into_iter().find(|result| matches!(result, Err(Error::Full(_)))).unwrap_or(Ok(()))
+    members.iter().zip(pending).map(|(member, pending)| member.written(pending)).collect()
 }

@@ -4,7 +4,8 @@
 //! - A disk is known by its label. Paths only say where to look.
 //! - Before a write is acknowledged, every disk that missed it is stale in a confirmed epoch
 //!   ([`Pool::settle`]).
-//! - A stale disk's shards may be read, since each block is checked. Its metadata never is.
+//! - A stale disk's shards may be read, since each block is checked. So may pages of its index, but its
+//!   root and its journal are never believed.
 //!
 //! Lock order: `watcher`, `transition`, `state`. No I/O happens under `state`.
 
@@ -19,6 +20,7 @@ mod health;
 mod label;
 mod member;
 mod online;
+mod outage;
 mod placement;
 mod probe;
 mod quorum;
@@ -43,7 +45,7 @@ pub(crate) use event::{Event, Events, Kind};
 pub(crate) use fit::size;
 pub(crate) use health::{DiskRole, DiskState, DiskStatus};
 pub(crate) use label::{DiskId, Epoch, Membership, PoolId, Slot, Standing};
-pub(crate) use member::{Counters, Member, write_all};
+pub(crate) use member::{Counters, Member, write_all, write_each};
 pub(crate) use placement::capacity_bytes;
 pub(crate) use probe::{META_DIR, SHARD_DIR};
 pub(crate) use reserve::Need;
@@ -70,7 +72,7 @@ pub(crate) struct Settings {
     /// How long a disk must be gone before a spare takes its place. `None` is never.
     pub spare_after: Option<Duration>,
     pub access: Access,
-    /// How long one call to a disk may take before the disk has failed.
+    /// How long a disk may complete nothing before it has failed.
     pub timeout: Duration,
     pub events: Events,
 }
@@ -82,10 +84,11 @@ pub(crate) struct Pool {
     pub events: Events,
     timeout: Duration,
     spare_after: Option<Duration>,
-    state: RwLock<State>,
+    state: Arc<RwLock<State>>,
     /// Held while labels are rewritten. Holds the highest epoch promised to any disk seen.
     transition: Mutex<Epoch>,
     watcher: Mutex<watch::Watcher>,
+    looking_for_waiters: Mutex<()>,
     counters: Mutex<BTreeMap<DiskId, Arc<Counters>>>,
     /// Rises whenever a disk joins or leaves.
     changes: AtomicU64,
@@ -97,6 +100,9 @@ struct State {
     membership: Arc<Membership>,
     /// Whether some member may not have the membership in its label yet.
     interrupted: bool,
+    outage: outage::Outage,
+    /// Whether applications may be waiting for writes.
+    has_writers: bool,
     /// Every disk of this pool that is in hand, stale and replaced ones included.
     attached: BTreeMap<DiskId, Arc<Member>>,
     /// The paths to watch, in the pool file's order.
@@ -155,19 +161,30 @@ impl Pool {
         slots.filter_map(|(number, _)| state.writer(number).cloned()).collect()
     }
 
-    /// The disks that metadata may be read from.
+    /// Every disk that can be read, former members included.
+    pub(crate) fn readers(&self) -> Vec<Arc<Member>> {
+        let mut disks: Vec<_> = self.state.read().attached.values().cloned().collect();
+        disks.retain(|member| member.is_readable());
+        disks
+    }
+
+    /// The disks whose root and journal are believed.
     pub(crate) fn readable_replicas(&self) -> Vec<Arc<Member>> {
-        let state = self.state.read();
-        let believed = |disk: DiskId| {
-            let slot = state.membership.slot_of(disk);
-            self.access == Access::Salvage || slot.is_some_and(|slot| state.membership.slots[slot].replica)
-        };
-        state
-            .attached
-            .values()
-            .filter(|member| believed(member.id) && member.is_readable())
-            .cloned()
-            .collect()
+        let mut disks = self.readers();
+        disks.retain(|member| self.access == Access::Salvage || self.is_replica(member));
+        disks
+    }
+
+    pub(crate) fn is_replica(&self, member: &Member) -> bool {
+        let membership = &self.state.read().membership;
+        membership.slot_of(member.id).is_some_and(|slot| membership.slots[slot].replica)
+    }
+
+    /// Counts an error in reading metadata, unless the disk never promised to have any.
+    pub(crate) fn blame_replica(&self, member: &Member, error: &std::io::Error) {
+        if self.is_replica(member) {
+            member.note_read_error(error);
+        }
     }
 
     pub(crate) fn check_writable(&self) -> Result<()> {

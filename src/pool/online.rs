@@ -49,7 +49,7 @@ impl Pool {
                 old = original.path.display()
             )));
         }
-        if self.writer(slot).is_some() {
+        if self.state.read().is_present(slot) {
             return Ok(());
         }
         let is_labelled = seen.as_ref().is_ok_and(|probe| matches!(probe.sight, Sight::Labelled { .. }));
@@ -62,6 +62,8 @@ impl Pool {
         self.expect_at(slot, path);
         self.post_spares(&watcher.spares);
         let taken = self.take_back(path, disk);
+        drop(watcher);
+        let taken = taken.and_then(|()| self.settle());
         if !self.state.read().is_present(slot) {
             return taken.and(Err(Error::Locked(path.clone())));
         }

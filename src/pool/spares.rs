@@ -102,7 +102,7 @@ impl Pool {
         spares.watches.retain(|path, _| paths.contains(path));
         for path in &paths {
             let watch = spares.watches.entry(path.clone()).or_insert_with(|| SpareWatch {
-                queue: Queue::new(&*self.host, 1, self.timeout),
+                queue: Queue::new(&self.host, 1, self.timeout),
                 pending: None,
                 next_deep_look: None,
                 seen: None,
@@ -134,7 +134,7 @@ impl Pool {
     fn look_at_spare(&self, queue: &Queue, path: &Path, is_deep: bool) -> Pending<Probe> {
         let (host, path) = (self.host.clone(), path.to_owned());
         let syncs = is_deep && self.access == Access::ReadWrite;
-        queue.submit(move |_| {
+        queue.submit(move || {
             let probe = probe::probe(&*host, &path, Caching::Cached)?;
             if probe.sight == Sight::Empty {
                 probe.directory.remove(ABSENT_NAME)?;
@@ -207,7 +207,7 @@ impl Pool {
 
     /// Gives a spare to each absent disk at once, as far as there are any.
     pub(crate) fn use_spares(&self) -> Result<()> {
-        let mut watcher = self.watcher.lock();
+        let mut watcher = self.stop_watching();
         self.review_spares(&mut watcher.spares, self.timeout);
         let (layout, listed, membership) = (self.state.read().layout(), self.paths(), self.membership());
         let slots = layout.into_iter().filter(|(path, _)| listed.contains(path)).filter_map(|(_, slot)| slot);

@@ -52,7 +52,10 @@ struct Watch {
 impl Pool {
     /// Looks at every path once, and acts on what is there.
     pub(crate) fn watch(&self, initiative: Initiative) -> Result<()> {
-        let watcher = &mut *self.watcher.lock();
+        self.watch_with(&mut self.watcher.lock(), initiative)
+    }
+
+    pub(super) fn watch_with(&self, watcher: &mut Watcher, initiative: Initiative) -> Result<()> {
         let mut vacancies = Vec::new();
         for (path, seen) in self.look_at_paths(watcher, initiative) {
             let watch = watcher.paths.get_mut(&path).expect("each path that was looked at is watched");
@@ -66,17 +69,19 @@ impl Pool {
                 None => watch.absence.note(Presence::Working, self.host.now()),
             }
         }
-        let settled =
-            if self.access == Access::ReadWrite && !self.is_settled() { self.settle() } else { Ok(()) };
+        // If this fails, so does the one below, unless a disk returns.
+        let _ = self.try_to_settle();
         self.update_outlook(watcher);
         let mut result = Ok(());
         let vacant: Vec<PathBuf> = vacancies.iter().map(|(path, _)| path.clone()).collect();
         for (path, seen) in vacancies {
             result = result.and(self.fill_vacancy(&path, seen, watcher, initiative));
         }
+        let settled = self.try_to_settle();
         self.review_spares(&mut watcher.spares, PATIENCE);
         // Only now, when every disk that has returned is back in its place.
-        for path in vacant.iter().filter(|_| self.access == Access::ReadWrite) {
+        for path in vacant.iter().filter(|_| self.access == Access::ReadWrite && !self.is_waiting_for_disks())
+        {
             self.update_outlook(watcher);
             let is_due = watcher.paths[path].absence.calls_for_a_spare(watcher.outlook, self.spare_after);
             let is_wanted =
@@ -88,7 +93,7 @@ impl Pool {
         if initiative == Initiative::Routine {
             self.announce_spares(&mut watcher.spares);
         }
-        result.and(settled.or_else(|_| self.settle()))
+        result.and(settled)
     }
 
     fn update_outlook(&self, watcher: &mut Watcher) {
@@ -154,7 +159,7 @@ impl Pool {
     }
 
     fn new_watch(&self) -> Watch {
-        let queue = Queue::new(&*self.host, 1, self.timeout);
+        let queue = Queue::new(&self.host, 1, self.timeout);
         Watch {
             queue,
             pending: None,
@@ -167,7 +172,7 @@ impl Pool {
 
     fn look(&self, queue: &Queue, path: &Path, caching: Caching) -> Pending<(Probe, Lock)> {
         let (host, path, id) = (self.host.clone(), path.to_owned(), self.id);
-        queue.submit(move |_| {
+        queue.submit(move || {
             let probe = probe::probe(&*host, &path, caching)?;
             let lock = match &probe.sight {
                 Sight::Labelled { label, .. } if label.pool == id => probe.directory.lock()?,
@@ -193,6 +198,10 @@ impl Pool {
         self.set_trouble(&path, trouble.clone());
         let here = self.state.read().attached.values().find(|m| m.path == path && !m.is_detached()).cloned();
         let Some(member) = here else { return Some((path, seen)) };
+        let is_late = seen.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut);
+        if self.bear_with(&member, is_late) {
+            return None;
+        }
         let (disk, both_copies) = match seen.as_ref().map(|probe| &probe.sight) {
             Ok(Sight::Labelled { label, both_copies }) => (Some(label.disk), *both_copies),
             Ok(Sight::Unlabelled { disk, .. }) => (Some(*disk), true),
@@ -239,7 +248,8 @@ impl Pool {
     /// The slot that a path stands for, if it lacks its disk against its owner's wish.
     fn vacant_slot_at(&self, path: &Path) -> Option<usize> {
         let slot = self.state.read().layout().into_iter().find(|(site, _)| site == path)?.1?;
-        (self.writer(slot).is_none() && !self.membership().slots[slot].offline).then_some(slot)
+        let is_present = self.state.read().is_present(slot);
+        (!is_present && !self.membership().slots[slot].offline).then_some(slot)
     }
 
     fn fill_vacancy(
@@ -250,20 +260,27 @@ impl Pool {
         initiative: Initiative,
     ) -> Result<()> {
         let (requested, now) = (initiative == Initiative::Requested, watcher.outlook.now);
+        // An adoption begins an epoch, which would give up on the disks that are being waited for.
+        let is_gone =
+            |(path, watch): (&PathBuf, &Watch)| watch.looks_empty == 0 && self.vacant_slot_at(path).is_some();
+        let must_wait = self.is_waiting_for_disks() && watcher.paths.iter().any(is_gone);
         let watch = watcher.paths.get_mut(path).expect("each path that was looked at is watched");
         let may_be_taken_back = |probe: &&Probe| match probe.sight {
             Sight::Unlabelled { .. } => requested,
             _ => self.describe(path, &seen).is_none(),
         };
         let found = seen.as_ref().ok().filter(may_be_taken_back).and_then(|probe| self.member_in(probe));
-        let is_awaited = |slot: usize| self.writer(slot).is_none() && !self.membership().slots[slot].offline;
+        let is_awaited =
+            |slot: usize| !self.state.read().is_present(slot) && !self.membership().slots[slot].offline;
         if let Some((slot, disk)) = found.filter(|(slot, _)| is_awaited(*slot)) {
             drop(seen);
             watch.absence.note(Presence::Waiting, now);
-            if !requested && !watch.absence.may_return(watcher.outlook) {
-                return Ok(());
+            if !self.was_only_slow(disk) {
+                if !requested && !self.is_waiting_for_disks() && !watch.absence.may_return(watcher.outlook) {
+                    return Ok(());
+                }
+                watch.absence.note_try(now);
             }
-            watch.absence.note_try(now);
             let taken = self.take_back(path, disk);
             if self.state.read().is_present(slot) {
                 watch.absence.note(Presence::Working, now);
@@ -274,7 +291,8 @@ impl Pool {
         watch.absence.note(if is_silent { Presence::Silent } else { Presence::Gone }, now);
         // A directory that is still being emptied looks blank too, so wait for a second look.
         let is_refused = watch.refusal.as_ref().is_some_and(|refusal| refusal.is_fresh(now));
-        let is_due = watch.looks_empty > 0 && (requested || watch.looks_empty > 1 && !is_refused);
+        let is_due =
+            !must_wait && watch.looks_empty > 0 && (requested || watch.looks_empty > 1 && !is_refused);
         let Some((probe, slot)) = seen.ok().filter(|_| is_due).zip(self.vacant_slot_at(path)) else {
             return Ok(());
         };

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::Store;
 use super::open::{Filling, OpenSegment, unit_bytes};
 use super::seal::Ahead;
-use super::segment::{Head, Piece, Repair, Segment, SegmentId, head_key, repairs, segments, tail};
+use super::segment::{Head, Piece, Place, Repair, Segment, SegmentId, head_key, repairs, segments, tail};
 use super::usage::{emptied, tombstone};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
@@ -21,6 +21,7 @@ use crate::pool::DiskId;
 const TAIL_CHUNK_BYTES: usize = 63 << 10;
 /// A commit seals the open segment rather than copy more than this to every replica.
 const JOURNAL_AT_MOST_BYTES: usize = 4 << 20;
+const SEAL_ATTEMPTS: usize = 3;
 
 #[derive(Clone)]
 struct Closed {
@@ -280,6 +281,34 @@ impl Store {
         Ok(())
     }
 
+    /// Writes the head's shards, again if the disks have changed for the better meanwhile.
+    fn store_shards(&self, committer: &mut Committer, closed: &Closed) -> Result<Segment> {
+        self.pool.settle()?;
+        let mut attempts = 0;
+        loop {
+            let (nonce, ahead) = (committer.head.nonce, committer.ahead.take());
+            let written =
+                self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead, &mut committer.tried);
+            self.pool.settle()?;
+            let has_returned =
+                |place: &Place| place.holder == DiskId(0) && self.pool.writer(place.slot.into()).is_some();
+            attempts += 1;
+            match &written {
+                _ if attempts == SEAL_ATTEMPTS => return written,
+                // Space was held on enough disks, but not on each one that was chosen.
+                Err(Error::Full(_))
+                    if attempts == 1
+                        && self.pool.open_slots().len() > closed.segment.code.spec().shards() =>
+                {
+                    self.pool.measure()
+                }
+                Err(Error::Unavailable(_)) => {}
+                Ok(segment) if segment.places.iter().any(has_returned) => {}
+                _ => return written,
+            }
+        }
+    }
+
     /// Says whether there was a closed segment.
     fn seal_oldest(&self, committer: &mut Committer) -> Result<bool> {
         let Some(closed) = self.log.lock().closed.front().cloned() else { return Ok(false) };
@@ -287,20 +316,7 @@ impl Store {
         let segment = match &committer.written {
             Some(segment) => segment.clone(),
             None => {
-                let (nonce, ahead) = (committer.head.nonce, committer.ahead.take());
-                let mut write = |ahead| {
-                    self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead, &mut committer.tried)
-                };
-                let written = match write(ahead) {
-                    // Space was held on enough disks, but not on each one that was chosen.
-                    Err(Error::Full(_))
-                        if self.pool.open_slots().len() > closed.segment.code.spec().shards() =>
-                    {
-                        self.pool.measure();
-                        write(None)
-                    }
-                    written => written,
-                };
+                let written = self.store_shards(committer, &closed);
                 self.revoke_grant();
                 committer.written.insert(written?).clone()
             }

@@ -58,6 +58,8 @@ pub(crate) struct Inspection {
     blocks: Option<Blocks>,
     /// Counts a bad footer as one.
     pub bad_blocks: u64,
+    /// The disk gave no answer, now or earlier, so all of the shard counts as bad.
+    pub timed_out: bool,
 }
 
 impl Contents {
@@ -67,6 +69,11 @@ impl Contents {
 }
 
 impl Inspection {
+    /// Whether the file gave nothing but errors.
+    pub(crate) fn has_no_blocks(&self) -> bool {
+        self.blocks.is_none()
+    }
+
     pub(crate) fn is_unreadable(&self) -> bool {
         self.blocks.as_ref().is_none_or(|blocks| blocks.bad.len() * BLOCK_BYTES == blocks.bytes.len())
     }
@@ -148,8 +155,14 @@ impl Sealed<'_> {
                         read.push(runs)
                     }
                     Ok(_) => faulty.push(*shard),
+                    Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
+                        self.judge_later(*shard, disk, &pending, |runs| {
+                            runs.iter().map(|run| run.bad.len()).sum()
+                        });
+                        faulty.push(*shard);
+                    }
                     Err(error) => {
-                        disk.note_read_error(&error);
+                        self.note_error(*shard, disk, &error);
                         faulty.push(*shard);
                     }
                 }
@@ -170,6 +183,12 @@ impl Sealed<'_> {
     /// Reads a whole shard from its disk.
     pub(crate) fn inspect(&self, shard: usize, traffic: &mut Traffic) -> Option<Inspection> {
         let (disk, file, len) = (self.holder(shard)?, self.file(shard), self.segment.shard_bytes());
+        let is_stuck = || self.store.suspects.is_stuck(self.segment.id, shard, disk.id);
+        let unreadable =
+            || Inspection { blocks: None, bad_blocks: (len / BLOCK_BYTES) as u64, timed_out: is_stuck() };
+        if is_stuck() {
+            return Some(unreadable());
+        }
         traffic.count(disk.id, file.file_bytes() as usize, 1);
         let read = disk.read(move |io| {
             io.close_files();
@@ -178,11 +197,11 @@ impl Sealed<'_> {
         Some(match read.wait() {
             Ok((blocks, sound)) => {
                 let bad_blocks = blocks.bad.len() as u64 + u64::from(!sound);
-                Inspection { blocks: Some(blocks), bad_blocks }
+                Inspection { blocks: Some(blocks), bad_blocks, timed_out: false }
             }
             Err(error) => {
-                disk.note_read_error(&error);
-                Inspection { blocks: None, bad_blocks: (len / BLOCK_BYTES) as u64 }
+                self.note_error(shard, &disk, &error);
+                unreadable()
             }
         })
     }
@@ -227,9 +246,9 @@ impl Sealed<'_> {
         }
         for (shard, slot, disk, pending) in writes {
             let place = Place { slot: slot as u16, holder: disk.id };
-            let stored = disk.written(pending).and_then(|()| self.record(shard, place));
+            let stored = disk.written_patiently(pending).and_then(|()| self.record(shard, place));
             if stored.is_ok() {
-                self.store.clear_suspicion(self.segment.id, shard);
+                self.store.suspects.clear(self.segment.id, shard, disk.id);
             }
             result = result.and(stored);
             self.store.cache.forget(&self.segment, shard, disk.id, 0..self.segment.shard_bytes());

@@ -23,6 +23,7 @@ pub(crate) mod samples;
 mod seal;
 mod segment;
 mod shard;
+mod suspects;
 mod usage;
 
 use std::collections::{BTreeMap, HashMap};
@@ -36,7 +37,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 pub(crate) use admit::Purpose;
 pub(crate) use files::{Expected, SEGMENTS_PER_RUN, SHARD_DIRS};
 pub(crate) use memory::{LEAST_MEMORY_BYTES, Lease, Memory};
-pub(crate) use mend::{Contents, Traffic};
+pub(crate) use mend::{Contents, Inspection, Traffic};
 pub(crate) use open::Filling;
 pub(crate) use read::{Sealed, Source};
 pub(crate) use segment::{Piece, Repair, Segment, SegmentId, repairs, segments};
@@ -49,7 +50,6 @@ use crate::meta::{Layer, Meta, Read};
 use crate::pool::Pool;
 
 const FOLLOWED_STREAMS: usize = 64;
-const REMEMBERED_SUSPECTS: usize = 4096;
 
 pub(crate) struct Store {
     pub pool: Arc<Pool>,
@@ -72,8 +72,7 @@ pub(crate) struct Store {
     pins: Mutex<BTreeMap<SegmentId, usize>>,
     /// No segment from this one on is deleted, since extents are yet to be moved there.
     awaited_from: AtomicU64,
-    /// Shards in which a read met damage, as a bit for each, until they are recorded.
-    suspects: Mutex<BTreeMap<SegmentId, u32>>,
+    suspects: Arc<suspects::Suspects>,
     repairs_wanted: AtomicU64,
     activity: AtomicU64,
     writing: AtomicBool,
@@ -106,7 +105,7 @@ impl Store {
             deleting: Mutex::default(),
             pins: Mutex::default(),
             awaited_from: AtomicU64::new(u64::MAX),
-            suspects: Mutex::default(),
+            suspects: Arc::default(),
             repairs_wanted: AtomicU64::new(0),
             activity: AtomicU64::new(0),
             writing: AtomicBool::new(false),
@@ -167,28 +166,13 @@ impl Store {
         self.unsealed_size().unjournaled_bytes > self.journal_at_most_bytes()
     }
 
-    fn suspect(&self, id: SegmentId, shard: usize) {
-        let mut suspects = self.suspects.lock();
-        if suspects.len() < REMEMBERED_SUSPECTS {
-            *suspects.entry(id).or_default() |= 1 << shard;
-        }
-    }
-
-    fn clear_suspicion(&self, id: SegmentId, shard: usize) {
-        self.suspects.lock().retain(|other, shards| {
-            *shards &= !(u32::from(*other == id) << shard);
-            *shards != 0
-        });
-    }
-
     pub(crate) fn has_suspects(&self) -> bool {
-        !self.suspects.lock().is_empty()
+        self.suspects.has_unrecorded()
     }
 
     /// Records the damage that reads have met, so that it is repaired even after a restart.
     pub(crate) fn record_suspects(&self) -> Result<()> {
-        let suspects = std::mem::take(&mut *self.suspects.lock());
-        suspects.into_iter().try_for_each(|(id, shards)| self.want_repair(id, shards))
+        self.suspects.take_unrecorded().into_iter().try_for_each(|(id, shards)| self.want_repair(id, shards))
     }
 
     pub(crate) fn want_repair(&self, id: SegmentId, suspects: u32) -> Result<()> {

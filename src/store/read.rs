@@ -13,7 +13,7 @@ use super::open::OpenSegment;
 use super::segment::{Piece, Run, Segment, SegmentId, segments};
 use super::shard::{Blocks, whole_blocks};
 use crate::code::Code;
-use crate::disk::Buffer;
+use crate::disk::{Buffer, Pending};
 use crate::error::{Error, Result};
 use crate::meta::Read;
 use crate::pool::Member;
@@ -196,7 +196,7 @@ impl Sealed<'_> {
     pub(super) fn finish(
         &self,
         shard: usize,
-        disk: &Member,
+        disk: &Arc<Member>,
         range: &Range<usize>,
         fetch: &Fetch,
         patient: bool,
@@ -204,15 +204,44 @@ impl Sealed<'_> {
         let result = fetch.blocks.share(patient);
         match &result {
             Ok(blocks) if blocks.is_intact(range) => return Ok(blocks.clone()),
-            Err(error) if !patient && error.kind() == io::ErrorKind::WouldBlock => return Err(Fault::Slow),
+            Err(error) if !patient && error.kind() == io::ErrorKind::WouldBlock => {
+                self.judge_later(shard, disk, &fetch.blocks, |blocks| blocks.bad.len());
+                return Err(Fault::Slow);
+            }
             Ok(blocks) => disk.note_bad_blocks(
                 blocks.bad.iter().filter(|bad| whole_blocks(range).contains(bad)).count() as u64,
             ),
-            Err(error) => disk.note_read_error(error),
+            Err(error) => self.note_error(shard, disk, error),
         }
         self.store.cache.forget(&self.segment, shard, disk.id, range.clone());
-        self.store.suspect(self.segment.id, shard);
+        self.store.suspects.add(self.segment.id, shard);
         result.map_err(|_| Fault::Unreadable)
+    }
+
+    pub(super) fn note_error(&self, shard: usize, disk: &Member, error: &io::Error) {
+        disk.note_read_error(error);
+        if error.kind() == io::ErrorKind::TimedOut {
+            self.store.suspects.add_stuck(self.segment.id, shard, disk.id);
+        }
+    }
+
+    /// Has damage reported when a slow read ends, since a bad sector can take minutes to give its error.
+    pub(super) fn judge_later<T: 'static>(
+        &self,
+        shard: usize,
+        disk: &Arc<Member>,
+        read: &Pending<T>,
+        bad_blocks: fn(&T) -> usize,
+    ) {
+        let (id, disk, suspects) = (self.segment.id, disk.clone(), self.store.suspects.clone());
+        read.when_done(move |result| {
+            match result.as_ref().map(bad_blocks) {
+                Ok(0) => return,
+                Ok(count) => disk.note_bad_blocks(count as u64),
+                Err(error) => disk.note_read_error(error),
+            }
+            suspects.add(id, shard);
+        });
     }
 
     fn read_run(&self, run: &Run, into: &mut [u8]) -> Result<()> {

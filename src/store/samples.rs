@@ -32,7 +32,11 @@ fn segment() -> Segment {
 fn on_disk<T: Send + 'static>(job: impl FnOnce(&Io, &ShardFile) -> std::io::Result<T> + Send + 'static) -> T {
     let (sim, path) = (Sim::new(0), Path::new("/d"));
     sim.plug(path, sim.new_drive(1 << 30));
-    let disk = Disk::new(&sim, sim.attach(path).expect("it is plugged in"), Duration::MAX);
+    let disk = Disk::new(
+        &(std::sync::Arc::new(sim.clone()) as _),
+        sim.attach(path).expect("it is plugged in"),
+        Duration::MAX,
+    );
     let done = disk.submit(move |io| {
         let file = ShardFile::new(PoolId(3), &segment(), 1);
         io.create_dir(SHARD_DIR)?;

@@ -3,21 +3,27 @@
 //! After each recovery the filesystem must equal the model as it was after some operation, and not
 //! one before the last sync. Faults stay within r disks between one full repair and the next.
 //!
+//! Disks take time, stall, and leave together for seconds, and the process is paused. A disk that is only slow must
+//! never fail. One that left with others and came back with them does not count against r. Once the faults have
+//! ended, the advice of `status` must lead to a healthy pool.
+//!
 //! `PBFS_SEED` replays one life. `PBFS_CRASHES` sets how many crashes to run in all.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::model::Model;
 use super::ops;
-use super::world::{DISK_BYTES, World, path};
+use super::replacing::{AtHand, follow_advice_until};
+use super::world::{DISK_BYTES, World, number_from, path};
 use crate::code::{CodeSpec, Outer};
-use crate::disk::sim::{Drive, Faults, Sim};
+use crate::disk::sim::{Drive, Faults, Mishap, Sim, Speed};
 use crate::error::{Error, Result};
-use crate::maintenance::{Access, Options, Reads, Urgency, Volume};
+use crate::maintenance::{Access, Options, PoolState, Reads, Urgency, Volume};
 use crate::pool::Initiative;
 
 const CRASHES: u64 = 3000;
@@ -31,6 +37,12 @@ struct Life {
     history: Vec<Model>,
     /// The disks that have had a fault since the last full repair.
     impaired: BTreeSet<usize>,
+    /// The disks that have been worse than slow since then.
+    faulty: BTreeSet<usize>,
+    /// How many glitches the pool has got over.
+    glitches: u64,
+    /// Whether a glitch may be due. No other fault comes until it is over.
+    expects_glitch: bool,
     away: BTreeMap<usize, Drive>,
     /// How many disks may be impaired.
     budget: usize,
@@ -49,11 +61,17 @@ impl Life {
         let (code, disks) = shapes[(seed % 4) as usize];
         let sim = Sim::new(seed);
         sim.ignore_sync(ignored_sync);
+        let hard_disk =
+            Speed { operations_per_second: 75 + (seed % 206) as u32, bytes_per_second: 100 << 20 };
+        sim.set_speed(Some(hard_disk).filter(|_| !seed.is_multiple_of(5)));
         Life {
             world: World::create(sim, code, &vec![DISK_BYTES; disks], Some(256 << 10)),
             random: Rng::with_seed(!seed),
             history: vec![Model::new()],
             impaired: BTreeSet::new(),
+            faulty: BTreeSet::new(),
+            glitches: 0,
+            expects_glitch: false,
             away: BTreeMap::new(),
             budget: code.parity,
             in_transit: None,
@@ -76,12 +94,15 @@ impl Life {
             let loses_power = self.random.u8(..5) > 0;
             self.say(format_args!("-- restart, losing power: {loses_power}"));
             self.world.sim.restart(loses_power);
+            self.world.events.lock().clear();
+            (self.glitches, self.expects_glitch) = (self.world.sim.glitches(), false);
             while self.random.u8(..3) == 0 {
                 self.fault();
             }
         }
         let volume = self.open().expect("nothing stops the last mount");
         self.heal(&volume).unwrap();
+        assert!(Model::read(&volume.fs).unwrap() == self.history[0], "healing has changed the files");
         volume.close().unwrap();
         self.world.sim.restart(true);
         while self.impaired.len() < self.budget {
@@ -94,11 +115,16 @@ impl Life {
         );
     }
 
-    /// Lets an error pass only if the process has been stopped, or a disk may be full.
+    /// Whether the process has been stopped, or a glitch has begun.
+    fn is_disturbed(&self) -> bool {
+        self.world.sim.has_stopped() || self.world.sim.glitches() != self.glitches
+    }
+
+    /// Lets an error pass only if the pool is disturbed, or a disk may be full.
     fn excuse<T>(&self, result: Result<T>) -> Option<T> {
         match result {
             Ok(value) => Some(value),
-            Err(_) if self.world.sim.has_stopped() => None,
+            Err(_) if self.is_disturbed() => None,
             Err(Error::Full(_)) if self.crowded => None,
             Err(error) => panic!("unexpected error: {error}"),
         }
@@ -111,6 +137,7 @@ impl Life {
             return self.open();
         }
         let volume = self.excuse(opened)?;
+        volume.pool.expect_writers();
         let found = self.excuse(Model::read(&volume.fs))?;
         assert!(self.history.contains(&found), "the state is no prefix, or lacks something that was synced");
         // Only a mount that got as far as writing has made what it found durable.
@@ -129,17 +156,104 @@ impl Life {
                     while self.random.bool() && volume.store.write_ahead() {}
                 }
                 64..76 => self.sync(volume.fs.sync()),
-                76..80 => self.fault(),
+                76..80 if !self.expects_glitch => self.fault(),
                 80 => {
                     self.say(format_args!("remount"));
                     self.sync(volume.close());
+                    self.world.sim.calm();
+                    self.forget_glitch();
                     let Some(again) = self.open() else { return };
                     volume = again;
                 }
                 81..83 => drop(self.heal(&volume).map_err(|error| self.excuse::<()>(Err(error)))),
                 83 => self.reshape(&volume),
+                84..87 if !self.expects_glitch => self.mishap(),
                 _ => self.maintain(&volume),
             }
+            self.ride_out_glitch(&volume);
+            self.check_blame();
+        }
+    }
+
+    /// Has something strike that passes by itself, in the middle of whatever runs then.
+    fn mishap(&mut self) {
+        let (sim, changes) = (self.world.sim.clone(), self.random.u64(..400) >> self.random.u8(..6));
+        let mut disks = self.members();
+        self.random.shuffle(&mut disks);
+        let mishap = match self.random.u8(..6) {
+            0 => Mishap::Pause(Duration::from_secs(60)),
+            1 => return self.stall(changes as u32),
+            // Unless it takes them all, an outage that outlasts the pool's patience counts against r.
+            2 => {
+                let time = Duration::from_secs(self.random.u64(1..40));
+                Mishap::Glitch(disks.iter().map(|disk| (path(*disk), time + self.moment())).collect())
+            }
+            _ => {
+                disks.retain(|disk| !self.impaired.contains(disk) && Some(*disk) != self.in_transit);
+                if disks.len() < 2 {
+                    return;
+                }
+                disks.truncate(self.random.usize(2..=disks.len()));
+                let time = Duration::from_secs(self.random.u64(1..4));
+                Mishap::Glitch(disks.iter().map(|disk| (path(*disk), time + self.moment())).collect())
+            }
+        };
+        self.say(format_args!("in {changes} changes: {mishap:?}"));
+        self.expects_glitch = matches!(mishap, Mishap::Glitch(_));
+        // A stall would pass the time in which the daemon's other threads see the disks return.
+        self.drives().into_iter().for_each(|drive| sim.faults(drive, |faults| faults.stall_in = None));
+        sim.schedule(changes, mishap);
+    }
+
+    fn moment(&mut self) -> Duration {
+        Duration::from_millis(self.random.u64(..2000))
+    }
+
+    /// A disk that is gone around misses writes, so it counts against r, though it has done nothing wrong.
+    fn stall(&mut self, changes: u32) {
+        let (disk, time) = (self.pick_victim(), Duration::from_secs(self.random.u64(2..18)));
+        self.say(format_args!("{disk:?} stalls for {time:?} in {changes} changes"));
+        for drive in disk.and_then(|disk| self.world.sim.drive_at(&path(disk))).into_iter() {
+            self.world.sim.faults(drive, |faults| faults.stall_in = Some((changes / 8, time)));
+        }
+    }
+
+    /// Does what the daemon would until the disks are back, beside a user who carries on. Then a disk may die.
+    fn ride_out_glitch(&mut self, volume: &Volume) {
+        let sim = self.world.sim.clone();
+        if sim.glitches() == self.glitches {
+            return;
+        }
+        self.say(format_args!("a glitch has begun"));
+        let mut looks_left = 2;
+        while looks_left > 0 && !sim.has_stopped() {
+            looks_left -= u32::from(!sim.is_glitching());
+            let _ = volume.pool.watch(Initiative::Routine);
+            match self.random.u8(..6) {
+                0 => self.operate(volume),
+                1 => self.sync(volume.fs.sync()),
+                _ => {}
+            }
+            sim.wait(Duration::from_millis(500));
+        }
+        if !sim.has_stopped() {
+            self.forget_glitch();
+            while self.random.bool() {
+                self.take_away();
+            }
+        }
+    }
+
+    fn forget_glitch(&mut self) {
+        (self.glitches, self.expects_glitch) = (self.world.sim.glitches(), false);
+        self.world.events.lock().clear();
+    }
+
+    fn check_blame(&self) {
+        let events = std::mem::take(&mut *self.world.events.lock());
+        for event in events.iter().filter(|_| !self.is_disturbed() && !self.crowded) {
+            let is_faulty = self.faulty.iter().any(|disk| event.disk == Some(path(*disk)));
+            assert!(event.kind != "disk_failed" || is_faulty, "a sound disk was failed: {}", event.message);
         }
     }
 
@@ -182,8 +296,17 @@ impl Life {
         (0..MOST_DISKS).filter(|disk| self.world.options.disks.contains(&path(*disk))).collect()
     }
 
-    /// A disk that may suffer without going over the budget.
+    fn drives(&self) -> Vec<Drive> {
+        let plugged = (0..MOST_DISKS).filter_map(|disk| self.world.sim.drive_at(&path(disk)));
+        plugged.chain(self.away.values().copied()).collect()
+    }
+
     fn victim(&mut self) -> Option<usize> {
+        self.pick_victim().inspect(|disk| _ = self.faulty.insert(*disk))
+    }
+
+    /// A disk that may suffer without going over the budget.
+    fn pick_victim(&mut self) -> Option<usize> {
         let mut disks = self.members();
         disks.retain(|disk| Some(*disk) != self.in_transit);
         disks.retain(|disk| self.impaired.len() < self.budget || self.impaired.contains(disk));
@@ -243,8 +366,7 @@ impl Life {
     }
 
     fn uncrowd(&mut self) {
-        let plugged = (0..MOST_DISKS).filter_map(|disk| self.world.sim.drive_at(&path(disk)));
-        for drive in plugged.chain(self.away.values().copied()) {
+        for drive in self.drives() {
             self.world.sim.faults(drive, |faults| faults.foreign_bytes = 0);
         }
         self.crowded = false;
@@ -253,6 +375,7 @@ impl Life {
     /// Brings every disk back or replaces it, and scrubs. The budget for faults then starts anew.
     fn heal(&mut self, volume: &Volume) -> Result<()> {
         self.say(format_args!("heal"));
+        self.check_blame();
         self.uncrowd();
         for (disk, drive) in std::mem::take(&mut self.away) {
             if self.random.bool() { self.world.plug(disk, drive) } else { self.world.swap(disk) }
@@ -262,6 +385,7 @@ impl Life {
         }
         volume.store.drop_cache();
         volume.pool.watch(Initiative::Requested)?;
+        self.check_undisturbed()?;
         // A disk that was replaced and has come back all the same must be emptied first.
         for disk in self.members().into_iter().filter(|disk| Some(*disk) != self.in_transit) {
             let notes = volume
@@ -273,24 +397,32 @@ impl Life {
                 self.world.swap(disk);
             }
         }
+        volume.pool.watch(Initiative::Requested)?;
+        let steps = follow_advice_until(&self.world, volume, AtHand::NewDisks, &|| self.is_disturbed());
+        self.check_undisturbed()?;
+        assert_eq!(volume.fresh_status().state, PoolState::Healthy, "after {steps:?}");
+        // Rot that no read has met is no part of the advice.
         let mut report = volume.scrub()?;
         if report.resumed {
             report = volume.scrub()?;
         }
-        if self.world.sim.has_stopped() {
-            return Err(Error::Stopped);
-        }
+        self.check_undisturbed()?;
         assert!(report.healthy && report.damaged_files.is_empty(), "{report:?} {:?}", volume.status().disks);
         volume.resume_reshaping()?;
+        self.check_undisturbed()?;
         self.finish_transit(volume);
         volume.reclaim()?;
-        if self.world.sim.has_stopped() {
-            return Err(Error::Stopped);
-        }
+        self.check_undisturbed()?;
         self.world.assert_no_stray_shards(volume);
+        self.check_blame();
         self.impaired.clear();
+        self.faulty.clear();
         self.budget = volume.pool.membership().tolerance.into();
         Ok(())
+    }
+
+    fn check_undisturbed(&self) -> Result<()> {
+        if self.is_disturbed() { Err(Error::Stopped) } else { Ok(()) }
     }
 
     fn finish_transit(&mut self, volume: &Volume) {
@@ -337,14 +469,10 @@ impl Life {
             volume.code(),
             self.in_transit
         ));
-        if self.excuse(result).is_some() && !self.world.sim.has_stopped() {
+        if self.excuse(result).is_some() && !self.is_disturbed() {
             self.finish_transit(volume);
         }
     }
-}
-
-fn number_from(variable: &str) -> Option<u64> {
-    std::env::var(variable).ok().map(|value| value.parse().expect("a number"))
 }
 
 fn survives(seed: u64, ignored_sync: Option<String>) -> bool {
@@ -371,7 +499,8 @@ fn a_seed_replays_exactly() {
 }
 
 /// Syncs that matter only in situations too rare for a random life to meet soon.
-const RARE_SITUATIONS: [fn(Sim); 5] = [
+const RARE_SITUATIONS: [fn(Sim); 6] = [
+    super::traps::label_survives_a_killed_process_and_then_a_power_cut,
     super::traps::new_replica_survives_a_power_cut_and_the_loss_of_the_old_ones,
     super::traps::adoption_that_was_cut_short_leaves_a_directory_that_can_be_adopted,
     super::repair::replica_files_that_were_put_back_survive_a_power_cut,

@@ -22,6 +22,15 @@ pub enum AtHand {
 /// Does as `status` says until it has nothing more to say, and returns the steps. A step may fail, as long as
 /// the next ones get further. Stops early only at a step that takes a disk which is not at hand.
 pub fn follow_advice(world: &World, volume: &Volume, at_hand: AtHand) -> Vec<Advice> {
+    follow_advice_until(world, volume, at_hand, &|| false)
+}
+
+pub fn follow_advice_until(
+    world: &World,
+    volume: &Volume,
+    at_hand: AtHand,
+    is_over: &dyn Fn() -> bool,
+) -> Vec<Advice> {
     let (mut steps, mut outcomes) = (Vec::new(), Vec::new());
     let repair = |dir: Option<&Path>| volume.repair(Reads::Minimal, dir, None).map(|report| report.problem);
     loop {
@@ -32,11 +41,16 @@ pub fn follow_advice(world: &World, volume: &Volume, at_hand: AtHand) -> Vec<Adv
             step => step,
         };
         let outcome = match &step {
+            _ if is_over() => return steps,
             Advice::Nothing | Advice::Unlist(_) | Advice::MendSpare(_) => return steps,
             Advice::ReplaceOrBringBack { .. } if at_hand == AtHand::Nothing => return steps,
             Advice::ReplaceOrBringBack { disk, .. } => {
                 world.sim.plug(disk, world.sim.new_drive(DISK_BYTES));
                 repair(Some(disk))
+            }
+            Advice::MakeRoom(disk) => {
+                world.sim.faults(world.sim.drive_at(disk).unwrap(), |faults| faults.foreign_bytes = 0);
+                repair(None)
             }
             Advice::Repair | Advice::WaitForRebuild => repair(None),
             Advice::Online(disk) => volume.online(disk).map(|()| None),

@@ -92,6 +92,8 @@ fn offline_disk_is_left_alone_until_it_is_put_online() {
     volume.offline(&path(0)).unwrap();
     volume.offline(&path(1)).unwrap();
     assert!(refusal(volume.offline(&path(2))).contains("cannot do without"));
+    // So that the power cut below finds nothing unsynced on it.
+    world.plug(0, world.unplug(0));
     let before = world.snapshot(world.drive(0));
     put(&volume, "new", &data);
     let volume = world.crash(volume);

@@ -355,3 +355,20 @@ pub fn adoption_that_was_cut_short_leaves_a_directory_that_can_be_adopted(sim: S
         repair(&volume);
     }
 }
+
+pub fn label_survives_a_killed_process_and_then_a_power_cut(sim: Sim) {
+    let world = World::on(sim);
+    for _ in 0..60 {
+        for loses_power in [false, true] {
+            let (first, mut has_written) = (world.drive(0), false);
+            world.sim.stop_when(move |drive, call, name| {
+                let is_label = drive == first && name.starts_with("label");
+                has_written |= is_label && call == "write";
+                is_label && call == "sync" && has_written
+            });
+            assert!(world.try_open().is_err());
+            world.sim.restart(loses_power);
+        }
+        assert_eq!(note(&world.open(), 0), "");
+    }
+}

@@ -1,20 +1,12 @@
 //! Disks that hang, turn read-only, fail for a moment, or are filled by someone else.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::world::*;
 use crate::disk::sim::Sim;
 use crate::fs::Inode;
 use crate::maintenance::{DiskState, Options, PoolState, Service};
 use crate::store::{Piece, SegmentId};
-
-fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(120);
-    while !holds() {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(20));
-    }
-}
 
 #[test]
 fn reads_and_status_go_around_a_disk_that_never_answers() {

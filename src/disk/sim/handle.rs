@@ -2,12 +2,13 @@
 
 use std::io;
 use std::panic::Location;
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
 use super::media::parent;
 use super::{Drive, DriveState, Machine, Sim};
-use crate::disk::{Caching, Directory, Lock, Space};
+use crate::disk::{BLOCK_BYTES, Caching, Directory, Host, Lock, Space};
 
 pub(super) struct Handle {
     pub sim: Sim,
@@ -32,6 +33,12 @@ impl DriveState {
     fn check_room(&mut self, name: &str, len: usize) -> io::Result<()> {
         let growth = len.saturating_sub(self.media.file(name)?.seen.len()) as u64;
         if growth > 0 && growth > self.free_bytes() { self.full(name) } else { Ok(()) }
+    }
+
+    /// How long a read of this range takes to fail, if it does.
+    fn bad_sector_in(&self, name: &str, offset_bytes: u64, len: usize) -> Option<Duration> {
+        let (file, at, time) = self.faults.bad_sector.as_ref()?;
+        (file == name && (offset_bytes..offset_bytes + len as u64).contains(at)).then_some(*time)
     }
 
     fn free_inodes(&self) -> Option<u64> {
@@ -63,17 +70,32 @@ impl Handle {
         Ok(machine)
     }
 
+    /// Makes a call, and lets the time pass that it takes.
+    fn timed<T>(&self, call: impl FnOnce(&mut Machine) -> io::Result<T>) -> io::Result<T> {
+        let mut machine = self.enter()?;
+        let (result, speed) = (call(&mut machine), machine.speed);
+        let drive = &mut machine.drives[self.drive.0];
+        let time = std::mem::take(&mut drive.work).time(speed);
+        drive.longest_call = drive.longest_call.max(time);
+        drop(machine);
+        if !time.is_zero() {
+            self.sim.sleep(time);
+        }
+        result
+    }
+
     fn look<T>(
         &self,
         may_fail: bool,
         action: impl FnOnce(&mut DriveState) -> io::Result<T>,
     ) -> io::Result<T> {
-        let machine = &mut *self.enter()?;
-        let drive = &mut machine.drives[self.drive.0];
-        if may_fail && drive.faults.read_errors > 0 && machine.random.u8(..) < drive.faults.read_errors {
-            return error(libc::EIO);
-        }
-        action(drive)
+        self.timed(|machine| {
+            let drive = &mut machine.drives[self.drive.0];
+            if may_fail && drive.faults.read_errors > 0 && machine.random.u8(..) < drive.faults.read_errors {
+                return error(libc::EIO);
+            }
+            action(drive)
+        })
     }
 
     fn change(
@@ -82,14 +104,27 @@ impl Handle {
         name: &str,
         action: impl FnOnce(&mut DriveState) -> io::Result<()>,
     ) -> io::Result<()> {
-        let machine = &mut *self.enter()?;
+        self.timed(|machine| {
+            self.meet_faults(machine, call, name).and_then(|()| action(&mut machine.drives[self.drive.0]))
+        })
+    }
+
+    fn meet_faults(&self, machine: &mut Machine, call: &str, name: &str) -> io::Result<()> {
         let triggered = machine.stop_when.as_mut().is_some_and(|trigger| trigger(self.drive, call, name));
         if triggered || machine.stop_in == Some(0) {
             machine.stopped = true;
             return error(libc::EIO);
         }
         machine.stop_in = machine.stop_in.map(|changes| changes - 1);
+        machine.tempt_fate();
         let drive = &mut machine.drives[self.drive.0];
+        if drive.plugged != self.plugged {
+            return error(libc::EIO);
+        }
+        match drive.faults.stall_in.take() {
+            Some((0, time)) => drive.work.stall += time,
+            later => drive.faults.stall_in = later.map(|(changes, time)| (changes - 1, time)),
+        }
         drive.check_errno(name)?;
         if drive.faults.read_only {
             return error(libc::EROFS);
@@ -101,7 +136,7 @@ impl Handle {
             return error(libc::EIO);
         }
         drive.faults.fail_change_in = drive.faults.fail_change_in.map(|changes| changes - 1);
-        action(drive)
+        Ok(())
     }
 
     /// Notes the caller's place in the source, and says whether its sync is to work.
@@ -123,18 +158,33 @@ impl Directory for Handle {
     fn read(&self, name: &str, offset_bytes: u64, into: &mut [u8], _: Caching) -> io::Result<usize> {
         self.look(true, |drive| {
             drive.check_errno(name)?;
+            if let Some(time) = drive.bad_sector_in(name, offset_bytes, into.len()) {
+                drive.work.stall += time;
+                return error(libc::EIO);
+            }
             let rest = drive.media.file(name)?.seen.get(offset_bytes as usize..).unwrap_or_default();
             let count = rest.len().min(into.len());
             into[..count].copy_from_slice(&rest[..count]);
             drive.read_bytes += count as u64;
+            drive.work.add(1, count);
             Ok(count)
         })
     }
 
-    fn write(&self, name: &str, offset_bytes: u64, parts: &[&[u8]], _: Caching) -> io::Result<()> {
+    fn write(&self, name: &str, offset_bytes: u64, parts: &[&[u8]], caching: Caching) -> io::Result<()> {
         self.change("write", name, |drive| {
             let data = parts.concat();
             drive.check_room(name, offset_bytes as usize + data.len())?;
+            drive.written_bytes += data.len() as u64;
+            if drive.bad_sector_in(name, offset_bytes, data.len()).is_some() {
+                drive.faults.bad_sector = None;
+            }
+            let blocks = offset_bytes as usize / BLOCK_BYTES
+                ..(offset_bytes as usize + data.len()).div_ceil(BLOCK_BYTES);
+            match caching {
+                Caching::Direct => drive.work.add(1, data.len()),
+                _ => drive.media.file(name)?.dirty.extend(blocks),
+            }
             if !drive.faults.loses_writes_to.is_some_and(|prefix| name.starts_with(prefix)) {
                 drive.media.file(name)?.write(offset_bytes as usize, data);
             }
@@ -169,6 +219,10 @@ impl Directory for Handle {
     fn sync(&self, name: &str) -> io::Result<()> {
         let honoured = self.honours(Location::caller());
         self.change("sync", name, |drive| {
+            // A seek for each separate run, and a flush.
+            let dirty = std::mem::take(&mut drive.media.file(name)?.dirty);
+            let runs = dirty.iter().filter(|block| !dirty.contains(&(*block + 1))).count();
+            drive.work.add(runs as u32 + 1, dirty.len() * BLOCK_BYTES);
             drive.media.file(name).map(|file| honoured.then(|| file.sync())).map(drop)
         })
     }
@@ -185,6 +239,7 @@ impl Directory for Handle {
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.change("rename", to, |drive| {
             drive.media.file(from)?;
+            drive.faults.bad_sector.take_if(|(name, ..)| name == to);
             let entry = drive.media.names.get(from).copied();
             drive.media.change(vec![(from.into(), None), (to.into(), entry)]);
             Ok(())
@@ -203,6 +258,7 @@ impl Directory for Handle {
         let honoured = self.honours(Location::caller());
         self.change("sync_dir", name, |drive| {
             drive.media.check_dir(name)?;
+            drive.work.add(2, 0);
             if honoured {
                 drive.media.sync_dir(name);
             }

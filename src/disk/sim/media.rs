@@ -1,6 +1,6 @@
 //! One simulated disk: what programs see on it, and what would be left after a power cut.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use fastrand::Rng;
@@ -18,6 +18,8 @@ pub(super) struct File {
     pub seen: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<FileChange>,
+    /// The blocks that are only in the machine's cache, which a sync must write out.
+    pub dirty: BTreeSet<usize>,
 }
 
 fn write_into(bytes: &mut Vec<u8>, at: usize, data: &[u8]) {
@@ -72,6 +74,7 @@ impl File {
             }
         }
         self.seen.clone_from(&self.durable);
+        self.dirty.clear();
     }
 }
 

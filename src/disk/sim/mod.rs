@@ -1,10 +1,11 @@
-//! A machine of simulated disks that fail, hang, rot, fill up and lose power, all from one seed.
+//! A machine of simulated disks that take time, fail, hang, rot, fill up and lose power, all from one seed.
 //!
 //! A power cut drops, tears or reorders whatever was not synced, directory entries included. Unless
 //! threads are asked for, every job runs on its caller's thread, so a seed replays exactly.
 
 mod handle;
 mod media;
+mod time;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -16,6 +17,8 @@ use fastrand::Rng;
 use parking_lot::{Condvar, Mutex};
 
 use self::media::{Entry, Media};
+pub(crate) use self::time::{Mishap, Speed};
+use self::time::{Timeline, Work};
 use super::{Directory, Host};
 
 /// A simulated disk, wherever it is plugged in.
@@ -30,6 +33,10 @@ pub(crate) struct Faults {
     /// Reads and listings fail this many times in 256.
     pub read_errors: u8,
     pub read_only: bool,
+    /// After this many more changes, one takes this much longer.
+    pub stall_in: Option<(u32, Duration)>,
+    /// A read of this byte of this file fails after this long, until the byte is written or the file replaced.
+    pub bad_sector: Option<(String, u64, Duration)>,
     /// Calls wait until this is cleared.
     pub hung: bool,
     /// What other programs have put on the disk.
@@ -56,11 +63,16 @@ struct DriveState {
     plugged: u64,
     lock_holder: Option<u64>,
     read_bytes: u64,
+    written_bytes: u64,
+    /// What the running call has asked of it.
+    work: Work,
+    longest_call: Duration,
 }
 
 struct Machine {
     random: Rng,
-    now: Duration,
+    time: Timeline,
+    speed: Option<Speed>,
     drives: Vec<DriveState>,
     paths: BTreeMap<PathBuf, Drive>,
     /// After this many more changes, on any disk, the process stops.
@@ -71,6 +83,16 @@ struct Machine {
     handles: u64,
     sync_sites: BTreeSet<String>,
     ignored_sync: Option<String>,
+}
+
+impl Machine {
+    fn unplug(&mut self, path: &Path) -> Option<Drive> {
+        let drive = self.paths.remove(path)?;
+        let state = &mut self.drives[drive.0];
+        state.media.lose_power(&mut self.random);
+        (state.plugged, state.lock_holder) = (state.plugged + 1, None);
+        Some(drive)
+    }
 }
 
 type Trigger = Box<dyn FnMut(Drive, &str, &str) -> bool + Send>;
@@ -86,7 +108,8 @@ impl Sim {
     pub(crate) fn new(seed: u64) -> Sim {
         let machine = Machine {
             random: Rng::with_seed(seed),
-            now: Duration::ZERO,
+            time: Timeline::START,
+            speed: None,
             drives: Vec::new(),
             paths: BTreeMap::new(),
             stop_in: None,
@@ -113,6 +136,9 @@ impl Sim {
             plugged: 0,
             lock_holder: None,
             read_bytes: 0,
+            written_bytes: 0,
+            work: Work::default(),
+            longest_call: Duration::ZERO,
         });
         Drive(drives.len() - 1)
     }
@@ -131,12 +157,7 @@ impl Sim {
 
     /// The drive loses its power as it goes.
     pub(crate) fn unplug(&self, path: &Path) -> Option<Drive> {
-        let machine = &mut *self.machine.lock();
-        let drive = machine.paths.remove(path)?;
-        let state = &mut machine.drives[drive.0];
-        state.media.lose_power(&mut machine.random);
-        (state.plugged, state.lock_holder) = (state.plugged + 1, None);
-        Some(drive)
+        self.machine.lock().unplug(path)
     }
 
     pub(crate) fn drive_at(&self, path: &Path) -> Option<Drive> {
@@ -146,11 +167,6 @@ impl Sim {
     pub(crate) fn faults(&self, drive: Drive, edit: impl FnOnce(&mut Faults)) {
         edit(&mut self.machine.lock().drives[drive.0].faults);
         self.woken.notify_all();
-    }
-
-    /// Lets time pass.
-    pub(crate) fn wait(&self, time: Duration) {
-        self.machine.lock().now += time;
     }
 
     pub(crate) fn stop_in(&self, changes: Option<u64>) {
@@ -169,6 +185,7 @@ impl Sim {
     pub(crate) fn restart(&self, loses_power: bool) {
         let machine = &mut *self.machine.lock();
         (machine.stop_in, machine.stop_when, machine.stopped) = (None, None, false);
+        machine.calm();
         for drive in &mut machine.drives {
             (drive.plugged, drive.lock_holder) = (drive.plugged + 1, None);
             if loses_power {
@@ -218,6 +235,10 @@ impl Sim {
         self.machine.lock().drives[drive.0].read_bytes
     }
 
+    pub(crate) fn written_bytes(&self, drive: Drive) -> u64 {
+        self.machine.lock().drives[drive.0].written_bytes
+    }
+
     /// The places in the source that have synced anything so far.
     pub(crate) fn sync_sites(&self) -> BTreeSet<String> {
         self.machine.lock().sync_sites.clone()
@@ -243,7 +264,12 @@ impl Host for Sim {
     }
 
     fn now(&self) -> Duration {
-        self.machine.lock().now + if self.threads { super::clock::running_time() } else { Duration::ZERO }
+        self.machine.lock().time.now()
+            + if self.threads { super::clock::running_time() } else { Duration::ZERO }
+    }
+
+    fn sleep(&self, time: Duration) {
+        if self.threads { std::thread::sleep(time) } else { self.wait(time) }
     }
 
     fn has_threads(&self) -> bool {

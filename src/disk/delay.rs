@@ -1,0 +1,68 @@
+//! Telling a slow disk from a hung one. Nothing here does I/O or reads a clock.
+//!
+//! A disk is judged by its silence: how long it has completed nothing. The age of one call says little, since
+//! a disk that is working through a backlog answers late.
+
+use std::time::Duration;
+
+/// A call that has taken this long makes readers go around the disk.
+pub(super) const SLOW: Duration = Duration::from_secs(1);
+/// Disks that are silent this long at the same time have a cause in common.
+const STALLED: Duration = Duration::from_secs(2);
+/// A silence this long makes writers go around the disk, if the pool can spare it.
+const HOLDS_UP: Duration = Duration::from_secs(3);
+/// How many timeouts any one call may take. A desktop drive tries a bad sector for up to two minutes, and does
+/// nothing else meanwhile.
+const TIMEOUTS_PER_CALL: u32 = 6;
+
+/// How long a call has kept its caller waiting.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Delay {
+    pub age: Duration,
+    /// The end of that time in which the disk completed nothing like it.
+    pub silence: Duration,
+    /// Whether the disk's oldest call reads a file, and so may have met a bad sector.
+    pub behind_read: bool,
+}
+
+impl Delay {
+    pub(super) fn is_slow(self) -> bool {
+        self.age >= SLOW
+    }
+
+    pub(super) fn is_stalled(self) -> bool {
+        self.silence >= STALLED
+    }
+
+    pub(super) fn holds_up_writers(self, timeout: Duration) -> bool {
+        self.silence >= HOLDS_UP || self.age >= timeout
+    }
+
+    pub(super) fn has_hung(self, timeout: Duration) -> bool {
+        self.silence >= timeout && !self.behind_read || self.age >= timeout.saturating_mul(TIMEOUTS_PER_CALL)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn disk_is_judged_by_its_silence_and_given_longer_for_a_bad_sector() {
+        let timeout = Duration::from_secs(20);
+        for (age, silence, behind_read, expected) in [
+            (2, 2, false, (false, false)),
+            (3, 3, false, (true, false)),
+            (19, 1, false, (false, false)),
+            (60, 1, false, (true, false)),
+            (20, 20, false, (true, true)),
+            (119, 119, true, (true, false)),
+            (120, 120, true, (true, true)),
+            (120, 0, false, (true, true)),
+        ] {
+            let delay =
+                Delay { age: Duration::from_secs(age), silence: Duration::from_secs(silence), behind_read };
+            assert_eq!((delay.holds_up_writers(timeout), delay.has_hung(timeout)), expected, "{delay:?}");
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Writers, the daemon's own threads, commands and faults, all at once on real threads.
+//!
+//! A seed fixes what each thread does, but not how they interleave. Each call to a disk takes a moment, which
+//! widens the windows between locks. `PBFS_RACES` sets how many seeds to run, and `PBFS_SEED` picks one.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::world::*;
+use crate::disk::sim::{Sim, Speed};
+use crate::error::Result;
+use crate::fs::Inode;
+use crate::maintenance::{Options, PoolState, Reads, Service, Urgency};
+use crate::pool::Initiative;
+
+const SEEDS: u64 = 2;
+const WRITERS: u64 = 3;
+const FAULTS: usize = 4;
+
+type Files = BTreeMap<String, Vec<u8>>;
+
+/// Makes and deletes files until it is told to stop. Returns those that were synced and not deleted.
+fn write(service: &Service, mut random: Rng, is_over: &AtomicBool) -> Files {
+    let mut synced = Files::new();
+    while !is_over.load(SeqCst) {
+        let len = [10, 5000, 300_000][random.usize(..3)];
+        let (name, data) = (format!("{:016x}", random.u64(..)), bytes(random.u64(..), len));
+        let doomed = random.choice(synced.keys()).filter(|_| synced.len() > 12).cloned();
+        let step = |synced: &mut Files| -> Result<()> {
+            if let Some((name, data)) = doomed.and_then(|name| synced.remove_entry(&name)) {
+                assert!(get(service, &name)? == data, "{name} has the wrong contents");
+                service.fs.unlink(Inode::ROOT, name.as_bytes())?;
+            }
+            try_put(service, &name, &data)?;
+            service.fs.sync()
+        };
+        match step(&mut synced) {
+            Ok(()) => drop(synced.insert(name, data)),
+            Err(error) => {
+                assert_eq!(error.errno(), libc::EIO, "{error}");
+                std::thread::sleep(Duration::from_millis(20));
+            }
+        }
+    }
+    synced
+}
+
+/// Any of these may fail while disks come and go.
+fn maintain(service: &Service, mut random: Rng, is_over: &AtomicBool) {
+    while !is_over.load(SeqCst) {
+        let _ = match random.u8(..8) {
+            0..3 => service.store.checkpoint(),
+            3 => service.store.meta.mirror(&|| Ok(())).map(drop),
+            4 => service.compact(Urgency::Pressing).map(drop),
+            5 => service.store.rest(),
+            6 => service.repair(Reads::Minimal, None, None).map(drop),
+            _ => service.scrub().map(drop),
+        };
+        std::thread::sleep(Duration::from_millis(random.u64(..30)));
+    }
+}
+
+/// One fault, which ends, and the pool's own way back from it.
+fn strike(world: &World, service: &Service, random: &mut Rng) {
+    let mut disks: Vec<usize> = (0..6).collect();
+    random.shuffle(&mut disks);
+    let moment = |random: &mut Rng| std::thread::sleep(Duration::from_millis(random.u64(..600)));
+    moment(random);
+    if random.u8(..3) == 0 {
+        world.swap(disks[0]);
+    } else {
+        let away: Vec<_> =
+            disks[..random.usize(1..=6)].iter().map(|disk| (*disk, world.unplug(*disk))).collect();
+        moment(random);
+        away.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
+    }
+    let _ = service.pool.watch(Initiative::Requested);
+    wait_until("the pool is healthy", || service.fresh_status().state == PoolState::Healthy);
+}
+
+fn race(seed: u64) {
+    println!("seed {seed}");
+    let world = World::on(Sim::new(seed).with_threads());
+    world.sim.set_speed(Some(Speed { operations_per_second: 5000, bytes_per_second: 1 << 30 }));
+    let service = Service::open(Options { automatic: true, ..world.options.clone() }).unwrap();
+    let (mut random, is_over) = (Rng::with_seed(seed), AtomicBool::new(false));
+    let synced: Files = std::thread::scope(|scope| {
+        let (service, is_over) = (&service, &is_over);
+        let forks: Vec<Rng> = (0..=WRITERS).map(|_| random.fork()).collect();
+        let mut forks = forks.into_iter();
+        forks.next().map(|random| scope.spawn(move || maintain(service, random, is_over)));
+        let writers: Vec<_> =
+            forks.map(|random| scope.spawn(move || write(service, random, is_over))).collect();
+        let faults = scope.spawn(|| (0..FAULTS).for_each(|_| strike(&world, service, &mut random))).join();
+        is_over.store(true, SeqCst);
+        assert!(faults.is_ok(), "{:#?}", service.fresh_status());
+        writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
+    });
+    wait_until("the pool is healthy", || service.fresh_status().state == PoolState::Healthy);
+    // A power cut, so that closing puts nothing right.
+    world.sim.stop_in(Some(0));
+    drop(service);
+    world.sim.restart(true);
+    world.sim.set_speed(None);
+    assert!(synced.len() > 3, "the writers got nowhere");
+    world.assert_survives_any_two(&synced.iter().map(|(name, data)| (&**name, &**data)).collect::<Vec<_>>());
+}
+
+#[test]
+fn what_was_synced_survives_writers_jobs_and_faults_that_race() {
+    let seeds = 0..number_from("PBFS_RACES").unwrap_or(SEEDS);
+    number_from("PBFS_SEED").map_or(seeds, |seed| seed..seed + 1).for_each(race);
+}
