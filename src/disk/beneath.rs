@@ -15,6 +15,8 @@ const BTRFS_SUBVOLUME_INODE: u64 = 256;
 /// Added to the depth of a directory that is no mount's root. The first release added nothing, so what it
 /// recorded may be of a mount's root, and is taken to be.
 const BELOW_A_MOUNT: u8 = 128;
+/// Added instead on the system's own filesystem, where most bare mount points are.
+const BELOW_THE_ROOT: u8 = 192;
 
 /// One line of the kernel's mount table.
 #[derive(Debug, Default, PartialEq)]
@@ -23,6 +25,8 @@ struct Mount {
     device: u64,
     /// How deep in its filesystem the mount starts.
     start_depth: usize,
+    /// Whether it is mounted on `/`.
+    is_system: bool,
     kind: String,
     source: String,
 }
@@ -34,8 +38,9 @@ impl Mount {
         let (major, minor) = fields.nth(2)?.split_once(':')?;
         let device = fs::makedev(major.parse().ok()?, minor.parse().ok()?);
         let start_depth = fields.next()?.split('/').filter(|part| !part.is_empty()).count();
+        let is_system = fields.next()? == "/";
         let mut rest = fields.skip_while(|field| *field != "-").skip(1).map(str::to_owned);
-        Some(Mount { device, start_depth, kind: rest.next()?, source: rest.next()? })
+        Some(Mount { device, start_depth, is_system, kind: rest.next()?, source: rest.next()? })
     }
 
     fn filesystem(&self) -> u64 {
@@ -104,7 +109,8 @@ impl Beneath {
         let start_depth = if self.is_subvolume { 0 } else { self.mount.start_depth };
         match self.levels {
             0 => start_depth.min(usize::from(BELOW_A_MOUNT) - 1) as u8,
-            levels => BELOW_A_MOUNT + (levels.min(15) * 8 + start_depth.min(7)) as u8,
+            levels if self.mount.is_system => BELOW_THE_ROOT + levels.min(63) as u8,
+            levels => BELOW_A_MOUNT + (levels.min(7) * 8 + start_depth.min(7)) as u8,
         }
     }
 
@@ -144,7 +150,9 @@ mod tests {
                          21 1 0:40 /d1 /mnt/d1 rw - btrfs /dev/sda rw\n\
                          22 1 0:51 / /tank/a rw - zfs tank/a rw\n\
                          23 1 0:52 / /tank/b rw - zfs tank/deep/b rw\n\
-                         24 1 0:53 / /vat rw - zfs vat rw\n";
+                         24 1 0:53 / /vat rw - zfs vat rw\n\
+                         25 1 8:1 / / rw - ext4 /dev/sdb1 rw\n\
+                         26 1 8:1 /d2 /d2 rw - ext4 /dev/sdb1 rw\n";
 
     #[test]
     fn subvolumes_and_datasets_share_the_space_of_what_they_are_in() {
@@ -152,6 +160,18 @@ mod tests {
         assert!(d0 == d1 && a == b && a != vat && a != d0);
         assert_eq!(Mount::find(TABLE, 2).unwrap().start_depth, 2);
         assert_eq!(Mount::find(TABLE, 1), None);
+    }
+
+    #[test]
+    fn directories_rank_from_a_disk_of_its_own_to_a_bare_mount_point() {
+        let depth = |(id, levels)| {
+            Beneath { mount: Mount::find(TABLE, id).unwrap(), levels, is_subvolume: id == 2 }.mount_depth()
+        };
+        assert_eq!([(24, 0), (2, 0)].map(depth), [0, 0]);
+        let ranks = [(24, 0), (26, 0), (24, 1), (26, 1), (24, 2), (26, 255), (25, 1), (25, 255)].map(depth);
+        assert!(ranks.is_sorted_by(|better, worse| better < worse), "{ranks:?}");
+        // The first release recorded the number of directories above a subvolume or a bind mount's source.
+        assert!(ranks[2] > 100);
     }
 
     #[test]

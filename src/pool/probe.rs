@@ -59,7 +59,7 @@ fn is_ours(name: &str) -> bool {
         || parse_marker(name).is_some()
 }
 
-/// Fails if this process may not read the metadata or list the shards, which would otherwise pass for
+/// Fails if this process may not read the metadata or a sample of the shards, which would otherwise pass for
 /// damage. Any other error is for the readers of those files to go around.
 fn check_allowed(dir: &dyn Directory) -> io::Result<()> {
     fn unless_denied<T: Default>(result: io::Result<T>) -> io::Result<T> {
@@ -68,10 +68,14 @@ fn check_allowed(dir: &dyn Directory) -> io::Result<()> {
             result => result,
         }
     }
-    for name in unless_denied(dir.list(META_DIR, 16))? {
-        unless_denied(dir.read(&format!("{META_DIR}/{name}"), 0, &mut [], Caching::Cached))?;
-    }
-    unless_denied(dir.list(SHARD_DIR, 0)).map(drop)
+    let open_some = |parent: &str, most: usize| {
+        let open = |name: &String| dir.read(&format!("{parent}/{name}"), 0, &mut [], Caching::Cached);
+        unless_denied(dir.list(parent, most))?.iter().try_for_each(|name| unless_denied(open(name)).map(drop))
+    };
+    open_some(META_DIR, 16)?;
+    let runs = unless_denied(dir.list(SHARD_DIR, 64))?;
+    // Sorted, those of shards come before those that only hold an inode.
+    runs.first().map_or(Ok(()), |run| open_some(&format!("{SHARD_DIR}/{run}"), 1))
 }
 
 pub(crate) fn probe(host: &dyn Host, path: &Path, caching: Caching) -> io::Result<Probe> {

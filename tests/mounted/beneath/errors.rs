@@ -40,6 +40,8 @@ fn files_that_may_not_be_opened_are_named_with_the_remedy() {
         ("d[012]/meta/index", "d1/meta/index"),
         ("d[012]/meta/journal.?", "d1/meta/journal.0"),
         ("d[345]/shards", "d4/shards"),
+        ("d[345]/shards/*", "d4/shards/00"),
+        ("d[345]/shards/*/*", "d4/shards/00/0"),
     ] {
         pool.shell(&format!("chmod 0 {hidden}"));
         for call in ["mount mnt", "mount -o ro mnt", "status", "repair", "scrub"] {
@@ -71,10 +73,15 @@ fn files_that_may_not_be_written_are_named_with_the_remedy() {
 }
 
 #[test]
-fn shards_that_may_not_be_opened_are_named_with_the_remedy() {
+fn shard_that_may_not_be_opened_is_named_with_the_remedy() {
     let pool = Pool::filled();
-    pool.shell("chmod 0 d[345]/shards/*/*");
-    assert_explains(&modestly(&pool, "export exported"), &pool.path("d3/shards/00"), DENIED, "chown");
+    // Each disk's sample is the first that its directory lists.
+    pool.shell("cd d3/shards/00; chmod 0 $(ls -U | tail -n +2)");
+    let ran = modestly(&pool, "scrub");
+    ran.ok()
+        .complains(&format!("{}/", pool.path("d3/shards/00").display()))
+        .complains(DENIED)
+        .complains("chown");
 }
 
 #[test]
