@@ -7,11 +7,13 @@ mod disk;
 mod error;
 mod fs;
 mod fuse;
+#[cfg(any(test, fuzzing))]
+mod fuzzing;
 mod maintenance;
 mod meta;
 mod pool;
 #[cfg(any(test, fuzzing))]
-mod samples;
+mod sample;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -20,4 +22,4 @@ mod wire;
 #[doc(hidden)]
 pub use cli::{pbfs_main, repair_main};
 #[cfg(fuzzing)]
-pub use samples::{fuzz, fuzz_seeds};
+pub use fuzzing::{fuzz, fuzz_seeds};

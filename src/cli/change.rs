@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::args::Reshape;
 use super::pool_file::{self, PoolFile};
 use super::units::printable;
-use super::{Verdict, advice, jobs, print, status, unexpected_response};
+use super::{Verdict, advice, long_request, print, status, unexpected_response};
 use crate::control::{Change, Outcome, Request, Response};
 use crate::maintenance::Access;
 
@@ -21,7 +21,7 @@ pub(super) fn reshape(config: Option<&Path>, args: Reshape) -> Outcome<Verdict> 
 fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
     let request = Request::Change(change.clone());
     let Response::Status(mut after) =
-        jobs::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)?
+        long_request::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)?
     else {
         return Err(unexpected_response());
     };

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::pool_file::{self, PoolFile};
 use super::units::{errors, printable};
-use super::{Verdict, jobs, print, print_json, print_json_failure, unexpected_response};
+use super::{Verdict, long_request, print, print_json, print_json_failure, unexpected_response};
 use crate::control::{Outcome, Request, Response};
 use crate::maintenance::{Access, DiskStatus};
 
@@ -35,7 +35,7 @@ pub(super) fn run(config: Option<&Path>, dir: Option<&Path>, json: bool) -> Outc
 /// Returns the disks as they were.
 fn clear(config: Option<&Path>, dir: Option<&Path>) -> Outcome<Vec<DiskStatus>> {
     let request = Request::Clear { dir: dir.map(pool_file::absolute).transpose()? };
-    match jobs::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)? {
+    match long_request::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)? {
         Response::Cleared(disks) => Ok(disks),
         _ => Err(unexpected_response()),
     }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::advice::command_line;
 use super::args::Create;
 use super::pool_file::{self, Draft};
-use super::{Verdict, print, reach, units};
+use super::{Verdict, find_or_open, print, units};
 use crate::code::CodeSpec;
 use crate::control::{Failure, Outcome};
 use crate::error::Error;
@@ -22,7 +22,7 @@ pub(super) fn create(config: Option<&Path>, args: &Create) -> Outcome<Verdict> {
     let warnings =
         maintenance::check_create(&dirs, code, args.segment_size).map_err(|error| match error {
             Error::Locked(disk) => {
-                Failure::usage(format!("{}. Give an empty directory", reach::describe_lock(&disk)))
+                Failure::usage(format!("{}. Give an empty directory", find_or_open::describe_lock(&disk)))
             }
             error => error.into(),
         })?;

@@ -12,10 +12,10 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::daemon::{self, Side};
+use super::find_or_open::{self, Held};
 use super::hooks::Hooks;
 use super::mount_options::MountOptions;
 use super::pool_file::PoolFile;
-use super::reach::{self, Reached};
 use super::{Verdict, args, inherited, logging, mount_point, opened};
 use crate::control::{Dispatcher, Failure, Greeting, Outcome, Phase, Server};
 use crate::fuse::{self, Mount};
@@ -144,11 +144,11 @@ fn open(file: &PoolFile, point: &Path, options: impl Fn() -> Options) -> Outcome
         Ok(()) => Service::open(options()).map(Ok),
         Err(occupied) => Ok(Err(occupied)),
     };
-    match reach::reach(file, is_staying, open)? {
-        Reached::Here(service) => service,
-        Reached::There(client) => Err(Failure::new(format!(
+    match find_or_open::pool(file, is_staying, open)? {
+        Held::Here(service) => service,
+        Held::There(client) => Err(Failure::new(format!(
             "{}. Only one process can have it open; `pbfs status` shows what it is doing",
-            reach::describe(&client.greeting)
+            find_or_open::describe(&client.greeting)
         ))),
     }
 }

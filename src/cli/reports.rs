@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::args::{Reads, Repair};
 use super::pool_file::{self, PoolFile};
 use super::units::{count, duration, printable, size};
-use super::{Verdict, jobs, print, print_json, print_json_failure, unexpected_response};
+use super::{Verdict, long_request, print, print_json, print_json_failure, unexpected_response};
 use crate::control::{Outcome, Request, Response};
 use crate::maintenance::{Access, ExportReport, RepairReport, ScrubReport};
 
@@ -41,7 +41,7 @@ pub(super) fn export(config: Option<&Path>, dir: &Path, json: bool) -> Outcome<V
 
 fn run<R: Report>(config: Option<&Path>, request: Outcome<Request>, json: bool) -> Outcome<Verdict> {
     let report = request
-        .and_then(|request| jobs::run_on_pool(&PoolFile::load(config)?, R::ACCESS, &request))
+        .and_then(|request| long_request::run_on_pool(&PoolFile::load(config)?, R::ACCESS, &request))
         .and_then(|response| R::from_response(response).ok_or_else(unexpected_response));
     match &report {
         Ok(report) if json => print_json(report)?,

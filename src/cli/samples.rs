@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use super::mount_options::MountOptions;
-use crate::samples::Sample;
+use crate::sample::Sample;
 
 pub(crate) fn all() -> Vec<Sample> {
     let check = |bytes: &[u8]| {

@@ -6,8 +6,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::advice::{conclusion, since_scrub};
+use super::find_or_open::{self, Held};
 use super::pool_file::PoolFile;
-use super::reach::{self, Reached};
 use super::units::{duration, errors, name, printable, size};
 use super::{
     Verdict, args, opened, print, print_json, print_json_failure, progress, prometheus, unexpected_response,
@@ -78,9 +78,9 @@ fn look(config: Option<&Path>) -> Outcome<Seen> {
     let file = PoolFile::load(config)?;
     let inspect = || Service::inspect(opened::options(&file, Access::ReadOnly));
     // A daemon that is closing no longer watches the disks, so what it knows may be out of date.
-    match reach::reach(&file, |greeting| greeting.phase != Phase::Closing, inspect)? {
-        Reached::Here(status) => Ok(Seen::unmounted(status)),
-        Reached::There(client) => {
+    match find_or_open::pool(&file, |greeting| greeting.phase != Phase::Closing, inspect)? {
+        Held::Here(status) => Ok(Seen::unmounted(status)),
+        Held::There(client) => {
             let (mount_points, pid) = (mount_points(&client), Some(client.greeting.pid));
             let detached = client.greeting.phase == Phase::Detached && mount_points.is_empty();
             let Response::Status(status) = client.call(&Request::Status)? else {

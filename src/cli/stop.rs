@@ -5,8 +5,8 @@ use std::path::Path;
 use serde_json::json;
 
 use super::advice::command_line;
+use super::find_or_open::{self, Held};
 use super::pool_file::PoolFile;
-use super::reach::{Reached, reach};
 use super::{Verdict, opened, print, print_json, print_json_failure, unexpected_response};
 use crate::control::{Outcome, Request, Response};
 use crate::maintenance::{Access, Service};
@@ -34,7 +34,7 @@ fn stop(config: Option<&Path>) -> Outcome<bool> {
     let file = PoolFile::load(config)?;
     // Only the pool's lock tells of a scrub that is still opening it.
     let inspect = || Service::inspect(opened::options(&file, Access::ReadOnly));
-    let Reached::There(client) = reach(&file, |_| true, inspect)? else { return Ok(false) };
+    let Held::There(client) = find_or_open::pool(&file, |_| true, inspect)? else { return Ok(false) };
     match client.call(&Request::StopScrub)? {
         Response::ScrubStopped { was_running } => Ok(was_running),
         _ => Err(unexpected_response()),

@@ -87,6 +87,7 @@ impl Code {
     /// The code that `spec` names, if it is accepted.
     pub fn new(spec: CodeSpec) -> Result<Code, CodeError> {
         spec.check()?;
+        debug_assert!(spec.instances * base::BaseCode::new(&spec).rows() <= spec::MAX_ROWS);
         Ok(Code::assemble(spec, Construction::new(&spec)))
     }
 

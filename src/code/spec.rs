@@ -8,7 +8,7 @@ use std::fmt;
 use super::CodeError;
 
 const MAX_PARITY: usize = 4;
-const MAX_ROWS: usize = 1024;
+pub(super) const MAX_ROWS: usize = 1024;
 
 /// The inner code, which makes a data shard cheap to repair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -113,7 +113,6 @@ impl CodeSpec {
             let range = if fewest == parity { format!("{parity}") } else { format!("{fewest} to {parity}") };
             return refuse(format!("the number of instances must be {range}, not {instances}"));
         }
-        debug_assert!(instances * super::base::BaseCode::new(self).rows() <= MAX_ROWS);
         Ok(())
     }
 }

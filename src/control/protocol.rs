@@ -1,7 +1,7 @@
 //! The messages on the control socket: one line of JSON each, of bounded length.
 //!
 //! The server opens with a [`Greeting`] or a refusal. The client may then send one [`Request`], and gets one
-//! [`Response`] or [`Failure`] when the work is done. [`super::versions`] says how they may change.
+//! [`Response`] or [`super::Failure`] when the work is done. [`super::versions`] says how they may change.
 
 use std::io::{self, BufRead, Write};
 use std::path::PathBuf;
@@ -10,7 +10,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::CodeChoice;
-use crate::error::Error;
 use crate::maintenance::{DiskStatus, ExportReport, RepairReport, ScrubReport, Status};
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -95,33 +94,6 @@ pub(crate) enum Response {
     Closed,
     /// Everything so far is on disk, but something still holds the filesystem, so the daemon goes on.
     StillInUse,
-}
-
-/// Why a command failed, in the form that crosses between processes.
-#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
-#[error("{message}")]
-pub(crate) struct Failure {
-    pub message: String,
-    /// The call itself was wrong, and nothing was changed.
-    pub wrong_call: bool,
-}
-
-pub(crate) type Outcome<T> = Result<T, Failure>;
-
-impl Failure {
-    pub fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), wrong_call: false }
-    }
-
-    pub fn usage(message: impl Into<String>) -> Self {
-        Self { message: message.into(), wrong_call: true }
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self { wrong_call: matches!(error, Error::Usage(_)), message: error.to_string() }
-    }
 }
 
 pub(super) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {

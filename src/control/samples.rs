@@ -2,7 +2,7 @@
 
 use super::protocol::{MAX_REQUEST_BYTES, Request, receive};
 use super::versions;
-use crate::samples::Sample;
+use crate::sample::Sample;
 
 pub(crate) fn all() -> Vec<Sample> {
     let check = |bytes: &[u8]| {

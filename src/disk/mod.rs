@@ -18,7 +18,7 @@ mod remedy;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod sim;
 mod timed;
-pub(crate) mod twin;
+pub(crate) mod two_copies;
 
 use std::io;
 use std::path::Path;

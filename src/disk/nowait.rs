@@ -19,7 +19,7 @@ use io_uring::{IoUring, opcode, squeue};
 use parking_lot::Mutex;
 use rustix::io::ReadWriteFlags;
 
-use super::queue::SPIN;
+use super::pending::SPIN;
 use super::{AT_ONCE_BYTES, BLOCK_BYTES, Buffer};
 
 /// Enough for every serving thread, after each has left one with a hung disk.

@@ -12,8 +12,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::delay::Delay;
 use super::progress::{Progress, Purpose};
-use super::queue::SPIN;
 
+/// A fast disk answers a small read sooner than a sleeping core wakes, so a reader stays awake this long.
+pub(super) const SPIN: Duration = Duration::from_micros(150);
 const POLL: Duration = Duration::from_millis(50);
 
 /// What a queue shares with its jobs.

@@ -18,8 +18,6 @@ use super::{Caching, Directory, Host, Io};
 
 const CROWDED_FROM_JOBS: usize = 512;
 const THREADS_PER_DISK: usize = 6;
-/// A fast disk answers a small read sooner than a sleeping core wakes, so a reader stays awake this long.
-pub(super) const SPIN: Duration = Duration::from_micros(150);
 
 type Job = Box<dyn FnOnce() + Send>;
 

@@ -2,7 +2,7 @@
 
 use super::node::{Inode, Node, xattrs};
 use super::refuse;
-use super::xattr::set_value;
+use super::xattr_values::set_value;
 use crate::error::Result;
 use crate::meta::{Read, Txn};
 use crate::wire::{Wire, stored};

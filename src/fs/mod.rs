@@ -15,6 +15,7 @@ mod relocate;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod xattr;
+mod xattr_values;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

@@ -2,7 +2,7 @@
 
 use super::acl::Acl;
 use super::node::{self, Counts, Encoding, Entry, Extent, Inode, Listed, Node, Time};
-use crate::samples::Sample;
+use crate::sample::Sample;
 use crate::store::{Piece, SegmentId};
 
 pub(crate) fn all() -> Vec<Sample> {

@@ -14,7 +14,7 @@ use fuser::*;
 use parking_lot::Mutex;
 
 use super::convert::*;
-use super::crew::Crew;
+use super::listeners::Listeners;
 use super::privileges;
 use super::syncs::SyncQueue;
 use crate::error::Result;
@@ -45,7 +45,7 @@ pub(super) struct Adapter {
     silent_open: bool,
     /// Whether each change is committed before its reply. The kernel sees to that only for `write`.
     is_sync: bool,
-    pub crew: Arc<Crew>,
+    pub listeners: Arc<Listeners>,
     syncs: SyncQueue<ReplyEmpty>,
     /// A stack, so that only as many exist as reads have overlapped, and the warmest is used next.
     read_buffers: Mutex<Vec<Vec<u8>>>,
@@ -53,13 +53,13 @@ pub(super) struct Adapter {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, threads: u16, silent_open: bool, is_sync: bool) -> Self {
-        let crew = Arc::new(Crew::new(threads));
+        let listeners = Arc::new(Listeners::new(threads));
         Self {
             fs,
             threads,
             silent_open,
             is_sync,
-            crew,
+            listeners,
             syncs: SyncQueue::new(),
             read_buffers: Mutex::default(),
         }
@@ -67,7 +67,7 @@ impl Adapter {
 
     /// The one place where errors become errno values.
     fn call<T>(&self, operation: impl FnOnce(&Fs) -> Result<T>) -> Answer<T> {
-        self.crew.work(|| self.fs.serve(operation)).map_err(|error| {
+        self.listeners.work(|| self.fs.serve(operation)).map_err(|error| {
             if error.errno() == libc::EIO {
                 log::warn!("{error}");
             }
@@ -107,7 +107,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         match self.call(|fs| fs.lookup(inode(parent), name.as_bytes())) {
             Err(errno) if errno == Errno::ENOENT => send_absent(reply),
             answer => send_entry(reply, answer),
@@ -119,7 +119,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         send_attr(reply, self.call(|fs| fs.getattr(inode(ino))));
     }
 
@@ -141,7 +141,7 @@ impl Filesystem for Adapter {
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, drop_privileges: bool, reply: ReplyAttr,
     ) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         let (atime, mtime) = (atime.map(time), mtime.map(time));
         // `chown(-1, -1)` arrives empty and unchecked. It drops privileges, but only the owner's call may.
         let is_empty = mode.or(uid).or(gid).is_none() && size_bytes.is_none() && atime.or(mtime).is_none();
@@ -168,7 +168,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         self.make(parent, name, &NewNode { rdev, ..new_node(mode, umask, owner) }, reply);
     }
 
@@ -190,7 +190,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         if self.silent_open {
             // The kernel falls back on `mknod`, which needs no `release`.
             return reply.error(Errno::ENOSYS);
@@ -212,7 +212,7 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         send_empty(reply, self.change(|fs| fs.unlink(inode(parent), name.as_bytes())));
     }
 
@@ -242,7 +242,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         let size = size as usize;
         let mut buffer = self.read_buffers.lock().pop().unwrap_or_default();
         buffer.resize(buffer.len().max(size), 0);
@@ -257,7 +257,7 @@ impl Filesystem for Adapter {
         &self, caller: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         const DIRECT_AND_SYNC: i32 = libc::O_DIRECT | libc::O_DSYNC;
         let drop_privileges = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let answer = self.call(|fs| {
@@ -280,7 +280,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         self.sync(reply);
     }
 
@@ -377,7 +377,7 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room_bytes: u32, reply: ReplyXattr) {
-        let _afterwards = self.crew.afterwards();
+        let _afterwards = self.listeners.afterwards();
         send_xattr(reply, room_bytes, self.call(|fs| fs.getxattr(inode(ino), name.as_bytes())));
     }
 

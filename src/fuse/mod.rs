@@ -6,7 +6,7 @@
 
 mod adapter;
 mod convert;
-mod crew;
+mod listeners;
 pub(crate) mod mounts;
 mod privileges;
 mod syncs;
@@ -77,9 +77,9 @@ impl Mount {
             && is_silent_open_safe(&rustix::system::uname().release().to_string_lossy());
         let is_sync = config.mount_options.contains(&MountOption::Sync);
         let adapter = Adapter::new(fs, threads, silent_open, is_sync);
-        let crew = adapter.crew.clone();
+        let listeners = adapter.listeners.clone();
         let mut session = Session::new(adapter, point, &config)?;
-        crew.watch(session.as_fd().try_clone_to_owned()?);
+        listeners.watch(session.as_fd().try_clone_to_owned()?);
         let mount = Self {
             point: point.to_owned(),
             device: mounts::at(point).ok().flatten().map(|entry| entry.device),

@@ -2,7 +2,7 @@
 
 use super::scrub::Progress;
 use super::upkeep::ErrorCounts;
-use crate::samples::Sample;
+use crate::sample::Sample;
 use crate::store::SegmentId;
 
 pub(crate) fn all() -> Vec<Sample> {

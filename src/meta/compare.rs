@@ -91,7 +91,7 @@ impl Comparison<'_> {
             if !pieces.is_empty() {
                 writes.push((
                     disk,
-                    disk.write_if_room(move |io| pieces.iter().try_for_each(|piece| piece.write(io))),
+                    disk.write_if_room(move |io| pieces.iter().try_for_each(|piece| piece.write(io, INDEX))),
                 ));
             }
         }

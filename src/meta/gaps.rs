@@ -4,13 +4,13 @@ use std::io;
 
 use super::pages::{GROUP_PAGES, INDEX, PAGE_BYTES, ROOT, page_offset, page_sum};
 use super::{Meta, journal};
-use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io, twin};
+use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io, two_copies};
 use crate::error::Result;
 use crate::pool::Member;
 
 /// The length of a replica's index, or `None` if it lacks any of its files.
 fn index_bytes(io: &Io) -> io::Result<Option<u64>> {
-    let roots = twin::names(ROOT);
+    let roots = two_copies::names(ROOT);
     let names = roots.iter().map(String::as_str).chain(journal::FILES);
     match names.chain([INDEX]).try_fold(0, |_, name| io.len(name)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),

@@ -8,44 +8,17 @@ use std::io;
 use std::sync::Arc;
 
 use super::overlay::Layer;
-use super::record::{self, HEADER_BYTES, Header};
+use super::record::{self, HEADER_BYTES, Header, Position};
 use super::targets::{Part, Targets};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::{Error, Result, is_full};
 use crate::pool::{Member, Pool, write_all};
-use crate::wire::stored;
 
 pub(super) const FILES: [&str; 2] = ["meta/journal.0", "meta/journal.1"];
 /// The files grow by this much at a time, in real zeros, so that most syncs change no inode.
 pub(super) const STEP_BYTES: u64 = 512 << 10;
 /// The most for one write, so that a slow disk shows progress.
 const CALL_BYTES: usize = 4 << 20;
-
-stored! {
-    /// Where the next record goes, apart from its offset.
-    #[derive(Copy)]
-    pub(super) struct Position {
-        pub second_file: bool,
-        pub sequence: u64,
-        pub link: u64,
-    }
-}
-
-impl Position {
-    pub(super) const START: Position = Position { second_file: false, sequence: 1, link: 0 };
-
-    fn file(&self) -> usize {
-        usize::from(self.second_file)
-    }
-
-    fn switched(self) -> Position {
-        Position { second_file: !self.second_file, ..self }
-    }
-
-    fn after(self, header: &Header) -> Position {
-        Position { sequence: header.sequence + 1, link: header.sum, ..self }
-    }
-}
 
 pub(super) struct Journal {
     next: Position,

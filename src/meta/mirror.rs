@@ -13,7 +13,7 @@ use super::compare::{Comparison, Mirrored};
 use super::pages::{self, INDEX, PAGE_BYTES, Root};
 use super::targets::{Lesson, is_among};
 use super::{Meta, journal};
-use crate::disk::{Caching, Io, twin};
+use crate::disk::{Caching, Io, two_copies};
 use crate::error::{Error, Result};
 use crate::pool::{DiskId, META_DIR, Member, write_all};
 
@@ -47,7 +47,7 @@ pub(super) fn restore_files(io: &Io) -> std::io::Result<()> {
 }
 
 fn discard(io: &Io) -> std::io::Result<()> {
-    let roots = twin::names(pages::ROOT);
+    let roots = two_copies::names(pages::ROOT);
     roots.iter().map(String::as_str).chain([INDEX]).chain(journal::FILES).try_for_each(|name| io.remove(name))
 }
 

@@ -35,9 +35,10 @@ pub(crate) use overlay::{Layer, Size};
 pub(crate) use view::{Read, Txn, View};
 
 use self::index::Index;
-use self::journal::{Journal, Position};
+use self::journal::Journal;
 use self::overlay::Overlay;
 use self::pages::Pages;
+use self::record::Position;
 use crate::error::{Error, Result};
 use crate::pool::{Access, Pool, write_all};
 

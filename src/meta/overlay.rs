@@ -5,8 +5,8 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::journal::Position;
 use super::key::Key;
+use super::record::Position;
 use crate::wire::Wire;
 
 /// What a map entry and its two allocations cost beyond their contents.

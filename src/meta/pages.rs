@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::pieces::{Piece, PieceSize};
 use super::targets::{Part, Targets};
-use crate::disk::twin::{self, Version};
+use crate::disk::two_copies::{self, Version};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::{Error, Result};
 use crate::pool::{Attempt, META_DIR, Member, Pool, PoolId};
@@ -124,8 +124,8 @@ pub(super) struct Pages {
 /// The root on each disk, and whether both its copies are good.
 pub(super) fn read_roots(pool: &Pool, disks: &[Arc<Member>], caching: Caching) -> Vec<(Option<Root>, bool)> {
     let pending: Vec<_> =
-        disks.iter().map(|disk| disk.read(move |io| twin::read(&**io, ROOT, caching))).collect();
-    let decode = |(disk, pending): (&Arc<Member>, crate::disk::Pending<twin::Found>)| {
+        disks.iter().map(|disk| disk.read(move |io| two_copies::read(&**io, ROOT, caching))).collect();
+    let decode = |(disk, pending): (&Arc<Member>, crate::disk::Pending<two_copies::Found>)| {
         let Ok(found) = pending.wait().inspect_err(|error| pool.blame_replica(disk, error)) else {
             return (None, false);
         };
@@ -314,7 +314,7 @@ impl Pages {
         let mut pages = pages.peekable();
         while let Some(piece) = Piece::take(&mut pages, &self.piece_size).map(Arc::new) {
             let (mut turn, began, job) = (self.take_turn(), self.pool.host.now(), piece.clone());
-            let written = self.targets.write(Part::Pages, move |io| job.write(io));
+            let written = self.targets.write(Part::Pages, move |io| job.write(io, INDEX));
             let sum = |page| if written.is_ok() { page_sum(page) } else { 0 };
             turn.0.extend(piece.pages().map(|(offset_bytes, page)| (offset_bytes, sum(page))));
             drop(turn);
@@ -365,6 +365,6 @@ impl Pages {
     /// A job that writes the current root.
     pub(super) fn root_writer(&self, _: &Turn) -> impl Fn(&Io) -> io::Result<()> + Send + Sync + use<> {
         let version = self.root().version();
-        move |io| twin::write(&**io, META_DIR, ROOT, &version)
+        move |io| two_copies::write(&**io, META_DIR, ROOT, &version)
     }
 }

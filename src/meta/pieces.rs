@@ -8,7 +8,6 @@ use std::iter::Peekable;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::pages::INDEX;
 use crate::disk::{Caching, Io};
 
 const MOST_BYTES: usize = 4 << 20;
@@ -46,11 +45,11 @@ impl Piece {
         self.0.iter().flat_map(|(start, run)| (*start..).step_by(LEN).zip(run.chunks(LEN)))
     }
 
-    pub(super) fn write(&self, io: &Io) -> io::Result<()> {
+    pub(super) fn write(&self, io: &Io, name: &str) -> io::Result<()> {
         self.0
             .iter()
-            .try_for_each(|(offset_bytes, run)| io.write(INDEX, *offset_bytes, &[run], Caching::Cached))?;
-        io.sync(INDEX)
+            .try_for_each(|(offset_bytes, run)| io.write(name, *offset_bytes, &[run], Caching::Cached))?;
+        io.sync(name)
     }
 }
 

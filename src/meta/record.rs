@@ -8,6 +8,32 @@ const MAGIC: u64 = u64::from_le_bytes(*b"pbfsjrnl");
 pub(super) const HEADER_BYTES: usize = 56;
 
 stored! {
+    /// Where the next record goes, apart from its offset.
+    #[derive(Copy)]
+    pub(super) struct Position {
+        pub second_file: bool,
+        pub sequence: u64,
+        pub link: u64,
+    }
+}
+
+impl Position {
+    pub(super) const START: Position = Position { second_file: false, sequence: 1, link: 0 };
+
+    pub(super) fn file(&self) -> usize {
+        usize::from(self.second_file)
+    }
+
+    pub(super) fn switched(self) -> Position {
+        Position { second_file: !self.second_file, ..self }
+    }
+
+    pub(super) fn after(self, header: &Header) -> Position {
+        Position { sequence: header.sequence + 1, link: header.sum, ..self }
+    }
+}
+
+stored! {
     pub(super) struct Header {
         pub magic: u64,
         pub epoch: Epoch,

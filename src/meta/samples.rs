@@ -1,11 +1,11 @@
 //! Examples of a journal record and the index's root, for pinning their bytes and for fuzzing.
 
-use super::journal::Position;
 use super::pages::{GroupEntry, Root};
+use super::record::Position;
 use super::record::{self, HEADER_BYTES, Header};
 use super::{Key, Layer, Table};
 use crate::pool::{Epoch, PoolId};
-use crate::samples::Sample;
+use crate::sample::Sample;
 
 const POOL: PoolId = PoolId(1);
 

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::label::{Epoch, EpochMark, Label, Membership, Standing};
 use super::probe::LABEL;
 use super::{Member, Pool, quorum};
-use crate::disk::twin;
+use crate::disk::two_copies;
 use crate::error::{Error, Result};
 
 /// Whether a change needs a quorum of the membership that it replaces.
@@ -194,7 +194,7 @@ impl Pool {
             member.write(move |io| {
                 // Someone has emptied the directory: it is theirs now, and must stay empty.
                 io.list(super::SHARD_DIR, 0)?;
-                twin::write(&**io, ".", LABEL, &version)
+                two_copies::write(&**io, ".", LABEL, &version)
             })
         };
         let pending: Vec<_> = members.iter().map(start).collect();

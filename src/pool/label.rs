@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use crate::code::{Base, CodeSpec, Diagonal, Outer};
-use crate::disk::twin::Version;
+use crate::disk::two_copies::Version;
 use crate::wire::{Wire, stored};
 
 pub(crate) const FORMAT: u32 = 1;

@@ -16,7 +16,7 @@ use super::label::{DiskId, Standing};
 use super::probe::LABEL;
 use super::watch::Watcher;
 use super::{Initiative, Member, Pool, State, quorum};
-use crate::disk::{Caching, twin};
+use crate::disk::{Caching, two_copies};
 use crate::error::Result;
 
 /// How long writes wait for disks that left together.
@@ -138,7 +138,7 @@ impl Pool {
         }
         if member.disk.is_stalled() {
             // An answer shows that only one sector is at fault.
-            drop(member.read(|io| twin::read(&**io, LABEL, Caching::Direct)));
+            drop(member.read(|io| two_copies::read(&**io, LABEL, Caching::Direct)));
         }
         is_late && member.disk.speaks_for_itself() || member.is_set_aside() && member.is_slow()
     }

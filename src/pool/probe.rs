@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::label::{DiskId, Label, PoolId, Unreadable};
-use crate::disk::{Caching, Directory, Host, Space, twin};
+use crate::disk::{Caching, Directory, Host, Space, two_copies};
 
 pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
@@ -55,7 +55,7 @@ fn parse_marker(name: &str) -> Option<(PoolId, DiskId)> {
 
 fn is_ours(name: &str) -> bool {
     [META_DIR, SHARD_DIR, RESERVE].contains(&name)
-        || twin::names(LABEL).iter().any(|copy| copy == name)
+        || two_copies::names(LABEL).iter().any(|copy| copy == name)
         || parse_marker(name).is_some()
 }
 
@@ -80,7 +80,7 @@ fn check_allowed(dir: &dyn Directory) -> io::Result<()> {
 
 pub(crate) fn probe(host: &dyn Host, path: &Path, caching: Caching) -> io::Result<Probe> {
     let directory = host.attach(path)?;
-    let found = twin::read(&*directory, LABEL, caching);
+    let found = two_copies::read(&*directory, LABEL, caching);
     let allowed = check_allowed(&*directory);
     directory.close_files();
     let found = found.and_then(|found| allowed.map(|()| found))?;
@@ -125,7 +125,7 @@ pub(crate) fn prepare(dir: &dyn Directory, pool: PoolId, disk: DiskId) -> io::Re
 
 /// Empties the directory of a disk that the pool no longer refers to. The marker goes last.
 pub(crate) fn erase(dir: &dyn Directory, pool: PoolId, disk: DiskId) -> io::Result<()> {
-    let [first, second] = twin::names(LABEL);
+    let [first, second] = two_copies::names(LABEL);
     for name in [RESERVE, &first, &second] {
         dir.remove(name)?;
     }

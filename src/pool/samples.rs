@@ -5,8 +5,8 @@ use std::path::Path;
 use super::label::{DiskId, Epoch, EpochMark, Label, Membership, PoolId, Slot, Standing};
 use super::quorum;
 use crate::code::{Code, CodeSpec};
-use crate::disk::twin::Version;
-use crate::samples::Sample;
+use crate::disk::two_copies::Version;
+use crate::sample::Sample;
 
 pub(crate) fn all() -> Vec<Sample> {
     let slot = |disk, standing| Slot::new(DiskId(disk), standing, Path::new("/d"), 1);

@@ -238,7 +238,8 @@ impl Pool {
     /// Has the labels rewritten if one copy is bad, rather than caught in the middle of a change.
     fn mend_label(&self, member: &super::Member) {
         let _no_change_under_way = self.transition.lock();
-        let found = member.read(|io| crate::disk::twin::read(&**io, probe::LABEL, Caching::Direct)).wait();
+        let found =
+            member.read(|io| crate::disk::two_copies::read(&**io, probe::LABEL, Caching::Direct)).wait();
         if self.access == Access::ReadWrite && !found.is_ok_and(|found| found.whole) {
             member.note_bad_blocks(1);
             self.state.write().interrupted = true;

@@ -10,7 +10,7 @@ use crate::code::CodeSpec;
 use crate::disk::sim::Sim;
 use crate::disk::{Caching, Disk, Host, Io};
 use crate::pool::{DiskId, PoolId, SHARD_DIR};
-use crate::samples::Sample;
+use crate::sample::Sample;
 use crate::wire::Wire;
 
 fn segment() -> Segment {

@@ -6,8 +6,8 @@ use std::process::Command;
 use super::world::{assert_holds, put, scrub};
 use crate::code::CodeSpec;
 use crate::fs::{Inode, NewNode, SetAttr, Time};
+use crate::fuzzing;
 use crate::maintenance::{Options, Volume};
-use crate::samples;
 
 const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-format-1.tar.gz");
 const MODIFIED: Time = Time { seconds: -86_400, nanos: 123_456_789 };
@@ -23,7 +23,7 @@ fn hex(bytes: &[u8]) -> String {
 
 #[test]
 fn stored_structures_keep_their_bytes() {
-    let stored = samples::all().into_iter().filter(|sample| !["control", "options"].contains(&sample.target));
+    let stored = fuzzing::all().into_iter().filter(|sample| !["control", "options"].contains(&sample.target));
     let found: String = stored.map(|sample| format!("{}: {}\n", sample.name, hex(&sample.bytes))).collect();
     assert!(found == include_str!("../../tests/data/format-1.txt"), "the bytes are now:\n{found}");
 }
@@ -33,7 +33,7 @@ fn parsers_take_any_bytes() {
     let seed = std::env::var("PBFS_SEED").map_or_else(|_| fastrand::u64(..), |seed| seed.parse().unwrap());
     println!("PBFS_SEED={seed}");
     let mut random = fastrand::Rng::with_seed(seed);
-    for sample in samples::all() {
+    for sample in fuzzing::all() {
         for _ in 0..3000 {
             let mut bytes = sample.bytes.clone();
             for _ in 0..random.usize(..5) {

@@ -3,7 +3,7 @@
 use super::world::*;
 use crate::code::CodeSpec;
 use crate::disk::sim::Sim;
-use crate::disk::twin::Version;
+use crate::disk::two_copies::Version;
 use crate::error::Error;
 use crate::fs::Inode;
 use crate::maintenance::{Access, DiskState, Options, PoolState, Reads, Volume};

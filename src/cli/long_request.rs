@@ -1,8 +1,8 @@
 //! Runs a long request to its end: in the pool's daemon, in a scrub that has the pool open, or else here.
 
+use super::find_or_open::{self, Held};
 use super::hooks::Hooks;
 use super::pool_file::PoolFile;
-use super::reach::{Reached, reach};
 use super::{inherited, logging, opened, progress};
 use crate::control::{Greeting, Outcome, Phase, Request, Response};
 use crate::maintenance::{Access, DiskState, DiskStatus, Options, PoolState, Service};
@@ -31,9 +31,9 @@ pub(super) fn run_on_pool(file: &PoolFile, access: Access, request: &Request) ->
             || greeting.takes_guests && *request != Request::Scrub
     };
     loop {
-        let client = match reach(file, will_stay, open)? {
-            Reached::Here(service) => return run_here(file, service, writes, request),
-            Reached::There(client) => client,
+        let client = match find_or_open::pool(file, will_stay, open)? {
+            Held::Here(service) => return run_here(file, service, writes, request),
+            Held::There(client) => client,
         };
         let reconnect = client.reconnect();
         // If a scrub's process ends first, the job goes on in this one.

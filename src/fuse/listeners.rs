@@ -16,7 +16,7 @@ const MOST_LISTENING: u16 = 3;
 const STEP_ASIDE_FOR: Duration = Duration::from_millis(100);
 const STAY_AWAKE_FOR: Duration = Duration::from_micros(50);
 
-pub(super) struct Crew {
+pub(super) struct Listeners {
     /// The threads that are neither at work nor aside.
     listening: Mutex<u16>,
     needed: Condvar,
@@ -25,11 +25,11 @@ pub(super) struct Crew {
 }
 
 /// Steps aside or stays awake when it is dropped, which must be after the reply.
-pub(super) struct Afterwards<'a>(&'a Crew);
+pub(super) struct Afterwards<'a>(&'a Listeners);
 
-impl Crew {
-    pub fn new(threads: u16) -> Crew {
-        Crew { listening: Mutex::new(threads), needed: Condvar::new(), connection: OnceLock::new() }
+impl Listeners {
+    pub fn new(threads: u16) -> Listeners {
+        Listeners { listening: Mutex::new(threads), needed: Condvar::new(), connection: OnceLock::new() }
     }
 
     pub fn watch(&self, connection: OwnedFd) {

@@ -1,27 +1,9 @@
-//! An example of everything that pbfs parses, each with a check that takes any bytes at all.
+//! The samples of every layer, in one list.
 //!
 //! The tests pin the stored examples' bytes and feed the checks mutations of them. `scripts/fuzz`
 //! feeds the same checks from a coverage-guided fuzzer.
 
-use crate::wire::Wire;
-
-pub(crate) struct Sample {
-    /// The fuzz target that it belongs to.
-    pub target: &'static str,
-    pub name: &'static str,
-    pub bytes: Vec<u8>,
-    /// Must not panic, whatever it is given.
-    pub check: fn(&[u8]),
-}
-
-impl Sample {
-    /// A value of the metadata, which must either be refused or encode back to the same bytes.
-    pub(crate) fn value<T: Wire>(name: &'static str, value: &T) -> Sample {
-        let check =
-            |bytes: &[u8]| assert!(T::from_bytes(bytes).is_none_or(|value| value.to_bytes() == bytes));
-        Sample { target: "metadata", name, bytes: value.to_bytes(), check }
-    }
-}
+use crate::sample::Sample;
 
 pub(crate) fn all() -> Vec<Sample> {
     let layers = [

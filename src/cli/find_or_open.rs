@@ -21,18 +21,18 @@ const SHORT_WAIT: Duration = Duration::from_secs(5);
 /// How long to wait for a pbfs that does not listen, which may be replaying its journal.
 const LONG_WAIT: Duration = Duration::from_secs(120);
 
-pub(super) enum Reached<T> {
+pub(super) enum Held<T> {
     Here(T),
     /// Another process has the pool, and the caller accepts it.
     There(Client),
 }
 
 /// Calls `open` until it gets the pool's lock, or finds it with a process whose greeting it `accepts`.
-pub(super) fn reach<T>(
+pub(super) fn pool<T>(
     file: &PoolFile,
     accepts: impl Fn(&Greeting) -> bool,
     open: impl Fn() -> error::Result<T>,
-) -> Outcome<Reached<T>> {
+) -> Outcome<Held<T>> {
     // The file may have been rewritten for another pool since a daemon read it.
     let same_pool =
         |client: &Client| client.greeting.disks.iter().any(|disk| file.contents.disks.contains(disk));
@@ -42,11 +42,11 @@ pub(super) fn reach<T>(
             Some(client) => Some(client),
             None => match open() {
                 Err(Error::Locked(disk)) => holder_or_wait(&disk, &mut wait)?,
-                result => return Ok(Reached::Here(result?)),
+                result => return Ok(Held::Here(result?)),
             },
         };
         match client {
-            Some(client) if accepts(&client.greeting) => return Ok(Reached::There(client)),
+            Some(client) if accepts(&client.greeting) => return Ok(Held::There(client)),
             Some(client) => wait.for_listener(&client.greeting)?,
             None => {}
         }

@@ -1,0 +1,31 @@
+//! The error of a command, which crosses between processes.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Error;
+
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct Failure {
+    pub message: String,
+    /// The call itself was wrong, and nothing was changed.
+    pub wrong_call: bool,
+}
+
+pub(crate) type Outcome<T> = Result<T, Failure>;
+
+impl Failure {
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into(), wrong_call: false }
+    }
+
+    pub fn usage(message: impl Into<String>) -> Self {
+        Self { message: message.into(), wrong_call: true }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { wrong_call: matches!(error, Error::Usage(_)), message: error.to_string() }
+    }
+}
