@@ -17,9 +17,9 @@ fn gibibytes(bytes: u64) -> String {
 
 impl Volume {
     pub(super) fn fill(&self) -> Result<Fill> {
-        self.pool.measure();
+        self.disks.reserves.measure();
         let mut fill: Fill =
-            self.pool.open_slots().into_iter().map(|(slot, room)| (slot, (0, room))).collect();
+            self.disks.reserves.open_slots().into_iter().map(|(slot, room)| (slot, (0, room))).collect();
         for found in self.walk(segments, SegmentId(0)) {
             let (_, segment) = found?;
             for place in &segment.places {
@@ -48,7 +48,7 @@ impl Volume {
 
     /// `pbfs add` is refused while a disk waits for its replacement.
     pub(super) fn way_to_another_disk(&self) -> &'static str {
-        match self.has_every_staying_disk() {
+        match self.pool.has_every_staying_disk() {
             true => "run `pbfs add`",
             false => "replace the missing disk with `pbfs-repair DIR`",
         }
@@ -87,7 +87,7 @@ impl Volume {
             pace.give_way()?;
         }
         self.reclaim()?;
-        self.pool.change(|membership| membership.rebalancing = false)
+        self.disks.epochs.change(|membership| membership.rebalancing = false)
     }
 }
 

@@ -99,14 +99,8 @@ impl Volume {
         Ok((emptiest, short))
     }
 
-    /// Whether new segments get all their shards. A disk that is leaving would get none anyway.
-    pub(super) fn has_every_staying_disk(&self) -> bool {
-        let membership = self.pool.membership();
-        membership.occupied().all(|(number, slot)| slot.draining || self.pool.writer(number).is_some())
-    }
-
     pub(super) fn check_redundant(&self) -> Result<()> {
-        if self.has_every_staying_disk() {
+        if self.pool.has_every_staying_disk() {
             return self.proceed();
         }
         Err(Error::Unavailable(

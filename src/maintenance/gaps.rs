@@ -124,7 +124,7 @@ impl Volume {
             let is_wanted = view.get(&segments().number(id))?.is_some();
             drop(view);
             if is_wanted && !is_known {
-                self.pool.note_gaps(disk);
+                self.disks.joiner.note_gaps(disk);
                 break;
             }
         }

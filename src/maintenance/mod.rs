@@ -47,7 +47,7 @@ use crate::disk::{Host, LocalHost};
 use crate::error::{Error, Result};
 use crate::fs::{Copies, Fs};
 use crate::meta::{Layer, Meta};
-use crate::pool::{self, Events, Kind, Pool, Settings};
+use crate::pool::{self, Events, Kind, Pool, PoolParts, Settings};
 pub(crate) use crate::pool::{Access, DiskRole, DiskState, DiskStatus, Event, SpareState, SpareStatus};
 use crate::store::{LEAST_MEMORY_BYTES, Memory, Store};
 
@@ -118,6 +118,7 @@ pub(crate) fn identify(dirs: &[PathBuf]) -> Result<Vec<PathBuf>> {
 
 pub(crate) struct Volume {
     pub pool: Arc<Pool>,
+    pub disks: PoolParts,
     pub store: Arc<Store>,
     pub fs: Arc<Fs>,
     automatic: bool,
@@ -147,19 +148,20 @@ pub(crate) struct Volume {
 impl Volume {
     /// Makes a pool, or leaves the directories empty.
     pub(crate) fn create(options: &Options, code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
-        let pool = Arc::new(Pool::create(options.settings(), code, segment_bytes)?);
+        let PoolParts { pool, epochs, .. } = pool::create(options.settings(), code, segment_bytes)?;
         let mut first = Layer::default();
         Store::format(&pool, &mut first);
         Fs::format(&mut first);
-        let written = Meta::create(&pool, &first);
-        pool.check_whole().and(written).inspect_err(|_| pool.abandon())
+        let written = Meta::create(&pool, epochs, &first);
+        pool::check_whole(&pool).and(written).inspect_err(|_| pool::abandon(&pool))
     }
 
     pub(crate) fn open(options: &Options) -> Result<Arc<Volume>> {
-        Volume::open_pool(Arc::new(Pool::assemble(options.settings())?), options)
+        Volume::open_pool(pool::assemble(options.settings())?, options)
     }
 
-    fn open_pool(pool: Arc<Pool>, options: &Options) -> Result<Arc<Volume>> {
+    fn open_pool(disks: PoolParts, options: &Options) -> Result<Arc<Volume>> {
+        let pool = disks.pool.clone();
         if options.memory_bytes.is_some_and(|bytes| bytes < LEAST_MEMORY_BYTES) {
             return Err(Error::Usage(format!(
                 "the memory option must be at least {}M",
@@ -167,17 +169,18 @@ impl Volume {
             )));
         }
         if pool.check_readable().is_err() {
-            pool.recall_offline_disks();
+            disks.joiner.recall_offline_disks();
         }
         if options.access != Access::Salvage {
             pool.check_readable()?;
         }
         let memory = Memory::new(options.memory_bytes, options.automatic);
-        let meta = Meta::open(pool.clone(), memory.index_cache_bytes())?;
-        let store = Arc::new(Store::open(pool.clone(), meta, memory)?);
+        let meta = Meta::open(pool.clone(), disks.epochs.clone(), memory.index_cache_bytes())?;
+        let store = Arc::new(Store::open(&disks, meta, memory)?);
         let volume = Arc::new(Volume {
             fs: Arc::new(Fs::new(store.clone())),
-            spares: pool.spare_board(),
+            spares: disks.watcher.spare_board(),
+            disks,
             pool,
             store,
             automatic: options.automatic,
@@ -210,17 +213,18 @@ impl Volume {
             weak.upgrade().is_some_and(|volume| volume.make_room(attempt))
         }));
         let weak = Arc::downgrade(&volume);
-        volume.pool.judge_replacements_with(Box::new(move |slot, free_bytes| {
+        volume.disks.watcher.judge_replacements_with(Box::new(move |slot, free_bytes| {
             weak.upgrade().ok_or(Error::Stopped)?.check_replacement(slot, free_bytes)
         }));
         if options.automatic {
             volume.pool.expect_writers();
             volume.pool.report_absences();
+            volume.disks.reserves.shortage().inspect(|shortage| log::warn!("{shortage}"));
         }
         // A failure is part of the summary, and need not keep other files from being read.
         let _ = volume.summarise_exactly();
         if options.access != Access::Salvage {
-            volume.pool.look_at_spares(FIRST_LOOK_AT_SPARES);
+            volume.disks.watcher.look_at_spares(FIRST_LOOK_AT_SPARES);
         }
         Ok(volume)
     }

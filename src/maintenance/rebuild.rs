@@ -64,7 +64,7 @@ impl Volume {
                 retry_lost,
                 reads,
             };
-            let result = self.pool.settle().and_then(|()| self.run(&pass)).and(mirrored);
+            let result = self.disks.epochs.settle().and_then(|()| self.run(&pass)).and(mirrored);
             // With other disks, other segments are the most endangered.
             if !self.disks_differ(&pass) || self.proceed().and_then(|()| self.pool.check_writable()).is_err()
             {
@@ -249,7 +249,7 @@ impl Volume {
             .filter(|(slot, _)| membership.slots[*slot].standing == Standing::Rebuilding)
             .collect();
         if pass.everything && !caught_up.is_empty() {
-            self.pool.change(|membership| {
+            self.disks.epochs.change(|membership| {
                 // The slot may have gone to another disk meanwhile, or the disk may have left and come back.
                 let has_caught_up =
                     |disk| caught_up.iter().any(|(_, member)| member.id == disk && !member.has_failed());
@@ -260,7 +260,7 @@ impl Volume {
             self.store.meta.discard_former_replicas()?;
         }
         if self.pool.shortfall() == (0, 0) && self.store.meta.view().first(repairs().all())?.is_none() {
-            self.pool.release_former_members();
+            self.disks.joiner.release_former_members();
         }
         Ok(())
     }

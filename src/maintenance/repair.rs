@@ -74,17 +74,18 @@ impl Volume {
         dir: Option<&Path>,
         instead_of: Option<&Path>,
     ) -> Result<RepairReport> {
-        let watched = self.pool.watch(Initiative::Requested);
+        let watched = self.disks.watcher.watch(Initiative::Requested);
         match dir {
-            Some(dir) if instead_of.is_none() && self.pool.has_moved_to(dir) => {
-                self.pool.bring_online(dir)?
+            Some(dir) if instead_of.is_none() && self.disks.commands.has_moved_to(dir) => {
+                self.disks.commands.bring_online(dir)?
             }
-            Some(dir) => {
-                self.pool.replace(dir, instead_of.map(|old| self.dispensable_slot(old)).transpose()?)?
-            }
+            Some(dir) => self
+                .disks
+                .commands
+                .replace(dir, instead_of.map(|old| self.dispensable_slot(old)).transpose()?)?,
             None => drop(watched.inspect_err(|error| log::debug!("{error}"))),
         }
-        let _ = self.pool.use_spares().inspect_err(|error| log::debug!("{error}"));
+        let _ = self.disks.commands.use_spares().inspect_err(|error| log::debug!("{error}"));
         let searched = self.look_for_gaps();
         let outcome = self.restore_fully(reads).and(searched).and_then(|()| {
             self.do_without_absent_disks(reads)?;
@@ -122,7 +123,7 @@ impl Volume {
         let mut result = self.restore(reads, true);
         for _ in 0..2 {
             let changes = self.pool.changes();
-            let _ = self.pool.watch(Initiative::Requested).inspect_err(|error| log::debug!("{error}"));
+            self.disks.watcher.look_on_request();
             if changes != self.pool.changes()
                 || self.store.has_suspects()
                 || self.store.meta.needs_mirroring()

@@ -18,11 +18,11 @@ impl Volume {
         self.store.check_writable()?;
         match self.pool.slot_at(path).ok().filter(|slot| self.pool.writer(*slot).is_some()) {
             Some(slot) if self.pool.membership().slots[slot].draining => {
-                self.pool.change(|membership| {
+                self.disks.epochs.change(|membership| {
                     (membership.slots[slot].draining, membership.rebalancing) = (false, true)
                 })?;
                 // It may be kept so that another disk's shards can be rebuilt, and that comes first.
-                if !self.has_every_staying_disk() {
+                if !self.pool.has_every_staying_disk() {
                     return Ok(());
                 }
             }
@@ -36,7 +36,7 @@ impl Volume {
                     true => self.check_healthy()?,
                     false => self.check_redundant()?,
                 }
-                self.pool.add(path)?;
+                self.disks.commands.add(path)?;
             }
         }
         self.carry_out(Reads::Minimal)
@@ -58,7 +58,7 @@ impl Volume {
             .occupied()
             .filter(|(number, slot)| self.pool.writer(*number).is_none() && !slot.offline);
         let absent: Vec<usize> = absent.map(|(number, _)| number).collect();
-        if absent.is_empty() || self.pool.open_slots().len() < membership.code.shards() {
+        if absent.is_empty() || self.disks.reserves.open_slots().len() < membership.code.shards() {
             return Ok(());
         }
         let _command = self.begin_command()?;
@@ -84,8 +84,11 @@ impl Volume {
         let (code, mut fill) = (membership.code, self.fill()?);
         fill.retain(|slot, _| !slots.contains(slot));
         if fill.len() < code.shards() {
-            let narrower =
-                if self.has_every_staying_disk() { "run `pbfs reshape` to a narrower code or " } else { "" };
+            let narrower = if self.pool.has_every_staying_disk() {
+                "run `pbfs reshape` to a narrower code or "
+            } else {
+                ""
+            };
             return Err(Error::Unavailable(format!(
                 "{}+{} needs {} disks, and {} would be left; {narrower}{} first",
                 code.data,
@@ -96,7 +99,9 @@ impl Volume {
             )));
         }
         self.check_fits(code, &fill, self.store.totals()?.stored_bytes)?;
-        self.pool.change(|membership| slots.iter().for_each(|slot| membership.slots[*slot].draining = true))
+        self.disks
+            .epochs
+            .change(|membership| slots.iter().for_each(|slot| membership.slots[*slot].draining = true))
     }
 
     /// Rewrites every segment in another code.
@@ -111,14 +116,15 @@ impl Volume {
                 "{data}+{parity} needs {shards} disks, and the pool has {disks}; run `pbfs add` first, or lower --data or --parity"
             )));
         }
-        let segment_bytes = check_geometry(code, disks, self.pool.smallest_disk_bytes(), segment_bytes)?;
+        let segment_bytes =
+            check_geometry(code, disks, self.disks.reserves.smallest_disk_bytes(), segment_bytes)?;
         if code != self.pool.membership().code {
             // One that has lost a disk which it needs can be turned to a code that does without.
             if !self.pool.membership().reshaping || fill.len() < code.shards() {
                 self.check_healthy()?;
             }
             self.check_fits(code, &fill, self.store.totals()?.live_bytes)?;
-            self.pool.change(|membership| {
+            self.disks.epochs.change(|membership| {
                 membership.tolerance = membership.tolerance.min(code.parity as u8);
                 (membership.code, membership.segment_bytes, membership.reshaping) =
                     (code, segment_bytes, true);
@@ -134,7 +140,7 @@ impl Volume {
     /// Lets go of a disk, so that its filesystem can be unmounted.
     pub(crate) fn offline(&self, path: &Path) -> Result<()> {
         self.store.check_writable()?;
-        self.pool.take_offline(self.dispensable_slot(path)?)?;
+        self.disks.commands.take_offline(self.dispensable_slot(path)?)?;
         self.mirror_if_needed()
     }
 
@@ -150,7 +156,7 @@ impl Volume {
 
     /// Takes a disk back, at its own path or a new one, and waits until it has caught up.
     pub(crate) fn online(&self, path: &Path) -> Result<()> {
-        self.pool.bring_online(path)?;
+        self.disks.commands.bring_online(path)?;
         // It may be the first of several that the pool needs before it can write.
         if self.pool.check_writable().is_err() {
             return Ok(());
@@ -184,7 +190,9 @@ impl Volume {
             drained.or_else(|_| drain())?;
             self.check_healthy()?;
             let parity = membership.code.parity as u8;
-            self.pool.change(|membership| (membership.tolerance, membership.reshaping) = (parity, false))?;
+            self.disks
+                .epochs
+                .change(|membership| (membership.tolerance, membership.reshaping) = (parity, false))?;
         } else {
             drained?;
         }
@@ -210,7 +218,7 @@ impl Volume {
             }
         }
         self.mirror_if_needed()?;
-        slots.iter().try_for_each(|slot| self.pool.vacate(*slot))
+        slots.iter().try_for_each(|slot| self.disks.commands.vacate(*slot))
     }
 
     fn recode(&self, code: CodeSpec) -> Result<()> {

@@ -31,7 +31,7 @@ fn choose(own: (usize, u64), outside: impl Iterator<Item = (usize, u64)>, ample_
 impl Volume {
     /// The slots that could take one of a segment's shards, with the room on each.
     pub(super) fn slots_outside(&self, segment: &Segment) -> Vec<(usize, u64)> {
-        let mut open = self.pool.open_slots();
+        let mut open = self.disks.reserves.open_slots();
         open.retain(|(slot, _)| segment.places.iter().all(|place| usize::from(place.slot) != *slot));
         open
     }
@@ -49,14 +49,14 @@ impl Volume {
             return own;
         }
         if self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining) {
-            self.pool.measure();
+            self.disks.reserves.measure();
             return outside().max_by_key(|(_, room)| *room).map_or(own, |(slot, _)| slot);
         }
         let free = |slot: usize| (slot, self.pool.writer(slot).map_or(0, |disk| disk.space().free_bytes));
         // Measuring waits for every disk, so it is left until the answer may have changed.
         let unmeasured_bytes = self.unmeasured_bytes.fetch_add(file_bytes(segment), SeqCst);
         if free(own).1 < unmeasured_bytes + self.ample_bytes(segment) {
-            self.pool.measure();
+            self.disks.reserves.measure();
             self.unmeasured_bytes.store(SHARDS_IN_FLIGHT * file_bytes(segment), SeqCst);
         }
         choose(free(own), outside().map(|(slot, _)| free(slot)), self.ample_bytes(segment)).0
@@ -85,8 +85,8 @@ impl Volume {
         if !membership.reshaping && free_bytes >= most_bytes + most_bytes / 8 + index_bytes + headroom_bytes {
             return Ok(());
         }
-        self.pool.measure();
-        let others = self.pool.open_slots().into_iter().filter(|(other, _)| *other != slot);
+        self.disks.reserves.measure();
+        let others = self.disks.reserves.open_slots().into_iter().filter(|(other, _)| *other != slot);
         let free = |(other, room): (usize, u64)| {
             Some((other, room.min(self.pool.writer(other)?.space().free_bytes)))
         };

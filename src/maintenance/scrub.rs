@@ -14,7 +14,6 @@ use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::fs::Time;
 use crate::meta::{Key, Meta, Read, Table};
-use crate::pool::Initiative;
 use crate::store::{Inspection, Sealed, Segment, SegmentId, segments};
 use crate::wire::stored;
 
@@ -76,7 +75,7 @@ pub(crate) struct ScrubReport {
 impl Volume {
     pub(crate) fn scrub(&self) -> Result<ScrubReport> {
         let turn = self.begin_scrub()?;
-        let _ = self.pool.watch(Initiative::Requested).inspect_err(|error| log::debug!("{error}"));
+        self.disks.watcher.look_on_request();
         self.store.check_writable()?;
         let mut tally = Tally::default();
         self.tally.lock().blocks_repaired = 0;
@@ -133,7 +132,7 @@ impl Volume {
         };
         for found in self.walk(segments, progress.next) {
             let (id, segment) = found?;
-            self.pool.wait_for_slow_disks(&|| turn.proceed())?;
+            self.disks.watcher.wait_for_slow_disks(&|| turn.proceed())?;
             let repairing = turn.wait(&job)?;
             // With the disks gone, the rest would pass as checked without being read.
             self.store.check_writable()?;
@@ -147,7 +146,7 @@ impl Volume {
         }
         drop(turn.wait(&job)?);
         drop(job);
-        self.pool.wait_for_slow_disks(&|| turn.proceed())?;
+        self.disks.watcher.wait_for_slow_disks(&|| turn.proceed())?;
         turn.begin_repairs()?;
         self.restore_fully(Reads::Minimal)?;
         note(Progress { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });

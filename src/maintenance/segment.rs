@@ -133,7 +133,7 @@ impl Volume {
             self.pool.events.of_pool(Kind::DATA_LOST, message);
         }
         tally.name_damaged(files.iter().map(|path| printable(path)));
-        if self.has_every_staying_disk() && self.store.unused_bytes() > segment.capacity_bytes() as u64 {
+        if self.pool.has_every_staying_disk() && self.store.unused_bytes() > segment.capacity_bytes() as u64 {
             // What can still be read gets its full redundancy back in a new segment. If that fails,
             // it is no worse off, and other segments are waiting.
             let moved = self.fs.copy_out(&mut self.compacting.lock(), id, &after.lost, &|_| self.proceed());

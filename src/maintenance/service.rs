@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::{Access, Kind, Options, PoolState, Reads, Status, Volume};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::pool::{Initiative, Pool};
+use crate::pool::{self, Initiative};
 
 const TICK: Duration = Duration::from_millis(100);
 const COMMIT_WHEN_QUIET_FOR: Duration = Duration::from_millis(900);
@@ -89,18 +89,18 @@ impl Service {
     /// The state of a pool that is not mounted. Writes nothing.
     pub(crate) fn inspect(options: Options) -> Result<Status> {
         let options = Options { access: Access::ReadOnly, automatic: false, ..options };
-        let pool = match Pool::assemble(options.settings()) {
-            Ok(pool) => Arc::new(pool),
+        let disks = match pool::assemble(options.settings()) {
+            Ok(disks) => disks,
             Err(error @ Error::Locked(_)) => return Err(error),
             Err(error) => return Ok(Status::unknown(&options.disks, &error)),
         };
-        let writable = pool.check_quorum().is_ok();
-        let opened = Volume::open_pool(pool.clone(), &options);
+        let writable = disks.pool.check_quorum().is_ok();
+        let opened = Volume::open_pool(disks.clone(), &options);
         let status = opened.map_or_else(
-            |error| Status::failed(&pool, &error),
+            |error| Status::failed(&disks, &error),
             |volume| Status { writable, ..volume.status() },
         );
-        pool.close();
+        disks.pool.close();
         Ok(status)
     }
 
@@ -231,7 +231,7 @@ fn mirrorer() -> impl FnMut(&Volume) -> Result<()> {
 fn watcher(mut was_writable: bool) -> impl FnMut(&Volume) -> Result<()> {
     let mut had_failed = false;
     move |volume| {
-        let result = volume.pool.watch(Initiative::Routine);
+        let result = volume.disks.watcher.watch(Initiative::Routine);
         let status = volume.status();
         let has_failed = status.state == PoolState::Failed;
         if !std::mem::replace(&mut had_failed, has_failed) && has_failed {

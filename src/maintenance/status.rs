@@ -10,7 +10,7 @@ use super::{DiskState, DiskStatus, FIRST_LOOK_AT_SPARES, SpareStatus, Volume, sc
 use crate::error::{Error, Result};
 use crate::fs::Space;
 use crate::meta::Read;
-use crate::pool::{Access, Pool};
+use crate::pool::{Access, PoolParts};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -90,11 +90,11 @@ impl Status {
     }
 
     /// For a pool whose labels can be read, but not its metadata.
-    pub(super) fn failed(pool: &Pool, cause: &Error) -> Status {
+    pub(super) fn failed(PoolParts { pool, watcher, .. }: &PoolParts, cause: &Error) -> Status {
         let code = pool.membership().code;
         let (data, parity, disks) = (code.data, code.parity, pool.disk_statuses());
-        pool.look_at_spares(FIRST_LOOK_AT_SPARES);
-        let spares = pool.spare_board().statuses();
+        watcher.look_at_spares(FIRST_LOOK_AT_SPARES);
+        let spares = watcher.spare_board().statuses();
         Status { data, parity, code: code.to_string(), disks, spares, ..Status::unknown(&[], cause) }
     }
 }

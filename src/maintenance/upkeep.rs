@@ -110,8 +110,8 @@ impl Volume {
         self.reclaim()?;
         self.store.sync()?;
         self.store.rest()?;
-        self.pool.release(crate::pool::Need { meta_bytes: 1 << 20, ..Default::default() });
+        self.disks.reserves.release(crate::pool::Need { meta_bytes: 1 << 20, ..Default::default() });
         // A copy of a disk that was taken while the pool was in use is then known to be old.
-        self.pool.change(|_| {})
+        self.disks.epochs.change(|_| {})
     }
 }

@@ -203,7 +203,7 @@ impl Index {
                 current.draft.writes.load(SeqCst) && current.draft.is_unbroken() && !current.has_failed();
             let session = if usable { current } else { self.reopen(true)? };
             match session.commit(layers).inspect_err(|_| self.pages.abandon_draft()) {
-                Err(_) if !session.draft.is_unbroken() => self.pages.pool.settle()?,
+                Err(_) if !session.draft.is_unbroken() => self.pages.epochs.settle()?,
                 // A reader may have met the damage, on a page that this does not need.
                 Err(Error::Damaged(_)) if attempts < CHECKPOINT_ATTEMPTS => attempts += 1,
                 result => return result.and_then(|()| self.show(session)),

@@ -12,7 +12,7 @@ use super::record::{self, HEADER_BYTES, Header, Position};
 use super::targets::{Part, Targets};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::{Error, Result, is_full};
-use crate::pool::{Member, Pool, write_all};
+use crate::pool::{Epochs, Member, Pool, write_all};
 
 pub(super) const FILES: [&str; 2] = ["meta/journal.0", "meta/journal.1"];
 /// The files grow by this much at a time, in real zeros, so that most syncs change no inode.
@@ -50,11 +50,17 @@ pub(super) struct Replay {
 }
 
 impl Journal {
-    pub(super) fn append(&mut self, pool: &Pool, targets: &Targets, mut record: Vec<u8>) -> Result<()> {
+    pub(super) fn append(
+        &mut self,
+        pool: &Pool,
+        epochs: &Epochs,
+        targets: &Targets,
+        mut record: Vec<u8>,
+    ) -> Result<()> {
         let len = record.len();
         // A replica that left and came back meanwhile may have missed the write.
         loop {
-            pool.settle()?;
+            epochs.settle()?;
             let attempt = pool.attempt();
             record.truncate(len);
             let header = record::seal(
@@ -76,7 +82,7 @@ impl Journal {
                 write_blocks(io, file, offset_bytes, &blocks)?;
                 io.sync(FILES[file])
             })?;
-            pool.settle()?;
+            epochs.settle()?;
             if attempt == pool.attempt() {
                 (self.next, self.offset_bytes, self.unsure) = (self.next.after(&header), end, false);
                 self.laid_bytes[file] = self.laid_bytes[file].max(laid);

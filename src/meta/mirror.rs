@@ -94,7 +94,7 @@ impl Meta {
         let mut tally = Mirrored::default();
         loop {
             proceed()?;
-            self.pool.settle()?;
+            self.epochs.settle()?;
             self.index.pages.confirm_root()?;
             let round = self.plan(holdings);
             if round.old.is_empty() {
@@ -195,7 +195,7 @@ impl Meta {
         }
         self.mirror_journal(round, &lesson, tally)?;
         self.mirror_root(round, tally)?;
-        self.pool.settle()?;
+        self.epochs.settle()?;
         lesson.finish(&round.new, || self.promote(round)).map(|()| true)
     }
 
@@ -250,7 +250,7 @@ impl Meta {
         if round.new.is_empty() && !round.old.iter().any(is_superfluous) {
             return Ok(());
         }
-        self.pool.change(|membership| {
+        self.epochs.change(|membership| {
             // A disk that failed and returned meanwhile is another member, and has missed writes.
             let is_whole = round.wanted.iter().all(|disk| !disk.has_failed());
             for slot in &mut membership.slots {
@@ -267,7 +267,7 @@ impl Meta {
     }
 
     fn discard_unmarked_copies(&self, holdings: &mut Holdings) -> Result<()> {
-        self.pool.settle()?;
+        self.epochs.settle()?;
         let (disks, membership) = (self.pool.writers(), self.pool.membership());
         if self.needs_mirroring() {
             return Ok(());

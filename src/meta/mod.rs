@@ -40,13 +40,14 @@ use self::overlay::Overlay;
 use self::pages::Pages;
 use self::record::Position;
 use crate::error::{Error, Result};
-use crate::pool::{Access, Pool, write_all};
+use crate::pool::{Access, Epochs, Pool, write_all};
 
 /// How many changes move between layers for each hold of the lock.
 const MERGE_KEYS: usize = 2048;
 
 pub(crate) struct Meta {
     pool: Arc<Pool>,
+    epochs: Arc<Epochs>,
     index: Index,
     overlay: RwLock<Overlay>,
     journal: Mutex<Journal>,
@@ -95,14 +96,14 @@ fn checkpoint_position(index: &Index) -> Result<Position> {
 
 impl Meta {
     /// Writes the metadata of a new pool.
-    pub(crate) fn create(pool: &Arc<Pool>, first: &Layer) -> Result<()> {
+    pub(crate) fn create(pool: &Arc<Pool>, epochs: Arc<Epochs>, first: &Layer) -> Result<()> {
         write_all(&pool.replicas(), mirror::restore_files)?;
-        Index::create(Pages::empty(pool.clone()), &[first, &mark(Position::START)])
+        Index::create(Pages::empty(pool.clone(), epochs), &[first, &mark(Position::START)])
     }
 
     /// Recovers the latest state, in memory only.
-    pub(crate) fn open(pool: Arc<Pool>, cache_bytes: usize) -> Result<Meta> {
-        let index = Index::open(Pages::open(pool.clone())?, cache_bytes)?;
+    pub(crate) fn open(pool: Arc<Pool>, epochs: Arc<Epochs>, cache_bytes: usize) -> Result<Meta> {
+        let index = Index::open(Pages::open(pool.clone(), epochs.clone())?, cache_bytes)?;
         let replay = journal::replay(&pool, &pool.readable_replicas(), checkpoint_position(&index)?, None)?;
         if replay.has_gap {
             let gap = "a record of the journal is damaged on every disk that is present and holds it";
@@ -119,6 +120,7 @@ impl Meta {
         let frozen = replay.frozen.map(|(layer, position)| (Arc::new(layer), position));
         Ok(Meta {
             pool,
+            epochs,
             index,
             overlay: RwLock::new(Overlay {
                 pending: Default::default(),
@@ -144,12 +146,12 @@ impl Meta {
     pub(crate) fn start_writing(&self) -> Result<()> {
         let mut recovered = self.recovered.lock();
         let Some(records) = &*recovered else { return Ok(()) };
-        self.pool.begin()?;
+        self.epochs.begin()?;
         write_all(&self.pool.replicas(), mirror::restore_files)?;
         self.index.pages.confirm_root()?;
         // One at a time, so that a power cut can tear only one copy of a record.
         self.pool.replicas().iter().try_for_each(|disk| records.restore(disk).map(drop))?;
-        self.pool.settle()?;
+        self.epochs.settle()?;
         *recovered = None;
         Ok(())
     }
@@ -205,7 +207,7 @@ impl Meta {
         overlay.pending.iter().take(groups).for_each(|group| group.layer.encode(&mut record));
         drop(overlay);
         also.encode(&mut record);
-        journal.append(&self.pool, &self.index.pages.targets, record)?;
+        journal.append(&self.pool, &self.epochs, &self.index.pages.targets, record)?;
         self.journal_bytes.store(journal.offset_bytes, SeqCst);
         let mut last_batch = self.durable();
         for _ in 0..groups {

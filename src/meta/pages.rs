@@ -18,7 +18,7 @@ use super::targets::{Part, Targets};
 use crate::disk::two_copies::{self, Version};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::{Error, Result};
-use crate::pool::{Attempt, META_DIR, Member, Pool, PoolId};
+use crate::pool::{Attempt, Epochs, META_DIR, Member, Pool, PoolId};
 use crate::wire::{Wire, crc64, stored};
 
 pub(super) const INDEX: &str = "meta/index";
@@ -108,6 +108,7 @@ pub(super) struct Expected {
 
 pub(super) struct Pages {
     pub pool: Arc<Pool>,
+    pub epochs: Arc<Epochs>,
     pub targets: Targets,
     pub piece_size: PieceSize,
     /// Counts the reasons to think that the replicas differ.
@@ -136,7 +137,7 @@ pub(super) fn read_roots(pool: &Pool, disks: &[Arc<Member>], caching: Caching) -
 }
 
 impl Pages {
-    pub(super) fn empty(pool: Arc<Pool>) -> Pages {
+    pub(super) fn empty(pool: Arc<Pool>, epochs: Arc<Epochs>) -> Pages {
         let root = Root {
             pool: pool.id,
             generation: 0,
@@ -144,11 +145,11 @@ impl Pages {
             first_page: vec![0; BLOCK_BYTES],
             groups: vec![],
         };
-        Pages::with_root(pool, root)
+        Pages::with_root(pool, epochs, root)
     }
 
     /// Takes the newest root. Its pages were on every replica before any of them got it.
-    pub(super) fn open(pool: Arc<Pool>) -> Result<Pages> {
+    pub(super) fn open(pool: Arc<Pool>, epochs: Arc<Epochs>) -> Result<Pages> {
         let roots = read_roots(&pool, &pool.readable_replicas(), Caching::Cached);
         let newest = roots.iter().filter_map(|(root, _)| root.as_ref()).max_by_key(|root| root.generation);
         let newest = newest.ok_or_else(|| {
@@ -157,17 +158,18 @@ impl Pages {
         let lags = |(root, _): &(Option<Root>, bool)| {
             root.as_ref().is_none_or(|root| root.generation + 1 < newest.generation)
         };
-        let pages = Pages::with_root(pool, newest.clone());
+        let pages = Pages::with_root(pool, epochs, newest.clone());
         if roots.iter().any(lags) {
             pages.doubt();
         }
         Ok(pages)
     }
 
-    fn with_root(pool: Arc<Pool>, root: Root) -> Pages {
+    fn with_root(pool: Arc<Pool>, epochs: Arc<Epochs>, root: Root) -> Pages {
         Pages {
             targets: Targets::new(pool.clone()),
             pool,
+            epochs,
             piece_size: PieceSize::new(),
             doubts: Arc::default(),
             drafted: Mutex::default(),
@@ -180,7 +182,10 @@ impl Pages {
 
     /// A view of the present root, in which these pages are lost.
     pub(super) fn without(&self, pages: Arc<PageSet>) -> Pages {
-        Pages { shunned: Some(pages), ..Pages::with_root(self.pool.clone(), Root::clone(&self.root())) }
+        Pages {
+            shunned: Some(pages),
+            ..Pages::with_root(self.pool.clone(), self.epochs.clone(), Root::clone(&self.root()))
+        }
     }
 
     /// Asks for the replicas to be compared.
@@ -319,7 +324,7 @@ impl Pages {
             turn.0.extend(piece.pages().map(|(offset_bytes, page)| (offset_bytes, sum(page))));
             drop(turn);
             self.piece_size.learn(&piece, self.pool.host.now() - began);
-            written.and_then(|()| self.pool.conclude(attempt))?;
+            written.and_then(|()| self.epochs.conclude(attempt))?;
         }
         Ok(())
     }
@@ -327,7 +332,7 @@ impl Pages {
     /// Makes `root` durable. Its pages were all written since `attempt`.
     pub(super) fn publish(&self, root: Root, attempt: Attempt) -> Result<()> {
         self.confirm_root()?;
-        self.pool.conclude(attempt)?;
+        self.epochs.conclude(attempt)?;
         let (mut turn, file_bytes) = (self.take_turn(), root.file_bytes());
         let old = std::mem::replace(&mut *self.root.lock(), Arc::new(root));
         turn.0.clear();
@@ -348,12 +353,12 @@ impl Pages {
     /// Makes sure that every replica has the current root.
     pub(super) fn confirm_root(&self) -> Result<()> {
         while !self.is_root_confirmed() {
-            self.pool.settle()?;
+            self.epochs.settle()?;
             let (attempt, turn) = (self.pool.attempt(), self.take_turn());
             let root = self.root();
             self.targets.write(Part::Rest, self.root_writer(&turn))?;
             drop(turn);
-            self.pool.settle()?;
+            self.epochs.settle()?;
             let _turn = self.take_turn();
             if attempt == self.pool.attempt() && Arc::ptr_eq(&root, &self.root()) {
                 self.root_unsure.store(false, SeqCst);

@@ -1,16 +1,16 @@
 //! Making a new pool: checking the call, choosing the segment size, and writing the first labels.
 
-use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 
 use super::assemble::probe_all;
-use super::label::{DiskId, MAX_SLOTS, Membership, PoolId, Slot, Standing};
-use super::probe::{self, Probe, Sight};
+use super::joiner::prepare;
+use super::label::{DiskId, Epoch, MAX_SLOTS, Membership, PoolId, Slot, Standing};
+use super::probe::{self, Probe, check_apart, claim_empty};
 use super::reserve::{NO_INODES, lacks_inodes};
-use super::{Pool, Settings, quorum};
+use super::rules::quorum;
+use super::{Pool, PoolParts, Settings};
 use crate::code::{Code, CodeSpec};
-use crate::disk::{BLOCK_BYTES, Lock};
+use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result, at};
 
 const MAX_ROW_BYTES: u64 = 4 << 20;
@@ -56,62 +56,20 @@ pub(crate) fn check_geometry(
     Ok(wanted / least * least)
 }
 
-/// Refuses a directory that is given twice, or lies inside another.
-pub(super) fn check_apart(paths: &[PathBuf]) -> Result<()> {
-    let real: Vec<PathBuf> =
-        paths.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
-    for (inner, outer) in (0..paths.len()).flat_map(|a| (0..paths.len()).map(move |b| (a, b))) {
-        if inner != outer && real[inner].starts_with(&real[outer]) {
-            let (first, second) = (paths[inner].display(), paths[outer].display());
-            let cause = match real[inner] == real[outer] {
-                true if paths[inner] == paths[outer] => format!("{first} is given twice"),
-                true => format!("{first} and {second} are the same directory, given twice"),
-                false => format!("{first} is nested inside {second}"),
-            };
-            return Err(Error::Usage(format!("{cause}; give one separate directory on each disk")));
-        }
-    }
-    Ok(())
-}
-
-/// Refuses anything but an empty directory, and takes its lock.
-pub(super) fn claim_empty(path: &Path, probe: std::io::Result<Probe>) -> Result<Probe> {
-    let refuse = |cause: &str| Error::Usage(format!("{}: {cause}", path.display()));
-    let probe = probe.map_err(|error| match error.kind() {
-        ErrorKind::NotFound => refuse("the directory does not exist; give an existing, empty directory"),
-        ErrorKind::NotADirectory => refuse("it is not a directory; give an existing, empty directory"),
-        _ => Error::Usage(at(path, &error)),
-    })?;
-    let lock = probe.directory.lock().map_err(|error| Error::disk(path, &error))?;
-    match (&probe.sight, lock) {
-        (Sight::Empty, Lock::Busy) => {
-            Err(refuse("the directory is given twice, or another process is using it"))
-        }
-        (_, Lock::Busy) => Err(Error::Locked(path.to_owned())),
-        (Sight::Empty, _) => Ok(probe),
-        (Sight::Occupied(name), _) => {
-            Err(refuse(&format!("the directory is not empty (it holds {name:?}); give an empty one")))
-        }
-        _ => Err(refuse(
-            "the directory is not empty: it is a disk of a pbfs pool; use `pbfs import` to get that pool's \
-             file back, or give an empty one",
-        )),
-    }
-}
-
 fn examine(settings: &Settings, code: CodeSpec, segment_bytes: Option<u64>) -> Result<(Vec<Probe>, u64)> {
     check_geometry(code, settings.disks.len(), 0, segment_bytes)?;
     check_apart(&settings.disks)?;
     let probes = settings.disks.iter().zip(probe_all(settings, false)?);
     let probes = probes.map(|(path, probe)| claim_empty(path, probe)).collect::<Result<Vec<_>>>()?;
-    let sharers =
-        |probe: &Probe| probes.iter().filter(|p| p.space.filesystem == probe.space.filesystem).count();
+    let sharers = |probe: &Probe| {
+        probes.iter().filter(|p| p.found.space.filesystem == probe.found.space.filesystem).count()
+    };
     for (path, probe) in settings.disks.iter().zip(&probes) {
-        if lacks_inodes(probe.space, sharers(probe) as u64, 0) {
+        if lacks_inodes(probe.found.space, sharers(probe) as u64, 0) {
             return Err(Error::Usage(at(path, &NO_INODES)));
         }
     }
-    let smallest = probes.iter().map(|probe| probe.space.total_bytes / sharers(probe) as u64).min();
+    let smallest = probes.iter().map(|probe| probe.found.space.total_bytes / sharers(probe) as u64).min();
     let segment_bytes = check_geometry(code, probes.len(), smallest.unwrap_or(0), segment_bytes)?;
     Ok((probes, segment_bytes))
 }
@@ -123,7 +81,7 @@ pub(crate) fn check_new_disks(
     segment_bytes: Option<u64>,
 ) -> Result<Vec<String>> {
     let (probes, _) = examine(settings, code, segment_bytes)?;
-    let filesystems: Vec<u64> = probes.iter().map(|probe| probe.space.filesystem).collect();
+    let filesystems: Vec<u64> = probes.iter().map(|probe| probe.found.space.filesystem).collect();
     let devices: Vec<Option<String>> = probes.iter().map(|probe| probe.directory.device()).collect();
     let paths = |group: &[usize]| quorum::list(group.iter().map(|at| settings.disks[*at].as_path()));
     let mut warnings = Vec::new();
@@ -152,49 +110,47 @@ fn groups<T: PartialEq>(values: &[T]) -> Vec<Vec<usize>> {
         .collect()
 }
 
-impl Pool {
-    /// Labels the directories. The caller then writes the first metadata, or calls [`Pool::abandon`].
-    pub(crate) fn create(settings: Settings, code: CodeSpec, segment_bytes: Option<u64>) -> Result<Pool> {
-        let (probes, segment_bytes) = examine(&settings, code, segment_bytes)?;
-        let id = PoolId(u128::from(settings.host.random()) << 64 | u128::from(settings.host.random()));
-        let slot = |(path, probe): (&PathBuf, &Probe)| {
-            Slot::new(DiskId(settings.host.random().max(1)), Standing::Current, path, probe.mount_depth)
-        };
-        let mut slots: Vec<Slot> = settings.disks.iter().zip(&probes).map(slot).collect();
-        let mut by_size: Vec<usize> = (0..slots.len()).collect();
-        by_size.sort_by_key(|at| std::cmp::Reverse(probes[*at].space.total_bytes));
-        by_size[..=code.parity].iter().for_each(|at| slots[*at].replica = true);
-        let membership = Membership {
-            history: Vec::new(),
-            forks: Vec::new(),
-            tolerance: code.parity as u8,
-            code,
-            reshaping: false,
-            rebalancing: false,
-            segment_bytes,
-            slots: slots.clone(),
-        };
-        let pool = Pool::new(&settings, id, membership);
-        for (slot, probe) in slots.iter().zip(probes) {
-            let member = pool.member(slot.disk, slot.path(), probe);
-            pool.state.write().attached.insert(slot.disk, member);
-        }
-        let begun = pool.prepare_all().and_then(|()| pool.change(|_| {}));
-        pool.check_whole().and(begun).inspect_err(|_| pool.abandon())?;
-        Ok(pool)
+/// Labels the directories. The caller then writes the first metadata, or calls [`abandon`].
+pub(crate) fn create(settings: Settings, code: CodeSpec, segment_bytes: Option<u64>) -> Result<PoolParts> {
+    let (probes, segment_bytes) = examine(&settings, code, segment_bytes)?;
+    let id = PoolId(u128::from(settings.host.random()) << 64 | u128::from(settings.host.random()));
+    let slot = |(path, probe): (&PathBuf, &Probe)| {
+        Slot::new(DiskId(settings.host.random().max(1)), Standing::Current, path, probe.found.mount_depth)
+    };
+    let mut slots: Vec<Slot> = settings.disks.iter().zip(&probes).map(slot).collect();
+    let mut by_size: Vec<usize> = (0..slots.len()).collect();
+    by_size.sort_by_key(|at| std::cmp::Reverse(probes[*at].found.space.total_bytes));
+    by_size[..=code.parity].iter().for_each(|at| slots[*at].replica = true);
+    let membership = Membership {
+        history: Vec::new(),
+        forks: Vec::new(),
+        tolerance: code.parity as u8,
+        code,
+        reshaping: false,
+        rebalancing: false,
+        segment_bytes,
+        slots: slots.clone(),
+    };
+    let pool = Pool::new(&settings, id, membership);
+    for (slot, probe) in slots.iter().zip(probes) {
+        let member = pool.new_member(slot.disk, slot.path(), probe);
+        pool.update(|roll| roll.hold(slot.disk, member));
     }
+    let parts = PoolParts::new(pool, Epoch(0), &settings);
+    let begun = prepare(id, &parts.pool.members()).and_then(|()| parts.epochs.change(|_| {}));
+    check_whole(&parts.pool).and(begun).inspect_err(|_| abandon(&parts.pool))?;
+    Ok(parts)
+}
 
-    /// Fails, naming the cause, if any disk has failed.
-    pub(crate) fn check_whole(&self) -> Result<()> {
-        self.state.read().attached.values().try_for_each(|member| member.check_working())
-    }
+/// Fails, naming the cause, if any disk has failed.
+pub(crate) fn check_whole(pool: &Pool) -> Result<()> {
+    pool.members().iter().try_for_each(|member| member.check_working())
+}
 
-    /// Empties the directories of a pool whose creation failed, as far as they allow.
-    pub(crate) fn abandon(&self) {
-        let members: Vec<Arc<_>> = self.state.read().attached.values().cloned().collect();
-        for member in members {
-            let (pool, disk) = (self.id, member.id);
-            let _ = member.write(move |io| probe::erase(&**io, pool, disk)).wait();
-        }
+/// Empties the directories of a pool whose creation failed, as far as they allow.
+pub(crate) fn abandon(pool: &Pool) {
+    for member in pool.members() {
+        let (pool, disk) = (pool.id, member.id);
+        let _ = member.write(move |io| probe::erase(&**io, pool, disk)).wait();
     }
 }

@@ -2,23 +2,32 @@
 //!
 //! A failed write takes the disk out of all later writes. A failed read only counts, since the
 //! rest of the disk may be fine. Running out of space is never a failure of the disk.
+//!
+//! A disk that falls silent alone is set aside. Writes go around it, but it has not failed, and it is taken back as
+//! soon as it answers.
 
 mod counters;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 pub(crate) use self::counters::Counters;
 use self::counters::Fault;
 use super::label::DiskId;
 use super::reserve::Reserve;
+use super::rules::diagnosis::Found;
+use super::rules::roll::InHand;
 use super::{Events, Kind};
 use crate::disk::{Caching, Disk, Io, Pending, Space};
 use crate::error::{Error, Result, is_full};
+
+/// Given how long a disk has been silent, sets it aside if writes can go around it, and says whether they do.
+type GoAround = Box<dyn Fn(&Member, Duration) -> bool + Send + Sync>;
 
 pub(crate) struct Member {
     pub id: DiskId,
@@ -27,17 +36,60 @@ pub(crate) struct Member {
     pub counters: Arc<Counters>,
     pub(super) disk: Disk,
     pub(super) reserve: Arc<Reserve>,
-    pub(super) space: Mutex<Space>,
+    space: Mutex<Space>,
     /// Why the disk takes no writes. Once set it stays: a disk that returns is a new `Member`.
-    pub(super) failure: OnceLock<String>,
+    failure: OnceLock<String>,
     /// Set if it held writers up, which they do not wait for either. Says whether it had every shard then.
-    pub(super) aside: OnceLock<bool>,
-    pub(super) pool: Weak<RwLock<super::State>>,
-    pub(super) detached: AtomicBool,
-    pub(super) events: Events,
+    aside: OnceLock<bool>,
+    goes_around: GoAround,
+    detached: AtomicBool,
+    events: Events,
+}
+
+impl InHand for Arc<Member> {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn mount_depth(&self) -> u8 {
+        self.mount_depth
+    }
+
+    fn takes_writes(&self) -> bool {
+        !self.has_failed()
+    }
+
+    fn can_be_read(&self) -> bool {
+        self.is_readable()
+    }
 }
 
 impl Member {
+    pub(super) fn new(
+        id: DiskId,
+        path: &Path,
+        found: &Found,
+        disk: Disk,
+        counters: Arc<Counters>,
+        events: Events,
+        goes_around: GoAround,
+    ) -> Member {
+        Member {
+            id,
+            path: path.to_owned(),
+            mount_depth: found.mount_depth,
+            counters,
+            disk,
+            reserve: Arc::default(),
+            space: Mutex::new(found.space),
+            failure: OnceLock::new(),
+            aside: OnceLock::new(),
+            goes_around,
+            detached: AtomicBool::new(false),
+            events,
+        }
+    }
+
     pub(crate) fn read<T: Send + 'static>(
         &self,
         job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
@@ -89,9 +141,9 @@ impl Member {
     /// Waits for a write, and fails the disk unless it worked or only lacked space. A disk that takes too long
     /// may be set aside instead.
     pub(crate) fn written<T>(&self, pending: Pending<T>) -> Result<T> {
-        let goes_around =
-            |silence| self.pool.upgrade().is_some_and(|pool| super::outage::go_around(&pool, self, silence));
-        self.judge(pending.wait_for_change(|silence| self.is_set_aside() || goes_around(silence)))
+        self.judge(
+            pending.wait_for_change(|silence| self.is_set_aside() || (self.goes_around)(self, silence)),
+        )
     }
 
     /// The same, for a write that no application is waiting for.
@@ -140,6 +192,15 @@ impl Member {
         }
     }
 
+    /// Keeps it from writes without an alert, since it has done nothing wrong.
+    pub(super) fn exclude(&self, cause: &str) {
+        let _ = self.failure.set(cause.into());
+    }
+
+    pub(super) fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
+    }
+
     pub(super) fn set_aside(&self, is_whole: bool) {
         if !self.has_failed() && self.aside.set(is_whole).is_ok() {
             self.events.of_disk(
@@ -156,6 +217,11 @@ impl Member {
 
     pub(super) fn is_only_slow(&self) -> bool {
         self.is_set_aside() && self.failure.get().is_none()
+    }
+
+    /// Whether all that it lacks is recorded as wanting repair.
+    pub(super) fn was_set_aside_whole(&self) -> bool {
+        self.is_only_slow() && self.aside.get() == Some(&true)
     }
 
     /// Whether it takes no more writes, if only because it was set aside.
@@ -193,9 +259,24 @@ impl Member {
         *self.space.lock()
     }
 
+    pub(super) fn note_space(&self, space: Space) {
+        *self.space.lock() = space;
+    }
+
+    /// How many of the disks draw on the same space as this one, itself included.
+    pub(super) fn sharers(&self, disks: &[(usize, Arc<Member>)]) -> u64 {
+        let filesystem = self.space().filesystem;
+        disks.iter().filter(|(_, other)| other.space().filesystem == filesystem).count().max(1) as u64
+    }
+
+    /// Why it takes no new data although it has free space, if that is so.
+    pub(super) fn shortage(&self, disks: &[(usize, Arc<Member>)]) -> Option<String> {
+        self.reserve.shortage(self.space(), self.sharers(disks))
+    }
+
     /// Lets go of the directory, so that its filesystem can be unmounted.
     pub(super) fn detach(&self) {
-        let _ = self.failure.set("it is not attached".into());
+        self.exclude("it is not attached");
         if !self.detached.swap(true, SeqCst) {
             self.disk.close();
         }
@@ -220,10 +301,17 @@ pub(crate) fn write_each(
     job: impl Fn(&Io) -> io::Result<()> + Send + Sync + 'static,
 ) -> Vec<Result<()>> {
     let job = Arc::new(job);
-    let start = |member: &Arc<Member>| {
+    write_each_own(members, |_| {
         let job = job.clone();
-        member.write(move |io| job(io))
-    };
-    let pending: Vec<_> = members.iter().map(start).collect();
+        move |io: &Io| job(io)
+    })
+}
+
+/// The same, with a job of its own for each disk.
+pub(super) fn write_each_own<Job: Fn(&Io) -> io::Result<()> + Send + 'static>(
+    members: &[Arc<Member>],
+    job_for: impl Fn(&Member) -> Job,
+) -> Vec<Result<()>> {
+    let pending: Vec<_> = members.iter().map(|member| member.write(job_for(member))).collect();
     members.iter().zip(pending).map(|(member, pending)| member.written(pending)).collect()
 }

@@ -3,10 +3,6 @@
 //! With more disks than shards, each disk is chosen with a chance in proportion to its free space.
 //! All of them then fill up together, and every pair shares segments, which spreads a rebuild.
 
-use std::collections::BTreeSet;
-
-use super::Pool;
-
 /// The most bytes of shards that fit when each segment needs `shards` different disks.
 pub(crate) fn capacity_bytes(room: &[u64], shards: usize) -> u64 {
     let mut room = room.to_vec();
@@ -17,7 +13,7 @@ pub(crate) fn capacity_bytes(room: &[u64], shards: usize) -> u64 {
 }
 
 /// Picks `count` of the weights, each with a chance in proportion to it as far as that can be.
-fn choose(weights: &[u64], count: usize, random: &mut fastrand::Rng) -> Vec<usize> {
+pub(super) fn choose(weights: &[u64], count: usize, random: &mut fastrand::Rng) -> Vec<usize> {
     let mut order: Vec<usize> = (0..weights.len()).collect();
     random.shuffle(&mut order);
     // Laid end to end and cut off at `step`, the weights are hit at most once by points `step` apart.
@@ -36,50 +32,6 @@ fn choose(weights: &[u64], count: usize, random: &mut fastrand::Rng) -> Vec<usiz
     order.retain(|at| !chosen.contains(at));
     chosen.extend(order.into_iter().take(count - chosen.len()));
     chosen
-}
-
-impl Pool {
-    /// The slots that may get new shards, with the room on each.
-    pub(crate) fn open_slots(&self) -> Vec<(usize, u64)> {
-        let membership = self.membership();
-        let mut room = self.room();
-        room.retain(|(slot, _)| membership.slots.get(*slot).is_some_and(|slot| !slot.draining));
-        room
-    }
-
-    /// The same, if absent disks share a filesystem with the present ones where all of those do.
-    pub(crate) fn open_slots_when_whole(&self) -> Vec<(usize, u64)> {
-        let (mut open, present) = (self.open_slots(), self.writers());
-        let filesystems: BTreeSet<u64> =
-            present.iter().map(|(_, member)| member.space().filesystem).collect();
-        if present.len() > 1 && filesystems.len() == 1 {
-            let all = self.membership().occupied().count() as u64;
-            open.iter_mut().for_each(|(_, room)| *room = *room / all * present.len() as u64);
-        }
-        open
-    }
-
-    /// The slots for a segment of `shards` shards, in order. Absent disks fill in only if they
-    /// must. A disk with less than `floor_bytes` of room is the last to be chosen.
-    pub(crate) fn place(&self, shards: usize, floor_bytes: u64) -> Vec<usize> {
-        let mut open = self.open_slots();
-        open.iter_mut().for_each(|(slot, room)| *room = self.room_after_refusal(*slot).unwrap_or(*room));
-        let mut slots: Vec<usize> = if open.len() > shards {
-            let weights: Vec<u64> =
-                open.iter().map(|(_, room)| room.saturating_sub(floor_bytes) + room / 1024).collect();
-            let chosen = choose(&weights, shards, &mut fastrand::Rng::with_seed(self.host.random()));
-            chosen.into_iter().map(|at| open[at].0).collect()
-        } else {
-            open.iter().map(|(slot, _)| *slot).collect()
-        };
-        let membership = self.membership();
-        let mut others: Vec<_> =
-            membership.occupied().filter(|(number, _)| !slots.contains(number)).collect();
-        others.sort_by_key(|(_, slot)| slot.draining);
-        slots.extend(others.into_iter().map(|(number, _)| number).take(shards - slots.len()));
-        slots.sort_unstable();
-        slots
-    }
 }
 
 #[cfg(test)]

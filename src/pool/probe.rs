@@ -1,11 +1,14 @@
 //! The layout of a disk's directory: recognising what is at a path, and preparing an empty one.
 
-use std::io;
-use std::path::Path;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::label::{DiskId, Label, PoolId, Unreadable};
-use crate::disk::{Caching, Directory, Host, Space, two_copies};
+use super::rules::diagnosis::{Found, Seen, Sight};
+use crate::disk::{Caching, Directory, Host, Lock, two_copies};
+use crate::error::{Error, Result, at};
 
 pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
@@ -13,33 +16,17 @@ pub(crate) const SHARD_DIR: &str = "shards";
 pub(crate) const RESERVE: &str = crate::disk::LOCKED_FILE;
 const MARKER_PREFIX: &str = "disk-";
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Sight {
-    Labelled {
-        label: Label,
-        both_copies: bool,
-    },
-    /// No label is intact, but the marker's name says whose disk this is.
-    Unlabelled {
-        pool: PoolId,
-        disk: DiskId,
-    },
-    Newer {
-        format: u32,
-        features: u64,
-    },
-    Empty,
-    /// Holds something that is not ours. The name is an example.
-    Occupied(String),
+/// This often a look goes to the device itself, to find a disk that died while idle.
+pub(super) const DEEP_LOOK_EVERY: Duration = Duration::from_secs(60);
+
+/// An open directory, and what is in it.
+pub(super) struct Probe {
+    pub directory: Arc<dyn Directory>,
+    pub found: Found,
 }
 
-pub(crate) struct Probe {
-    pub directory: Arc<dyn Directory>,
-    pub sight: Sight,
-    pub space: Space,
-    pub mount_depth: u8,
-    /// Whether any shard or metadata was ever put here.
-    pub has_contents: bool,
+pub(super) fn seen(probe: &io::Result<Probe>) -> Seen<'_> {
+    probe.as_ref().map(|probe| &probe.found)
 }
 
 /// An empty file whose name outlives damage to the contents of every file.
@@ -64,7 +51,7 @@ fn is_ours(name: &str) -> bool {
 fn check_allowed(dir: &dyn Directory) -> io::Result<()> {
     fn unless_denied<T: Default>(result: io::Result<T>) -> io::Result<T> {
         match result {
-            Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Ok(T::default()),
+            Err(error) if error.kind() != ErrorKind::PermissionDenied => Ok(T::default()),
             result => result,
         }
     }
@@ -78,7 +65,7 @@ fn check_allowed(dir: &dyn Directory) -> io::Result<()> {
     runs.first().map_or(Ok(()), |run| open_some(&format!("{SHARD_DIR}/{run}"), 1))
 }
 
-pub(crate) fn probe(host: &dyn Host, path: &Path, caching: Caching) -> io::Result<Probe> {
+pub(super) fn probe(host: &dyn Host, path: &Path, caching: Caching) -> io::Result<Probe> {
     let directory = host.attach(path)?;
     let found = two_copies::read(&*directory, LABEL, caching);
     let allowed = check_allowed(&*directory);
@@ -102,7 +89,50 @@ pub(crate) fn probe(host: &dyn Host, path: &Path, caching: Caching) -> io::Resul
         }
     };
     let (space, mount_depth) = (directory.space()?, directory.mount_depth()?);
-    Ok(Probe { directory, sight, space, mount_depth, has_contents })
+    Ok(Probe { directory, found: Found { sight, space, mount_depth, has_contents } })
+}
+
+/// Refuses a directory that is given twice, or lies inside another.
+pub(super) fn check_apart(paths: &[PathBuf]) -> Result<()> {
+    let real: Vec<PathBuf> =
+        paths.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
+    for (inner, outer) in (0..paths.len()).flat_map(|a| (0..paths.len()).map(move |b| (a, b))) {
+        if inner != outer && real[inner].starts_with(&real[outer]) {
+            let (first, second) = (paths[inner].display(), paths[outer].display());
+            let cause = match real[inner] == real[outer] {
+                true if paths[inner] == paths[outer] => format!("{first} is given twice"),
+                true => format!("{first} and {second} are the same directory, given twice"),
+                false => format!("{first} is nested inside {second}"),
+            };
+            return Err(Error::Usage(format!("{cause}; give one separate directory on each disk")));
+        }
+    }
+    Ok(())
+}
+
+/// Refuses anything but an empty directory, and takes its lock.
+pub(super) fn claim_empty(path: &Path, probe: io::Result<Probe>) -> Result<Probe> {
+    let refuse = |cause: &str| Error::Usage(format!("{}: {cause}", path.display()));
+    let probe = probe.map_err(|error| match error.kind() {
+        ErrorKind::NotFound => refuse("the directory does not exist; give an existing, empty directory"),
+        ErrorKind::NotADirectory => refuse("it is not a directory; give an existing, empty directory"),
+        _ => Error::Usage(at(path, &error)),
+    })?;
+    let lock = probe.directory.lock().map_err(|error| Error::disk(path, &error))?;
+    match (&probe.found.sight, lock) {
+        (Sight::Empty, Lock::Busy) => {
+            Err(refuse("the directory is given twice, or another process is using it"))
+        }
+        (_, Lock::Busy) => Err(Error::Locked(path.to_owned())),
+        (Sight::Empty, _) => Ok(probe),
+        (Sight::Occupied(name), _) => {
+            Err(refuse(&format!("the directory is not empty (it holds {name:?}); give an empty one")))
+        }
+        _ => Err(refuse(
+            "the directory is not empty: it is a disk of a pbfs pool; use `pbfs import` to get that pool's \
+             file back, or give an empty one",
+        )),
+    }
 }
 
 /// Makes whatever the directory lacks but its label. It also proves that the disk takes writes.
@@ -137,7 +167,7 @@ pub(crate) fn erase(dir: &dyn Directory, pool: PoolId, disk: DiskId) -> io::Resu
 
 fn erase_tree(dir: &dyn Directory, name: &str, levels_of_dirs: usize) -> io::Result<()> {
     let inside = match dir.list(name, usize::MAX) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         inside => inside?,
     };
     for child in inside.iter().map(|child| format!("{name}/{child}")) {

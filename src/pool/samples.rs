@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::label::{DiskId, Epoch, EpochMark, Label, Membership, PoolId, Slot, Standing};
-use super::quorum;
+use super::rules::quorum;
 use crate::code::{Code, CodeSpec};
 use crate::disk::two_copies::Version;
 use crate::sample::Sample;

@@ -172,7 +172,8 @@ impl Store {
             ..need
         };
         let pool_changes = self.pool.changes();
-        let need = self.pool.hold(ample).map(|()| ample).or_else(|_| self.pool.hold(need).map(|()| need))?;
+        let need =
+            self.reserves.hold(ample).map(|()| ample).or_else(|_| self.reserves.hold(need).map(|()| need))?;
         *self.grant.lock() = Some(Grant { need, pool_changes });
         self.pool.check_writable()
     }
@@ -187,7 +188,7 @@ impl Store {
         self.meta.trim_journal()?;
         let _asking = self.asking.lock();
         self.revoke_grant();
-        self.pool.release(self.need(Purpose::Shrink, MIB as usize, &self.meta.backlog()));
+        self.reserves.release(self.need(Purpose::Shrink, MIB as usize, &self.meta.backlog()));
         self.decoded.clear();
         Buffer::release_idle();
         Ok(())
@@ -195,7 +196,7 @@ impl Store {
 
     /// How much more data the disks have room for, without compaction.
     pub(crate) fn unused_bytes(&self) -> u64 {
-        let room = self.pool.open_slots_when_whole();
+        let room = self.reserves.open_slots_when_whole();
         let (membership, need) = (self.pool.membership(), self.need(Purpose::Grow, 0, &self.meta.backlog()));
         // The last write is let in only if there is room to pad its segment.
         let padding_bytes = 2 * (self.least_segment_bytes() / membership.code.data) as u64;

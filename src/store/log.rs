@@ -283,13 +283,13 @@ impl Store {
 
     /// Writes the head's shards, again if the disks have changed for the better meanwhile.
     fn store_shards(&self, committer: &mut Committer, closed: &Closed) -> Result<Segment> {
-        self.pool.settle()?;
+        self.epochs.settle()?;
         let mut attempts = 0;
         loop {
             let (nonce, ahead) = (committer.head.nonce, committer.ahead.take());
             let written =
                 self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead, &mut committer.tried);
-            self.pool.settle()?;
+            self.epochs.settle()?;
             let has_returned =
                 |place: &Place| place.holder == DiskId(0) && self.pool.writer(place.slot.into()).is_some();
             attempts += 1;
@@ -298,9 +298,9 @@ impl Store {
                 // Space was held on enough disks, but not on each one that was chosen.
                 Err(Error::Full(_))
                     if attempts == 1
-                        && self.pool.open_slots().len() > closed.segment.code.spec().shards() =>
+                        && self.reserves.open_slots().len() > closed.segment.code.spec().shards() =>
                 {
-                    self.pool.measure()
+                    self.reserves.measure()
                 }
                 Err(Error::Unavailable(_)) => {}
                 Ok(segment) if segment.places.iter().any(has_returned) => {}

@@ -47,12 +47,14 @@ use self::segment::{Head, head_key};
 use crate::code::{Code, CodeSpec};
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Meta, Read};
-use crate::pool::Pool;
+use crate::pool::{Epochs, Pool, PoolParts, Reserves};
 
 const FOLLOWED_STREAMS: usize = 64;
 
 pub(crate) struct Store {
     pub pool: Arc<Pool>,
+    epochs: Arc<Epochs>,
+    reserves: Arc<Reserves>,
     pub meta: Meta,
     pub memory: Memory,
     journal_limit_bytes: u64,
@@ -84,14 +86,17 @@ impl Store {
         first.put(head_key(), &Head { id: SegmentId(0), nonce: pool.host.random(), sealed_bytes: 0 });
     }
 
-    pub(crate) fn open(pool: Arc<Pool>, meta: Meta, memory: Memory) -> Result<Store> {
+    pub(crate) fn open(parts: &PoolParts, meta: Meta, memory: Memory) -> Result<Store> {
+        let PoolParts { pool, epochs, reserves, .. } = parts.clone();
         let head = meta.view().get(&head_key())?;
         let (log, committer) =
             log::Log::empty(head.ok_or_else(|| Error::Damaged("the metadata has no head".into()))?);
         let store = Store {
-            journal_limit_bytes: (pool.smallest_disk_bytes() / 128).clamp(512 << 10, 16 << 20),
+            journal_limit_bytes: (reserves.smallest_disk_bytes() / 128).clamp(512 << 10, 16 << 20),
             cache: cache::Cache::new(pool.id, memory.block_cache_bytes()),
             pool,
+            epochs,
+            reserves,
             meta,
             memory,
             codes: RwLock::default(),

@@ -72,7 +72,8 @@ impl Store {
         let places = match ahead {
             Some(ahead) => ahead.layout.places.clone(),
             None => {
-                let slots = self.pool.place(spec.shards(), self.headroom_bytes() + (row_bytes * rows) as u64);
+                let slots =
+                    self.reserves.place(spec.shards(), self.headroom_bytes() + (row_bytes * rows) as u64);
                 if slots.len() < spec.shards() {
                     let cause = format!("the pool has too few disks for a segment of {spec}");
                     return Err(Error::Unavailable(cause));
@@ -97,7 +98,7 @@ impl Store {
     /// so this is only for disks with plenty.
     pub(super) fn plan_ahead(&self, open: &OpenSegment, nonce: u64) -> Option<Ahead> {
         let plenty_bytes = 4 * self.headroom_bytes();
-        if self.pool.open_slots().iter().any(|(_, room_bytes)| *room_bytes < plenty_bytes) {
+        if self.reserves.open_slots().iter().any(|(_, room_bytes)| *room_bytes < plenty_bytes) {
             return None;
         }
         let layout = self.lay_out(open, nonce, open.capacity_bytes, None).ok()?;

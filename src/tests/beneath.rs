@@ -46,7 +46,7 @@ fn writes_are_refused_before_inodes_or_their_quota_run_out() {
             leave_inodes(&world, 2, left);
             let (accepted, cause) = write_until_full(&volume, file);
             volume.fs.sync().unwrap();
-            for text in [cause, note(&volume, 2), volume.pool.shortage().unwrap()] {
+            for text in [cause, note(&volume, 2), volume.disks.reserves.shortage().unwrap()] {
                 assert!(text.contains(why), "{text}");
             }
             assert_eq!(volume.status().disks[2].state, DiskState::Online);
@@ -56,7 +56,7 @@ fn writes_are_refused_before_inodes_or_their_quota_run_out() {
             assert_holds(&volume, "file", &accepted);
             leave_inodes(&world, 2, 100);
             put(&volume, "more", &unsynced);
-            assert_eq!((note(&volume, 2), volume.pool.shortage()), (String::new(), None));
+            assert_eq!((note(&volume, 2), volume.disks.reserves.shortage()), (String::new(), None));
         }
     }
 }
@@ -87,7 +87,7 @@ fn wide_pool_writes_around_a_disk_whose_quota_is_used_up() {
     world.sim.faults(world.drive(5), |faults| faults.quota = true);
     leave_inodes(&world, 5, 0);
     put(&volume, "file", &data);
-    assert!(note(&volume, 5).contains("quota") && volume.pool.shortage().is_none());
+    assert!(note(&volume, 5).contains("quota") && volume.disks.reserves.shortage().is_none());
     assert_holds(&world.crash(volume), "file", &data);
 }
 
@@ -116,7 +116,7 @@ fn reserve_without_fallocate_is_written_in_pieces_that_cannot_be_compressed() {
         counter.fetch_add(usize::from((call, name) == ("write", "reserve")), SeqCst);
         false
     });
-    volume.pool.hold(Need { shard_bytes: 20 << 20, ..Need::default() }).unwrap();
+    volume.disks.reserves.hold(Need { shard_bytes: 20 << 20, ..Need::default() }).unwrap();
     assert_eq!(writes.load(SeqCst), 5);
     let reserve = world.sim.contents(drive, "reserve");
     assert_eq!(reserve.chunks(64).collect::<BTreeSet<_>>().len(), (20 << 20) / 64);
@@ -131,7 +131,7 @@ fn idle_pool_keeps_a_written_reserve_only_while_space_is_plentiful() {
         volume.store.rest().unwrap();
         world.sim.contents(drive, "reserve").len()
     };
-    volume.pool.hold(Need { shard_bytes: 4 << 20, ..Need::default() }).unwrap();
+    volume.disks.reserves.hold(Need { shard_bytes: 4 << 20, ..Need::default() }).unwrap();
     assert_eq!(held_after_rest(), 4 << 20);
     world.fill(4);
     assert!(held_after_rest() < 1 << 20);

@@ -228,7 +228,7 @@ impl Life {
         let mut looks_left = 2;
         while looks_left > 0 && !sim.has_stopped() {
             looks_left -= u32::from(!sim.is_glitching());
-            let _ = volume.pool.watch(Initiative::Routine);
+            let _ = volume.disks.watcher.watch(Initiative::Routine);
             match self.random.u8(..6) {
                 0 => self.operate(volume),
                 1 => self.sync(volume.fs.sync()),
@@ -283,7 +283,11 @@ impl Life {
             3 => volume.compact(Urgency::Pressing).map(drop),
             4 => volume.store.rest(),
             5 => volume.restore(Reads::Minimal, false),
-            _ => volume.pool.watch(if choice == 6 { Initiative::Routine } else { Initiative::Requested }),
+            _ => volume.disks.watcher.watch(if choice == 6 {
+                Initiative::Routine
+            } else {
+                Initiative::Requested
+            }),
         };
         self.say(format_args!("maintenance {choice}: {result:?}"));
         // Work on a disk that fails under it may give up. What matters is that nothing is lost.
@@ -384,7 +388,7 @@ impl Life {
             self.world.sim.faults(self.world.drive(disk), |faults| *faults = Faults::default());
         }
         volume.store.drop_cache();
-        volume.pool.watch(Initiative::Requested)?;
+        volume.disks.watcher.watch(Initiative::Requested)?;
         self.check_undisturbed()?;
         // A disk that was replaced and has come back all the same must be emptied first.
         for disk in self.members().into_iter().filter(|disk| Some(*disk) != self.in_transit) {
@@ -397,7 +401,7 @@ impl Life {
                 self.world.swap(disk);
             }
         }
-        volume.pool.watch(Initiative::Requested)?;
+        volume.disks.watcher.watch(Initiative::Requested)?;
         let steps = follow_advice_until(&self.world, volume, AtHand::NewDisks, &|| self.is_disturbed());
         self.check_undisturbed()?;
         assert_eq!(volume.fresh_status().state, PoolState::Healthy, "after {steps:?}");

@@ -117,7 +117,7 @@ fn make_the_pool_of_format_1() {
     put(&volume, "in the index", b"checkpointed");
     volume.store.checkpoint().unwrap();
     put(&volume, "in the journal", b"only committed");
-    volume.pool.release(crate::pool::Need::default());
+    volume.disks.reserves.release(crate::pool::Need::default());
     drop(volume);
     tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", ARCHIVE, "."]);
 }

@@ -77,7 +77,7 @@ fn strike(world: &World, service: &Service, random: &mut Rng) {
         moment(random);
         away.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
     }
-    let _ = service.pool.watch(Initiative::Requested);
+    let _ = service.disks.watcher.watch(Initiative::Requested);
     wait_until("the pool is healthy", || service.fresh_status().state == PoolState::Healthy);
 }
 

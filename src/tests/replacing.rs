@@ -212,7 +212,7 @@ fn replacement_that_comes_at_the_end_of_a_removal_keeps_its_slot() {
     world.swap(3);
     watch(&volume);
     put(&volume, "more", &data);
-    volume.pool.vacate(slot).unwrap();
+    volume.disks.commands.vacate(slot).unwrap();
     assert!(!world.shards(3).is_empty());
     follow_advice(&world, &volume, AtHand::Nothing);
     assert_whole(&mut world, &volume, &data);

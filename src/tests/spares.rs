@@ -26,7 +26,7 @@ fn with_spare(edit: impl FnOnce(&mut World)) -> (World, Arc<Volume>, Vec<u8>) {
 /// What the daemon does as time passes.
 fn pass(world: &World, volume: &Volume, seconds: u64) {
     for _ in 0..seconds {
-        let _ = volume.pool.watch(Initiative::Routine);
+        let _ = volume.disks.watcher.watch(Initiative::Routine);
         if volume.pool.shortfall().1 > 0 {
             let _ = volume.restore(Reads::Minimal, false);
         }

@@ -206,7 +206,7 @@ pub fn scrub(volume: &Volume) -> crate::maintenance::ScrubReport {
 /// Two routine looks, which is what it takes to adopt an empty directory.
 pub fn watch(volume: &Volume) {
     for _ in 0..2 {
-        let _ = volume.pool.watch(crate::pool::Initiative::Routine);
+        let _ = volume.disks.watcher.watch(crate::pool::Initiative::Routine);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Timing a disk's absence: when it is taken back, and when a spare takes its place. Nothing here does I/O.
+//! Timing a disk's absence: when it is taken back, and when a spare takes its place.
 //!
 //! Times are readings of [`crate::disk::Host::now`].
 
@@ -28,7 +28,7 @@ pub(super) enum Presence {
 
 /// How the pool as a whole stands.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Outlook {
+pub(in crate::pool) struct Outlook {
     pub now: Duration,
     /// Whether it lacks the disks to write.
     pub is_down: bool,
@@ -36,6 +36,13 @@ pub(super) struct Outlook {
     pub down_at: Option<Duration>,
     /// Whether one more failure would lose data.
     pub is_on_the_edge: bool,
+}
+
+impl Outlook {
+    pub fn next(self, now: Duration, has_quorum: bool, is_on_the_edge: bool) -> Outlook {
+        let down_at = if has_quorum { self.down_at } else { Some(now) };
+        Outlook { now, is_down: !has_quorum, down_at, is_on_the_edge }
+    }
 }
 
 #[derive(Default)]

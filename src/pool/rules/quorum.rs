@@ -1,4 +1,4 @@
-//! Pure decisions about labels: which pool these disks are, which membership is the truth, and
+//! Decisions about labels: which pool these disks are, which membership is the truth, and
 //! whether enough of it is present to read or to write.
 //!
 //! A write is acknowledged only in an epoch that more than r disks have confirmed, and a pool opens
@@ -7,8 +7,8 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::label::{Label, Membership, PoolId};
 use crate::error::{Error, Result};
+use crate::pool::label::{DiskId, Label, Membership, PoolId, Standing};
 
 pub(crate) fn list<'a>(paths: impl IntoIterator<Item = &'a Path>) -> String {
     paths.into_iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ")
@@ -67,8 +67,30 @@ pub(crate) fn has_diverged(label: &Label, truth: &Membership) -> bool {
 
 /// Whether a disk is an old copy of itself. A lower epoch alone proves nothing, since an epoch may
 /// have been cut short, but every member has at least promised it.
-pub(crate) fn was_rolled_back(label: &Label, truth: &Membership) -> bool {
+fn was_rolled_back(label: &Label, truth: &Membership) -> bool {
     label.promised < truth.epoch()
+}
+
+/// The paths of the originals among a pool's labels. Marks as stale each that is an old copy of itself.
+///
+/// Of several directories with one label, the original is the newest, or else the one that is where the disk
+/// was last seen.
+pub(crate) fn originals<'a>(labels: &[(&'a Path, &Label)], membership: &mut Membership) -> Vec<&'a Path> {
+    let mut best: BTreeMap<DiskId, (_, &Path, &Label)> = BTreeMap::new();
+    for (path, label) in labels {
+        let at_home =
+            membership.slot_of(label.disk).is_some_and(|slot| membership.slots[slot].path() == *path);
+        let rank = (label.promised, at_home);
+        if best.get(&label.disk).is_none_or(|(other, ..)| *other < rank) {
+            best.insert(label.disk, (rank, path, label));
+        }
+    }
+    for (_, _, label) in best.values() {
+        if let Some(slot) = membership.slot_of(label.disk).filter(|_| was_rolled_back(label, membership)) {
+            (membership.slots[slot].standing, membership.slots[slot].replica) = (Standing::Stale, false);
+        }
+    }
+    best.values().map(|(_, path, _)| *path).collect()
 }
 
 pub(crate) fn check_readable(membership: &Membership, present: impl Fn(usize) -> bool) -> Result<()> {
