@@ -15,6 +15,7 @@ mod pending;
 mod progress;
 mod queue;
 mod remedy;
+mod shelf;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod sim;
 mod timed;
@@ -29,6 +30,7 @@ pub(crate) use buffer::Buffer;
 pub(crate) use local::LocalHost;
 pub(crate) use pending::Pending;
 pub(crate) use queue::{Disk, Queue};
+pub(crate) use shelf::{CALL_BYTES, Shelf, Upload, draft_name};
 pub(crate) use timed::Io;
 
 /// The unit of checksums, and the alignment of rows, journal records and index pages.

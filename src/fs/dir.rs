@@ -148,7 +148,7 @@ fn detach(txn: &mut Txn, dir: Inode, name: &[u8], entry: Entry, now: Time) -> Re
 impl Fs {
     /// Takes a reference on the inode that it finds.
     pub(crate) fn lookup(&self, dir: Inode, name: &[u8]) -> Result<Attr> {
-        let view = self.store.meta.view();
+        let view = self.meta.view();
         let inode = match name {
             b"." => dir,
             b".." => parent(&view, dir)?,
@@ -163,7 +163,7 @@ impl Fs {
     }
 
     pub(crate) fn readdir(&self, dir: Inode, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let view = self.store.meta.view();
+        let view = self.meta.view();
         let mut found = Vec::new();
         for (offset, name) in
             [(1, "."), (2, "..")].into_iter().filter(|(offset, _)| after < *offset).take(limit)

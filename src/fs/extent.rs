@@ -8,7 +8,7 @@ use super::Fs;
 use super::node::{Encoding, Extent, Inode, extents, references};
 use crate::error::Result;
 use crate::meta::{Key, Read, Txn};
-use crate::store::Piece;
+use crate::store::{Piece, usage};
 
 /// A piece of a segment at an offset of a file.
 #[derive(Clone, Copy)]
@@ -108,7 +108,7 @@ impl Fs {
                 store(txn, inode, kept);
             }
             if let Some(gone) = old.clip(&range) {
-                self.store.release(txn, gone.piece)?;
+                usage::release(txn, gone.piece)?;
                 punched.bytes += u64::from(gone.piece.len_bytes);
             }
         }

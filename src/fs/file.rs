@@ -7,7 +7,7 @@ use super::node::{self, Inode, Node, Time, orphans};
 use super::{Fs, refuse};
 use crate::error::Result;
 use crate::meta::{Read, Txn};
-use crate::store::{Filling, Purpose};
+use crate::store::{Filling, Purpose, usage};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most extents that one batch removes or shares, so that none grows without bound.
@@ -78,15 +78,15 @@ impl Fs {
     }
 
     pub(crate) fn read(&self, inode: Inode, offset_bytes: u64, into: &mut [u8]) -> Result<usize> {
-        self.store.note_activity();
-        let view = self.store.meta.view();
+        self.activity.note();
+        let view = self.meta.view();
         let len = load_file(&view, inode)?.size_bytes.saturating_sub(offset_bytes).min(into.len() as u64);
         let range = offset_bytes..offset_bytes + len;
         let mut parts = Vec::new();
         for mapped in
             overlapping(&view, inode, &range, usize::MAX)?.iter().filter_map(|mapped| mapped.clip(&range))
         {
-            parts.push((mapped, self.store.source(&view, mapped.piece.segment)?));
+            parts.push((mapped, self.reader.source(&view, mapped.piece.segment)?));
         }
         drop(view);
         let is_alone = parts.len() == 1;
@@ -119,9 +119,9 @@ impl Fs {
             let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, rest.len())?;
             let end = if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
             self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
-            let (pieces, filling) = self.store.append(&txn, &rest[..(end - range.start) as usize])?;
+            let (pieces, filling) = self.log.append(&txn, &rest[..(end - range.start) as usize])?;
             for piece in pieces {
-                self.store.count_new(&mut txn, piece)?;
+                usage::count_new(&mut txn, piece)?;
                 extent::insert(&mut txn, inode, Mapped { offset_bytes: range.start, piece })?;
                 range.start += u64::from(piece.len_bytes);
                 node.stored_bytes += u64::from(piece.len_bytes);
@@ -193,10 +193,10 @@ impl Fs {
             return Ok(());
         }
         // What was deleted a moment ago does not count as free yet.
-        self.store.check_writable()?;
+        self.committer.check_writable()?;
         self.reap_orphans()?;
         while !range.is_empty() {
-            let found = overlapping(&self.store.meta.view(), inode, &range, EXTENTS_PER_BATCH)?;
+            let found = overlapping(&self.meta.view(), inode, &range, EXTENTS_PER_BATCH)?;
             let stored = found.iter().filter_map(|mapped| mapped.clip(&range));
             wanted_bytes -= stored.map(|mapped| u64::from(mapped.piece.len_bytes)).sum::<u64>();
             range.start = found.last().map_or(range.end, Mapped::end_bytes);
@@ -207,7 +207,7 @@ impl Fs {
     pub(crate) fn seek(&self, inode: Inode, offset_bytes: u64, what: Seek) -> Result<u64> {
         let mut at = offset_bytes;
         loop {
-            let view = self.store.meta.view();
+            let view = self.meta.view();
             let size_bytes = load_file(&view, inode)?.size_bytes;
             if offset_bytes >= size_bytes {
                 return refuse(libc::ENXIO);
@@ -252,7 +252,7 @@ impl Fs {
         let target = to_bytes..to_bytes + (source.end - source.start);
         let found = overlapping(&txn, from, &source, usize::MAX)?;
         let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
-        found.iter().try_for_each(|mapped| self.store.share(&mut txn, mapped.piece))?;
+        found.iter().try_for_each(|mapped| usage::share(&mut txn, mapped.piece))?;
         self.make_hole(&mut txn, to, &mut node, target.clone())?;
         for Mapped { offset_bytes, piece } in found {
             extent::insert(

@@ -4,6 +4,7 @@
 //! layer stores modes and ACLs, and applies the rules by which new files inherit them.
 
 mod acl;
+mod activity;
 mod attr;
 mod dir;
 mod extent;
@@ -23,6 +24,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use activity::Activity;
 pub(crate) use attr::SetAttr;
 pub(crate) use dir::{NewNode, Rename};
 pub(crate) use file::{Allocate, Seek};
@@ -31,14 +33,21 @@ pub(crate) use relocate::Copies;
 
 use self::node::{Counts, Node};
 use crate::error::{Error, Result};
-use crate::meta::{Layer, Read, Txn};
-use crate::store::{Purpose, Store};
+use crate::meta::{Layer, Meta, Read, Txn};
+use crate::store::{Accounts, Admission, Collector, Committer, Log, Purpose, Reader, StoreParts};
 
 /// Tries to free space, harder with each attempt from 0 on. Says whether the change may now fit.
 type MakeRoom = Box<dyn Fn(u32) -> bool + Send + Sync>;
 
 pub(crate) struct Fs {
-    store: Arc<Store>,
+    meta: Arc<Meta>,
+    admission: Arc<Admission>,
+    log: Arc<Log>,
+    reader: Arc<Reader>,
+    committer: Arc<Committer>,
+    accounts: Arc<Accounts>,
+    collector: Arc<Collector>,
+    activity: Activity,
     /// The references that the kernel holds. An inode without a name lives while it has one.
     held: Mutex<HashMap<Inode, u64>>,
     may_have_orphans: AtomicBool,
@@ -71,9 +80,16 @@ impl Fs {
         first.put(node::counts(), &Counts { next_inode: Inode(2), inodes: 1 });
     }
 
-    pub(crate) fn new(store: Arc<Store>) -> Fs {
+    pub(crate) fn new(meta: &Arc<Meta>, store: &StoreParts) -> Fs {
         Fs {
-            store,
+            meta: meta.clone(),
+            admission: store.admission.clone(),
+            log: store.log.clone(),
+            reader: store.reader.clone(),
+            committer: store.committer.clone(),
+            accounts: store.accounts.clone(),
+            collector: store.collector.clone(),
+            activity: Activity::default(),
             held: Mutex::default(),
             may_have_orphans: AtomicBool::new(true),
             reaping: Mutex::default(),
@@ -83,16 +99,20 @@ impl Fs {
         }
     }
 
+    pub(crate) fn activity(&self) -> &Activity {
+        &self.activity
+    }
+
     /// Sets what is tried before a change is refused for lack of space.
     pub(crate) fn when_full(&self, make_room: MakeRoom) {
         let _ = self.make_room.set(make_room);
     }
 
     fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Txn<'_>> {
-        self.store.note_activity();
+        self.activity.note();
         let mut attempt = 0;
         loop {
-            match self.store.begin(purpose, data_bytes) {
+            match self.admission.begin(purpose, data_bytes) {
                 Err(Error::Full(_)) if self.make_room.get().is_some_and(|make_room| make_room(attempt)) => {
                     attempt += 1
                 }
@@ -103,14 +123,13 @@ impl Fs {
 
     /// Makes every operation so far durable.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.store.sync()
+        self.committer.sync()
     }
 
     pub(crate) fn space(&self) -> Space {
-        let totals = self.store.totals().unwrap_or_default();
-        let files =
-            self.store.meta.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
-        let free_bytes = self.store.unused_bytes() + totals.dead_bytes();
+        let totals = self.accounts.totals().unwrap_or_default();
+        let files = self.meta.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
+        let free_bytes = self.accounts.unused_bytes() + totals.dead_bytes();
         Space { total_bytes: totals.live_bytes + free_bytes, free_bytes, files }
     }
 

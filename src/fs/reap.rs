@@ -22,7 +22,7 @@ impl Fs {
         }
         let mut from = 0;
         let mut reap_all = || loop {
-            let found = self.store.meta.view().scan(orphans().all().starting_at(from), ORPHANS_PER_SCAN)?;
+            let found = self.meta.view().scan(orphans().all().starting_at(from), ORPHANS_PER_SCAN)?;
             let Some((last, ())) = found.last() else { return Ok(()) };
             from = last.number(0) + 1;
             let inodes = found.iter().map(|(key, ())| Inode(key.number(0)));
@@ -33,7 +33,7 @@ impl Fs {
 
     pub(super) fn reap(&self, inode: Inode) -> Result<()> {
         loop {
-            let mut txn = self.store.begin(Purpose::Shrink, 0)?;
+            let mut txn = self.admission.begin(Purpose::Shrink, 0)?;
             let Some(mut node) = txn.get(&node::node(inode))? else { return Ok(()) };
             let is_dead = node.links == 0 && !self.is_held(inode);
             if node.kind() == libc::S_IFREG {

@@ -70,7 +70,7 @@ impl Fs {
             pieces.iter().any(|piece| piece.offset_bytes < range.end && range.start < piece.end_bytes())
         };
         loop {
-            let view = self.store.meta.view();
+            let view = self.meta.view();
             let found = walk.step(&view)?;
             if found.is_empty() {
                 return Ok(paths);

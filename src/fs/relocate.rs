@@ -15,7 +15,7 @@ use super::reference::{Reference, STEP_REFERENCES, Walk};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::{Read, Txn};
-use crate::store::{Piece, Purpose, SegmentId, Source, segments};
+use crate::store::{Piece, Purpose, SegmentId, Source, segments, usage};
 
 const STEP_BYTES: u32 = 1 << 20;
 /// Extents up to this length are fetched many at a time.
@@ -89,12 +89,12 @@ impl Fs {
         self.move_to_sealed(copies)?;
         let (mut walk, mut copied_to) = (Walk::new(id), 0);
         loop {
-            let view = self.store.meta.view();
+            let view = self.meta.view();
             let found = walk.step(&view)?;
             if found.is_empty() {
                 return Ok(());
             }
-            let source = self.store.source(&view, id)?;
+            let source = self.reader.source(&view, id)?;
             drop(view);
             let pieces = found.iter().map(|reference| reference.mapped.piece);
             pieces.filter(|piece| piece.len_bytes <= SMALL_BYTES).for_each(|piece| source.prefetch(piece));
@@ -132,8 +132,8 @@ impl Fs {
             Err(Error::Damaged(_)) => return Ok(()),
             result => result?,
         }
-        let (txn, mut done_bytes) = (self.store.begin(Purpose::Move, bytes.len())?, 0);
-        let (pieces, _) = self.store.append(&txn, &bytes)?;
+        let (txn, mut done_bytes) = (self.admission.begin(Purpose::Move, bytes.len())?, 0);
+        let (pieces, _) = self.log.append(&txn, &bytes)?;
         for to in pieces {
             copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
             done_bytes += to.len_bytes;
@@ -143,15 +143,15 @@ impl Fs {
     }
 
     fn keep(&self, copies: &Copies) {
-        self.store.keep_from(copies.0.front().map(|copied| copied.to.segment));
+        self.collector.keep_from(copies.0.front().map(|copied| copied.to.segment));
     }
 
     /// Moves extents to the copies that are sealed whole, and drops those that were sealed without a shard.
     fn move_to_sealed(&self, copies: &mut Copies) -> Result<()> {
         while let Some(&copied) =
-            copies.0.front().filter(|copied| copied.to.segment < self.store.first_unsealed())
+            copies.0.front().filter(|copied| copied.to.segment < self.log.first_unsealed())
         {
-            let segment = self.store.meta.view().get(&segments().number(copied.to.segment.0))?;
+            let segment = self.meta.view().get(&segments().number(copied.to.segment.0))?;
             if segment.is_some_and(|segment| segment.unstored() == 0) {
                 self.move_extents(copied)?;
             }
@@ -163,8 +163,8 @@ impl Fs {
 
     /// Seals the copies, and moves the extents to them.
     pub(crate) fn seal_copies(&self, copies: &mut Copies) -> Result<()> {
-        if copies.0.back().is_some_and(|copied| copied.to.segment >= self.store.first_unsealed()) {
-            self.store.seal_open(1)?;
+        if copies.0.back().is_some_and(|copied| copied.to.segment >= self.log.first_unsealed()) {
+            self.committer.seal_open(1)?;
         }
         self.move_to_sealed(copies)
     }
@@ -188,7 +188,7 @@ impl Fs {
     fn move_extents(&self, Copied { from, to, mut extents_from }: Copied) -> Result<()> {
         let mut done_bytes = 0;
         while done_bytes < from.len_bytes {
-            let mut txn = self.store.begin(Purpose::Shrink, 0)?;
+            let mut txn = self.admission.begin(Purpose::Shrink, 0)?;
             let rest = from.slice(done_bytes, from.len_bytes - done_bytes);
             let window = rest.slice(0, batch_bytes(&txn, rest)?);
             for (range, members) in clusters(&txn, extents_from, window)? {
@@ -206,15 +206,15 @@ impl Fs {
     fn move_cluster(&self, txn: &mut Txn, start: u32, copy: Piece, members: &[Reference]) -> Result<()> {
         let is_shared =
             members.iter().map(|member| member.range().len()).sum::<usize>() > copy.len_bytes as usize;
-        self.store.count_new(txn, copy)?;
+        usage::count_new(txn, copy)?;
         for Reference { inode, mapped } in members {
             self.punch(txn, *inode, mapped.offset_bytes..mapped.end_bytes(), usize::MAX)?;
             let piece = copy.slice(mapped.piece.offset_bytes - start, mapped.piece.len_bytes);
             if is_shared {
-                self.store.share(txn, piece)?;
+                usage::share(txn, piece)?;
             }
             extent::insert(txn, *inode, Mapped { piece, ..*mapped })?;
         }
-        if is_shared { self.store.release(txn, copy) } else { Ok(()) }
+        if is_shared { usage::release(txn, copy) } else { Ok(()) }
     }
 }

@@ -25,12 +25,12 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub(crate) fn getxattr(&self, inode: Inode, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.store.meta.view().get(&xattrs(inode).bytes(name))?.map_or_else(|| refuse(libc::ENODATA), Ok)
+        self.meta.view().get(&xattrs(inode).bytes(name))?.map_or_else(|| refuse(libc::ENODATA), Ok)
     }
 
     /// The names, each ended by a zero byte.
     pub(crate) fn listxattr(&self, inode: Inode) -> Result<Vec<u8>> {
-        list(&self.store.meta.view(), inode)
+        list(&self.meta.view(), inode)
     }
 
     pub(crate) fn setxattr(&self, inode: Inode, name: &[u8], value: &[u8], flags: i32) -> Result<()> {

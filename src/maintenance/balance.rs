@@ -32,7 +32,7 @@ impl Volume {
     }
 
     pub(super) fn check_fits(&self, code: CodeSpec, fill: &Fill, data_bytes: u64) -> Result<()> {
-        let kept_bytes = 2 * self.store.headroom_bytes() + self.store.meta.index_bytes();
+        let kept_bytes = 2 * self.store.geometry.headroom_bytes() + self.meta.index_bytes();
         let sizes: Vec<u64> = fill.values().map(|(_, size)| size.saturating_sub(kept_bytes)).collect();
         let fits_bytes = capacity_bytes(&sizes, code.shards()) / code.shards() as u64 * code.data as u64;
         if data_bytes + data_bytes / 50 > fits_bytes {
@@ -66,7 +66,7 @@ impl Volume {
             self.check_redundant()?;
             let repairing = self.repairing.lock();
             let id = found?.0;
-            let Some(sealed) = self.store.sealed(&self.store.meta.view(), id)? else { continue };
+            let Some(sealed) = self.store.sealed.open(&self.meta.view(), id)? else { continue };
             let slots: Vec<usize> = sealed.segment.places.iter().map(|place| place.slot.into()).collect();
             let mut moves = Vec::new();
             while let Some((shard, to)) =
@@ -77,7 +77,7 @@ impl Volume {
                     break;
                 }
                 let bytes = contents.rows.len() as u64;
-                sealed.put(vec![(shard, to, contents)])?;
+                self.store.shard_writer.put(&sealed, vec![(shard, to, contents)])?;
                 fill.entry(slots[shard]).and_modify(|(used, _)| *used = used.saturating_sub(bytes));
                 fill.entry(to).and_modify(|(used, _)| *used += bytes);
                 moves.push((shard, to));

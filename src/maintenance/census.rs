@@ -83,10 +83,10 @@ impl Volume {
         let stamp = Stamp {
             absent: self.pool.shortfall().0,
             pool_changes: self.pool.changes(),
-            repairs_wanted: self.store.repairs_wanted(),
+            repairs_wanted: self.store.repair_list.additions(),
             mended: self.mended.load(SeqCst),
-            sealed: self.store.first_unsealed().0,
-            stored_bytes: self.store.totals()?.stored_bytes,
+            sealed: self.store.log.first_unsealed().0,
+            stored_bytes: self.store.accounts.totals()?.stored_bytes,
         };
         let (mut census, mut next) = match recount.under_way.take() {
             Some(under_way) if effort == Effort::Little => under_way,
@@ -111,9 +111,9 @@ impl Volume {
 
     /// Returns where the next batch begins, unless this was the last.
     fn count_batch(&self, census: &mut Census, from: u64) -> Result<Option<u64>> {
-        let batch = self.store.meta.view().scan(repairs().all().starting_at(from), BATCH)?;
+        let batch = self.meta.view().scan(repairs().all().starting_at(from), BATCH)?;
         for (key, repair) in &batch {
-            let segment = self.store.meta.view().get(&segments().number(key.number(0)))?;
+            let segment = self.meta.view().get(&segments().number(key.number(0)))?;
             let Some(segment) = segment else { continue };
             census.wanting_segments += 1;
             census.damaged_segments += u64::from(!repair.lost.is_empty());

@@ -8,7 +8,8 @@ use super::Volume;
 use crate::error::{Error, Result};
 use crate::fs::{Copies, Fs};
 use crate::meta::Read;
-use crate::store::{SegmentId, Totals, live, repairs, segments};
+use crate::store::usage::live;
+use crate::store::{SegmentId, Totals, repairs, segments};
 
 /// How many segments are chosen by one look at all of them.
 const MOST_VICTIMS: usize = 512;
@@ -75,10 +76,10 @@ impl Volume {
             victims.sort_by_key(|victim| victim.live_bytes * 4096 / victim.capacity_bytes);
             victims.truncate(MOST_VICTIMS);
         };
-        let full_bytes = self.store.segment_bytes() as u64;
+        let full_bytes = self.store.geometry.segment_bytes() as u64;
         for found in self.walk(segments, SegmentId(0)) {
             let (id, segment) = found?;
-            let view = self.store.meta.view();
+            let view = self.meta.view();
             if view.get(&repairs().number(id.0))?.is_some_and(|repair| !repair.lost.is_empty()) {
                 continue;
             }
@@ -110,9 +111,9 @@ impl Volume {
     }
 
     pub(super) fn urgency(&self, busy: bool) -> Urgency {
-        let totals = self.store.totals().unwrap_or_default();
-        match self.store.unused_bytes() {
-            unused if unused < totals.stored_bytes / 8 + 2 * self.store.segment_bytes() as u64 => {
+        let totals = self.store.accounts.totals().unwrap_or_default();
+        match self.store.accounts.unused_bytes() {
+            unused if unused < totals.stored_bytes / 8 + 2 * self.store.geometry.segment_bytes() as u64 => {
                 Urgency::Pressing
             }
             unused if busy && unused > totals.stored_bytes => Urgency::Lax,
@@ -122,22 +123,23 @@ impl Volume {
 
     /// One round of compaction. Says whether it made the pool smaller, so that another may too.
     pub(crate) fn compact(&self, urgency: Urgency) -> Result<bool> {
-        self.store.check_writable()?;
+        self.store.committer.check_writable()?;
         self.tidy()?;
         if self.check_redundant().is_err() {
             return Ok(false);
         }
-        let before = self.store.totals()?;
-        let (start, stop) = urgency.bounds(before, self.store.segment_bytes() as u64);
+        let before = self.store.accounts.totals()?;
+        let (start, stop) = urgency.bounds(before, self.store.geometry.segment_bytes() as u64);
         let excess_bytes = if before.dead_bytes() > start { before.dead_bytes() - stop } else { 0 };
         // Dead bytes in the open segment can be freed only once it is sealed.
-        if urgency != Urgency::Lax && self.store.open_dead_bytes()? > start {
-            self.store.seal_open(self.store.least_segment_bytes())?;
+        if urgency != Urgency::Lax && self.store.accounts.open_dead_bytes()? > start {
+            self.store.committer.seal_open(self.store.geometry.least_segment_bytes())?;
             self.tidy()?;
         }
         let (emptiest, short) = self.survey()?;
         let short = if urgency == Urgency::Lax && short.len() < MOST_VICTIMS / 4 { &[] } else { &short[..] };
-        let victims = choose(&emptiest, short, excess_bytes, self.store.least_segment_bytes() as u64);
+        let victims =
+            choose(&emptiest, short, excess_bytes, self.store.geometry.least_segment_bytes() as u64);
         if victims.is_empty() {
             return Ok(false);
         }
@@ -151,7 +153,7 @@ impl Volume {
             if urgency == Urgency::Pressing { Ok(()) } else { pace.give_way() }
         }))?;
         self.reclaim()?;
-        Ok(self.store.totals()?.dead_bytes() < before.dead_bytes())
+        Ok(self.store.accounts.totals()?.dead_bytes() < before.dead_bytes())
     }
 
     /// Copies a segment's live bytes to the head of the log. [`Volume::finish_moves`] must follow.
@@ -188,9 +190,9 @@ impl Volume {
     /// Frees all that takes no rewriting: empty segments, the journal, and the room held for a checkpoint.
     fn settle(&self) -> Result<()> {
         self.reclaim()?;
-        self.store.sync()?;
-        self.store.checkpoint()?;
-        self.store.meta.trim_journal()
+        self.store.committer.sync()?;
+        self.store.checkpointer.checkpoint()?;
+        self.meta.trim_journal()
     }
 
     /// Frees what it can for a change that was refused, and says whether that should be tried again.
@@ -198,15 +200,15 @@ impl Volume {
     /// Only trying tells whether it fits: what a change needs falls as the backlog does, even if the
     /// disks gain nothing, and other threads free and take space meanwhile.
     pub(super) fn make_room(&self, attempt: u32) -> bool {
-        let unit_bytes = self.store.least_segment_bytes() as u64;
+        let unit_bytes = self.store.geometry.least_segment_bytes() as u64;
         let work = || -> Result<bool> {
             match attempt {
                 0 => {}
                 // The open segment holds room in the metadata too, and its dead bytes are out of reach.
-                1 => self.store.seal_open(unit_bytes as usize)?,
+                1 => self.store.committer.seal_open(unit_bytes as usize)?,
                 MOST_ATTEMPTS_AT_ROOM.. => return Ok(false),
                 _ => {
-                    let wanted_bytes = (self.store.segment_bytes() as u64).max(4 * unit_bytes);
+                    let wanted_bytes = (self.store.geometry.segment_bytes() as u64).max(4 * unit_bytes);
                     let victims = choose(&self.survey()?.0, &[], wanted_bytes, 2 * unit_bytes);
                     // The background may have just taken the last of them, hence one more try.
                     if victims.is_empty() && attempt > 2 {

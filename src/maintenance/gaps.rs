@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::Volume;
-use crate::disk::{Io, Pending};
+use crate::disk::{Pending, Shelf};
 use crate::error::{Error, Result};
 use crate::meta::Read;
 use crate::pool::{DiskId, Member, Standing};
@@ -24,23 +24,23 @@ const ROUND: u64 = SEGMENTS_PER_RUN * SHARD_DIRS;
 type Files = BTreeMap<DiskId, Vec<Expected>>;
 
 /// The files that are missing, or have the wrong length.
-fn lacking<'a>(io: &Io, files: impl Iterator<Item = &'a Expected>) -> io::Result<Vec<Expected>> {
-    files.filter_map(|file| file.is_lacking(io).map(|is| is.then(|| file.clone())).transpose()).collect()
+fn lacking<'a>(shelf: &dyn Shelf, files: impl Iterator<Item = &'a Expected>) -> io::Result<Vec<Expected>> {
+    files.filter_map(|file| file.is_lacking(shelf).map(|is| is.then(|| file.clone())).transpose()).collect()
 }
 
 /// The same for files of one directory, from its listing and every `stride`th length from the last.
-fn lacking_in_directory(io: &Io, files: &[Expected], stride: usize) -> io::Result<Vec<Expected>> {
-    let listed = files[0].list_neighbours(io).unwrap_or_default();
+fn lacking_in_directory(shelf: &dyn Shelf, files: &[Expected], stride: usize) -> io::Result<Vec<Expected>> {
+    let listed = files[0].list_neighbours(shelf).unwrap_or_default();
     let is_in_doubt = |(at, file): &(usize, &Expected)| at.is_multiple_of(stride) || !file.is_among(&listed);
-    lacking(io, files.iter().rev().enumerate().filter(is_in_doubt).map(|(_, file)| file))
+    lacking(shelf, files.iter().rev().enumerate().filter(is_in_doubt).map(|(_, file)| file))
 }
 
 impl Volume {
     /// Looks at a few shards of each disk, whatever the pool's size: other ones in each epoch, and always those
     /// that a copy would come to last.
     pub(super) fn sample_for_gaps(&self) -> Result<()> {
-        self.store.meta.look_for_gaps()?;
-        let (end, membership) = (self.store.first_unsealed().0, self.pool.membership());
+        self.meta.look_for_gaps()?;
+        let (end, membership) = (self.store.log.first_unsealed().0, self.pool.membership());
         let (mut random, step) =
             (fastrand::Rng::with_seed(membership.mark().tag), end.div_ceil(SAMPLES).max(1));
         let below = (0..end).step_by(step as usize).map(|start| start + random.u64(1..=step));
@@ -50,12 +50,12 @@ impl Volume {
         let run = 4 * membership.occupied().count().div_ceil(membership.code.shards());
         let mut files = Files::new();
         for span in spans {
-            let found = self.store.meta.view().scan(span, run)?;
+            let found = self.meta.view().scan(span, run)?;
             for (disk, mut met) in self.files_of(found.into_iter().map(|(_, segment)| segment)) {
                 files.entry(disk).or_default().push(met.swap_remove(0));
             }
         }
-        for (disk, pending) in self.ask(files, |io, files| lacking(io, files.iter())) {
+        for (disk, pending) in self.ask(files, |shelf, files| lacking(shelf, files.iter())) {
             // A disk that is slow or failing is for the watcher to judge, and must not hold up the mount.
             self.judge(&disk, pending.wait_if(false).unwrap_or_default())?;
         }
@@ -64,11 +64,12 @@ impl Volume {
 
     /// Makes sure that every shard's file exists, by listing the directories one at a time.
     pub(super) fn look_for_gaps(&self) -> Result<()> {
-        self.store.meta.look_for_gaps()?;
+        self.meta.look_for_gaps()?;
         // No shard moves meanwhile, and no rebuild that began earlier can take a disk for caught up.
         let _repairing = self.repairing.lock();
-        let end = self.store.first_unsealed().0;
-        let full_segments = self.store.totals()?.stored_bytes / self.store.segment_bytes() as u64;
+        let end = self.store.log.first_unsealed().0;
+        let full_segments =
+            self.store.accounts.totals()?.stored_bytes / self.store.geometry.segment_bytes() as u64;
         let stride = full_segments.div_ceil(MOST_LENGTHS).max(1) as usize;
         let mut result = Ok(());
         for first in (0..end.min(ROUND)).step_by(SEGMENTS_PER_RUN as usize) {
@@ -76,10 +77,12 @@ impl Volume {
             let mut found = Vec::new();
             for start in (first..end).step_by(ROUND as usize) {
                 let run = segments().all().starting_at(start).below(start + SEGMENTS_PER_RUN);
-                found.extend(self.store.meta.view().scan(run, usize::MAX)?);
+                found.extend(self.meta.view().scan(run, usize::MAX)?);
             }
             let files = self.files_of(found.into_iter().map(|(_, segment)| segment));
-            for (disk, pending) in self.ask(files, move |io, files| lacking_in_directory(io, files, stride)) {
+            for (disk, pending) in
+                self.ask(files, move |shelf, files| lacking_in_directory(shelf, files, stride))
+            {
                 let answer = pending.wait().inspect_err(|error| disk.note_read_error(error));
                 let answer = answer.map_err(|error| Error::disk(&disk.path, &error));
                 result = result.and(answer.and_then(|files| self.judge(&disk, files)));
@@ -92,7 +95,7 @@ impl Volume {
         let mut files = Files::new();
         for segment in segments {
             for (shard, place) in segment.places.iter().enumerate() {
-                files.entry(place.holder).or_default().push(self.store.expected(&segment, shard));
+                files.entry(place.holder).or_default().push(Expected::new(self.pool.id, &segment, shard));
             }
         }
         files
@@ -102,14 +105,14 @@ impl Volume {
     fn ask(
         &self,
         mut files: Files,
-        job: impl Fn(&Io, &[Expected]) -> io::Result<Vec<Expected>> + Copy + Send + 'static,
+        job: impl Fn(&dyn Shelf, &[Expected]) -> io::Result<Vec<Expected>> + Copy + Send + 'static,
     ) -> Vec<(Arc<Member>, Pending<Vec<Expected>>)> {
         let (disks, membership) = (self.pool.writers(), self.pool.membership());
         let current =
             disks.into_iter().filter(|(slot, _)| membership.slots[*slot].standing == Standing::Current);
         let start = |(_, disk): (usize, Arc<Member>)| {
             let files = files.remove(&disk.id)?;
-            let pending = disk.read(move |io| job(io, &files));
+            let pending = disk.read(move |io| job(io.shelf(), &files));
             Some((disk, pending))
         };
         current.filter_map(start).collect()
@@ -118,7 +121,7 @@ impl Volume {
     /// Has a disk caught up if it lacks a file that is still wanted, and that is not known to be damaged.
     fn judge(&self, disk: &Member, lacking: Vec<Expected>) -> Result<()> {
         for Expected { segment: SegmentId(id), shard, .. } in lacking {
-            let view = self.store.meta.view();
+            let view = self.meta.view();
             let is_known =
                 view.get(&repairs().number(id))?.is_some_and(|repair| repair.suspects >> shard & 1 == 1);
             let is_wanted = view.get(&segments().number(id))?.is_some();

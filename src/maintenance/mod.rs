@@ -49,7 +49,7 @@ use crate::fs::{Copies, Fs};
 use crate::meta::{Layer, Meta};
 use crate::pool::{self, Events, Kind, Pool, PoolParts, Settings};
 pub(crate) use crate::pool::{Access, DiskRole, DiskState, DiskStatus, Event, SpareState, SpareStatus};
-use crate::store::{LEAST_MEMORY_BYTES, Memory, Store};
+use crate::store::{LEAST_MEMORY_BYTES, Memory, StoreParts};
 
 /// How long opening a pool waits for a spare to answer.
 const FIRST_LOOK_AT_SPARES: Duration = Duration::from_secs(2);
@@ -119,7 +119,8 @@ pub(crate) fn identify(dirs: &[PathBuf]) -> Result<Vec<PathBuf>> {
 pub(crate) struct Volume {
     pub pool: Arc<Pool>,
     pub disks: PoolParts,
-    pub store: Arc<Store>,
+    pub meta: Arc<Meta>,
+    pub store: StoreParts,
     pub fs: Arc<Fs>,
     automatic: bool,
     jobs: job::Board,
@@ -150,7 +151,7 @@ impl Volume {
     pub(crate) fn create(options: &Options, code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
         let PoolParts { pool, epochs, .. } = pool::create(options.settings(), code, segment_bytes)?;
         let mut first = Layer::default();
-        Store::format(&pool, &mut first);
+        crate::store::format(&pool, &mut first);
         Fs::format(&mut first);
         let written = Meta::create(&pool, epochs, &first);
         pool::check_whole(&pool).and(written).inspect_err(|_| pool::abandon(&pool))
@@ -175,10 +176,11 @@ impl Volume {
             pool.check_readable()?;
         }
         let memory = Memory::new(options.memory_bytes, options.automatic);
-        let meta = Meta::open(pool.clone(), disks.epochs.clone(), memory.index_cache_bytes())?;
-        let store = Arc::new(Store::open(&disks, meta, memory)?);
+        let meta = Arc::new(Meta::open(pool.clone(), disks.epochs.clone(), memory.index_cache_bytes())?);
+        let store = StoreParts::open(&disks, &meta, memory)?;
         let volume = Arc::new(Volume {
-            fs: Arc::new(Fs::new(store.clone())),
+            fs: Arc::new(Fs::new(&meta, &store)),
+            meta,
             spares: disks.watcher.spare_board(),
             disks,
             pool,
@@ -202,7 +204,7 @@ impl Volume {
             let _ = volume.sample_for_gaps().inspect_err(|error| log::debug!("{error}"));
         }
         match volume.pool.check_writable() {
-            Ok(()) => volume.store.start_writing()?,
+            Ok(()) => volume.store.committer.start_writing()?,
             Err(error) if options.access == Access::ReadWrite => {
                 volume.pool.events.of_pool(Kind::POOL_READ_ONLY, error.to_string());
             }

@@ -48,7 +48,7 @@ struct Pass {
 impl Volume {
     /// Brings the metadata's replicas and every segment up to what the present disks can hold.
     pub(crate) fn restore(&self, reads: Reads, retry_lost: bool) -> Result<()> {
-        self.store.check_writable()?;
+        self.store.committer.check_writable()?;
         let _repairing = self.repairing.lock();
         let (began, mended) = (Instant::now(), self.mended.load(SeqCst));
         self.tally.lock().damaged_files.retain(|_| !retry_lost);
@@ -81,7 +81,7 @@ impl Volume {
     }
 
     pub(super) fn mirror_if_needed(&self) -> Result<()> {
-        if self.store.meta.needs_mirroring() {
+        if self.meta.needs_mirroring() {
             let mirrored = self.mirror(Meta::mirror_if_needed, &|| self.proceed())?;
             self.tally.lock().metadata_bytes += mirrored.bytes_read;
         }
@@ -90,12 +90,13 @@ impl Volume {
 
     pub(super) fn mirror(&self, how: Mirroring, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
         // A checkpoint makes the journal needless, so one more try follows damage that only it mends.
-        how(&self.store.meta, proceed).or_else(|error| match self.store.meta.needs_checkpoint() {
+        how(&self.meta, proceed).or_else(|error| match self.meta.needs_checkpoint() {
             true => self
                 .store
+                .committer
                 .sync()
-                .and_then(|()| self.store.checkpoint())
-                .and_then(|()| how(&self.store.meta, proceed)),
+                .and_then(|()| self.store.checkpointer.checkpoint())
+                .and_then(|()| how(&self.meta, proceed)),
             false => Err(error),
         })
     }
@@ -116,7 +117,7 @@ impl Volume {
             false => Box::new(self.walk(repairs, SegmentId(0)).map(|found| Ok(found?.0))),
         };
         let load = move |id: Result<SegmentId>| {
-            let (id, view) = (id?, self.store.meta.view());
+            let (id, view) = (id?, self.meta.view());
             let repair = view.get(&repairs().number(id.0))?.unwrap_or_default();
             let wanted = repair.lost.is_empty() || pass.retry_lost || pass.everything;
             Ok(view.get(&segments().number(id.0))?.filter(|_| wanted).map(|segment| (segment, repair)))
@@ -127,7 +128,7 @@ impl Volume {
     /// Doubts the shards on a disk that has been away, unless they are plainly still there.
     fn doubt_returned_shards(&self, segment: &Segment) -> Result<u32> {
         let (membership, mut suspects) = (self.pool.membership(), 0);
-        let Some(sealed) = self.store.sealed(&self.store.meta.view(), segment.id)? else { return Ok(0) };
+        let Some(sealed) = self.store.sealed.open(&self.meta.view(), segment.id)? else { return Ok(0) };
         for (shard, place) in segment.places.iter().enumerate() {
             let slot = membership.slot_of(place.holder).map(|slot| &membership.slots[slot]);
             if slot.is_some_and(|slot| {
@@ -137,16 +138,16 @@ impl Volume {
             }
         }
         if suspects != 0 {
-            self.store.want_repair(segment.id, suspects)?;
+            self.store.repair_list.add(segment.id, suspects)?;
         }
         Ok(suspects)
     }
 
     fn run(&self, pass: &Pass) -> Result<()> {
         // A seal under way may have chosen its disks before the last change.
-        self.store.sync()?;
-        self.store.seal_placed()?;
-        self.store.record_suspects()?;
+        self.store.committer.sync()?;
+        self.store.committer.seal_placed()?;
+        self.store.repair_list.record_suspects()?;
         let mut bytes_by_danger = BTreeMap::<usize, u64>::new();
         for found in self.candidates(pass) {
             let (segment, mut repair) = found?;
@@ -166,7 +167,7 @@ impl Volume {
             self.load.lock().clear();
             let mut levels = bytes_by_danger.keys().rev();
             let result = levels.try_for_each(|level| self.mend_level(pass, *level, job));
-            match result.and(self.store.sync()) {
+            match result.and(self.store.committer.sync()) {
                 Ok(()) => self.pool.events.of_pool(Kind::REBUILD_FINISHED, "the rebuild has finished"),
                 Err(Error::Stopped) => return Err(Error::Stopped),
                 Err(error) => {
@@ -194,9 +195,9 @@ impl Volume {
         let over = AtomicBool::new(false);
         let work = |worker: usize| {
             let (pace, mut last_commit) = (self.pace(), Instant::now());
-            let mut seen = self.store.activity();
+            let mut seen = self.fs.activity().count();
             while !over.load(SeqCst) {
-                if worker > 0 && std::mem::replace(&mut seen, self.store.activity()) != seen {
+                if worker > 0 && std::mem::replace(&mut seen, self.fs.activity().count()) != seen {
                     std::thread::sleep(STAND_BY_FOR);
                     continue;
                 }
@@ -210,8 +211,10 @@ impl Volume {
                     return Err(Error::Unavailable("a disk came or went during the rebuild".into()));
                 }
                 if worker == 0 {
-                    if (workers == 1 || last_commit.elapsed() > COMMIT_EVERY) && !self.store.is_streaming() {
-                        self.store.sync()?;
+                    if (workers == 1 || last_commit.elapsed() > COMMIT_EVERY)
+                        && !self.store.log.is_streaming()
+                    {
+                        self.store.committer.sync()?;
                         last_commit = Instant::now();
                     }
                     pace.give_way()?;
@@ -238,10 +241,10 @@ impl Volume {
             let (segment, repair) = found?;
             // It was sealed meanwhile, or is beyond repair. Its own record keeps the pool degraded.
             if !self.wants(&segment, &repair).missing.is_empty() {
-                self.store.want_repair(segment.id, 0)?;
+                self.store.repair_list.add(segment.id, 0)?;
             }
         }
-        self.store.sync()?;
+        self.store.committer.sync()?;
         let membership = self.pool.membership();
         let caught_up: Vec<_> = pass
             .writers
@@ -257,9 +260,9 @@ impl Volume {
                     (slot.standing, slot.suspect) = (Standing::Current, false);
                 }
             })?;
-            self.store.meta.discard_former_replicas()?;
+            self.meta.discard_former_replicas()?;
         }
-        if self.pool.shortfall() == (0, 0) && self.store.meta.view().first(repairs().all())?.is_none() {
+        if self.pool.shortfall() == (0, 0) && self.meta.view().first(repairs().all())?.is_none() {
             self.disks.joiner.release_former_members();
         }
         Ok(())

@@ -125,8 +125,8 @@ impl Volume {
             let changes = self.pool.changes();
             self.disks.watcher.look_on_request();
             if changes != self.pool.changes()
-                || self.store.has_suspects()
-                || self.store.meta.needs_mirroring()
+                || self.store.repair_list.has_suspects()
+                || self.meta.needs_mirroring()
             {
                 result = self.restore(reads, false);
             }

@@ -15,7 +15,7 @@ impl Volume {
     /// Grows the pool by an empty directory, and moves its share of the shards onto it.
     pub(crate) fn add(&self, path: &Path) -> Result<()> {
         let _command = self.begin_command()?;
-        self.store.check_writable()?;
+        self.store.committer.check_writable()?;
         match self.pool.slot_at(path).ok().filter(|slot| self.pool.writer(*slot).is_some()) {
             Some(slot) if self.pool.membership().slots[slot].draining => {
                 self.disks.epochs.change(|membership| {
@@ -45,7 +45,7 @@ impl Volume {
     /// Moves every shard off a disk, and takes it out of the pool. The disk may be gone already.
     pub(crate) fn remove(&self, path: &Path) -> Result<()> {
         let _command = self.begin_command()?;
-        self.store.check_writable()?;
+        self.store.committer.check_writable()?;
         let slot = self.pool.slot_at(path)?;
         self.begin_draining(&[slot])?;
         self.carry_out(Reads::Minimal)
@@ -98,7 +98,7 @@ impl Volume {
                 self.way_to_another_disk()
             )));
         }
-        self.check_fits(code, &fill, self.store.totals()?.stored_bytes)?;
+        self.check_fits(code, &fill, self.store.accounts.totals()?.stored_bytes)?;
         self.disks
             .epochs
             .change(|membership| slots.iter().for_each(|slot| membership.slots[*slot].draining = true))
@@ -107,7 +107,7 @@ impl Volume {
     /// Rewrites every segment in another code.
     pub(crate) fn reshape(&self, code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
         let _command = self.begin_command()?;
-        self.store.check_writable()?;
+        self.store.committer.check_writable()?;
         let fill = self.fill()?;
         let disks = self.pool.membership().occupied().filter(|(_, slot)| !slot.draining).count();
         if disks < code.shards() {
@@ -123,7 +123,7 @@ impl Volume {
             if !self.pool.membership().reshaping || fill.len() < code.shards() {
                 self.check_healthy()?;
             }
-            self.check_fits(code, &fill, self.store.totals()?.live_bytes)?;
+            self.check_fits(code, &fill, self.store.accounts.totals()?.live_bytes)?;
             self.disks.epochs.change(|membership| {
                 membership.tolerance = membership.tolerance.min(code.parity as u8);
                 (membership.code, membership.segment_bytes, membership.reshaping) =
@@ -139,7 +139,7 @@ impl Volume {
 
     /// Lets go of a disk, so that its filesystem can be unmounted.
     pub(crate) fn offline(&self, path: &Path) -> Result<()> {
-        self.store.check_writable()?;
+        self.store.committer.check_writable()?;
         self.disks.commands.take_offline(self.dispensable_slot(path)?)?;
         self.mirror_if_needed()
     }
@@ -224,7 +224,7 @@ impl Volume {
     fn recode(&self, code: CodeSpec) -> Result<()> {
         self.check_redundant()?;
         self.mirror_if_needed()?;
-        self.store.seal_open(1)?;
+        self.store.committer.seal_open(1)?;
         let old = || {
             self.walk(segments, SegmentId(0))
                 .filter(|found| !found.as_ref().is_ok_and(|(_, s)| s.code == code))

@@ -37,7 +37,7 @@ impl Volume {
     }
 
     fn ample_bytes(&self, segment: &Segment) -> u64 {
-        self.store.headroom_bytes() + SHARDS_IN_FLIGHT * file_bytes(segment)
+        self.store.geometry.headroom_bytes() + SHARDS_IN_FLIGHT * file_bytes(segment)
     }
 
     /// The slot that a shard is to be written to: its own, unless that is being emptied or is nearly full, and
@@ -68,7 +68,7 @@ impl Volume {
         let holds_every_segment =
             !membership.reshaping && membership.occupied().count() == membership.code.shards();
         Ok(if holds_every_segment {
-            self.store.totals()?.stored_bytes / membership.code.data as u64
+            self.store.accounts.totals()?.stored_bytes / membership.code.data as u64
         } else {
             0
         })
@@ -76,12 +76,12 @@ impl Volume {
 
     /// Fails unless a slot's shards fit on a disk with `free_bytes`, and on the others where that has too little.
     pub(super) fn check_replacement(&self, slot: usize, free_bytes: u64) -> Result<()> {
-        let (membership, headroom_bytes) = (self.pool.membership(), self.store.headroom_bytes());
+        let (membership, headroom_bytes) = (self.pool.membership(), self.store.geometry.headroom_bytes());
         let is_needed_as_replica = self.pool.writers().iter().filter(|(other, _)| *other != slot).count()
             < membership.wanted_replicas();
-        let index_bytes = if is_needed_as_replica { self.store.meta.index_bytes() } else { 0 };
+        let index_bytes = if is_needed_as_replica { self.meta.index_bytes() } else { 0 };
         // A disk has at most one shard of each segment, which settles it for most replacements.
-        let most_bytes = self.store.totals()?.stored_bytes / membership.code.data as u64;
+        let most_bytes = self.store.accounts.totals()?.stored_bytes / membership.code.data as u64;
         if !membership.reshaping && free_bytes >= most_bytes + most_bytes / 8 + index_bytes + headroom_bytes {
             return Ok(());
         }

@@ -76,15 +76,15 @@ impl Volume {
     pub(crate) fn scrub(&self) -> Result<ScrubReport> {
         let turn = self.begin_scrub()?;
         self.disks.watcher.look_on_request();
-        self.store.check_writable()?;
+        self.store.committer.check_writable()?;
         let mut tally = Tally::default();
         self.tally.lock().blocks_repaired = 0;
-        let progress = self.store.meta.view().get(&progress_key())?.unwrap_or_default();
+        let progress = self.meta.view().get(&progress_key())?.unwrap_or_default();
         let mut outcome = self.scrub_all(&turn, &progress, &mut tally);
         let stopped = turn.is_stopping();
         if stopped {
             let cause = "the scrub was stopped before the end; `pbfs scrub` goes on from where it was";
-            outcome = self.store.sync().and(Err(Error::Unavailable(cause.into())));
+            outcome = self.store.committer.sync().and(Err(Error::Unavailable(cause.into())));
         } else {
             let mut rebuilt = self.tally.lock();
             tally.blocks_repaired += std::mem::take(&mut rebuilt.blocks_repaired);
@@ -122,11 +122,11 @@ impl Volume {
             tally.metadata_bytes += mirrored.bytes_read;
             tally.blocks_repaired += mirrored.blocks_repaired;
         });
-        self.store.drop_cache();
+        self.store.reader.drop_cache();
         let job =
             self.jobs.start("scrub", self.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
         let note = |progress: Progress| {
-            let mut txn = self.store.meta.txn();
+            let mut txn = self.meta.txn();
             txn.put(progress_key(), &progress);
             txn.apply();
         };
@@ -135,7 +135,7 @@ impl Volume {
             self.disks.watcher.wait_for_slow_disks(&|| turn.proceed())?;
             let repairing = turn.wait(&job)?;
             // With the disks gone, the rest would pass as checked without being read.
-            self.store.check_writable()?;
+            self.store.committer.check_writable()?;
             // Begun after the wait, which is no work to rest from.
             let pace = self.pace();
             self.scrub_segment(id, tally)?;
@@ -150,16 +150,17 @@ impl Volume {
         turn.begin_repairs()?;
         self.restore_fully(Reads::Minimal)?;
         note(Progress { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
-        self.tidy().and(self.store.sync()).and(mirrored)
+        self.tidy().and(self.store.committer.sync()).and(mirrored)
     }
 
     fn scrub_segment(&self, id: SegmentId, tally: &mut Tally) -> Result<()> {
-        let Some(sealed) = self.store.sealed(&self.store.meta.view(), id)? else { return Ok(()) };
-        (0..sealed.segment.places.len()).for_each(|shard| sealed.discard_draft(shard));
+        let Some(sealed) = self.store.sealed.open(&self.meta.view(), id)? else { return Ok(()) };
+        (0..sealed.segment.places.len())
+            .for_each(|shard| self.store.shard_writer.discard_draft(&sealed, shard));
         let suspects = self.verify(&sealed, tally)?;
         drop(sealed);
         if suspects != 0 {
-            self.store.want_repair(id, suspects)?;
+            self.store.repair_list.add(id, suspects)?;
             let mut mending = Tally::default();
             match self.mend(id, Reads::Minimal, &mut mending) {
                 // The disk has stopped for now. The damage is recorded, and is mended at the end.
@@ -215,7 +216,9 @@ impl Volume {
             let wrong = blocks.filter(|(stored, expected)| stored != expected).count() as u64;
             if let Some(disk) = sealed.holder(shard).filter(|_| wrong > 0) {
                 disk.note_bad_blocks(wrong);
-                sealed.put(vec![(shard, segment.places[shard].slot.into(), expected)])?;
+                self.store
+                    .shard_writer
+                    .put(sealed, vec![(shard, segment.places[shard].slot.into(), expected)])?;
                 tally.blocks_repaired += wrong;
             }
         }

@@ -73,8 +73,8 @@ impl Volume {
 
     /// Writes whatever the segment lacks, and updates its record of what is still wrong.
     pub(super) fn mend(&self, id: SegmentId, reads: Reads, tally: &mut Tally) -> Result<()> {
-        let view = self.store.meta.view();
-        let Some(sealed) = self.store.sealed(&view, id)? else { return Ok(()) };
+        let view = self.meta.view();
+        let Some(sealed) = self.store.sealed.open(&view, id)? else { return Ok(()) };
         let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
         drop(view);
         let wants = self.wants(&sealed.segment, &before);
@@ -100,7 +100,7 @@ impl Volume {
 
     /// Drops a record that asks for nothing any more, as a crash just after a repair leaves.
     pub(super) fn forget_repair_if_whole(&self, segment: &Segment) -> Result<()> {
-        let (mut txn, membership) = (self.store.meta.txn(), self.pool.membership());
+        let (mut txn, membership) = (self.meta.txn(), self.pool.membership());
         let whole = (0..segment.places.len()).all(|shard| is_placed(segment, shard, &membership));
         if whole && txn.get(&repairs().number(segment.id.0))? == Some(Repair::default()) {
             txn.delete(repairs().number(segment.id.0));
@@ -110,7 +110,7 @@ impl Volume {
     }
 
     fn conclude(&self, id: SegmentId, before: &Repair, mut after: Repair, tally: &mut Tally) -> Result<()> {
-        let mut txn = self.store.meta.txn();
+        let mut txn = self.meta.txn();
         let Some(segment) = txn.get(&segments().number(id.0))? else { return Ok(()) };
         let (membership, now) = (self.pool.membership(), txn.get(&repairs().number(id.0))?);
         after.suspects |= now.as_ref().map_or(0, |now| now.suspects & !before.suspects);
@@ -133,7 +133,9 @@ impl Volume {
             self.pool.events.of_pool(Kind::DATA_LOST, message);
         }
         tally.name_damaged(files.iter().map(|path| printable(path)));
-        if self.pool.has_every_staying_disk() && self.store.unused_bytes() > segment.capacity_bytes() as u64 {
+        if self.pool.has_every_staying_disk()
+            && self.store.accounts.unused_bytes() > segment.capacity_bytes() as u64
+        {
             // What can still be read gets its full redundancy back in a new segment. If that fails,
             // it is no worse off, and other segments are waiting.
             let moved = self.fs.copy_out(&mut self.compacting.lock(), id, &after.lost, &|_| self.proceed());
@@ -271,8 +273,13 @@ impl Work<'_> {
         let is_unplaced =
             |shard: &usize| !is_placed(&self.sealed.segment, *shard, &self.volume.pool.membership());
         let unplaced: Vec<usize> = shards.iter().map(|(shard, ..)| *shard).filter(is_unplaced).collect();
-        let stored = self.sealed.put(shards);
-        unplaced.into_iter().try_for_each(|shard| self.sealed.condemn_leftover(shard)).and(stored)?;
+        let stored = self.volume.store.shard_writer.put(&self.sealed, shards);
+        unplaced
+            .into_iter()
+            .try_for_each(|shard| {
+                self.volume.store.shard_writer.condemn_leftover(&self.sealed.segment, shard)
+            })
+            .and(stored)?;
         self.doubted &= !whole;
         self.tally.rebuilt_bytes += bytes;
         Ok(())

@@ -71,7 +71,7 @@ impl<State: PartialEq> Turn<State> {
 impl Service {
     pub(crate) fn open(options: Options) -> Result<Service> {
         let service = Service { volume: Volume::open(&options)?, threads: Mutex::new(Some(Vec::new())) };
-        service.spawn("pbfs-decode", Duration::ZERO, |volume| volume.store.decode_ahead());
+        service.spawn("pbfs-decode", Duration::ZERO, |volume| volume.store.reader.decode_ahead());
         if options.access == Access::ReadWrite {
             service.spawn("pbfs-commit", Duration::ZERO, committer());
             service.spawn("pbfs-upkeep", TICK, upkeep());
@@ -144,8 +144,8 @@ impl Service {
         let mut threads = self.threads.lock();
         let Some(threads) = threads.take() else { return Ok(()) };
         self.volume.stopping.store(true, SeqCst);
-        self.volume.store.wake_committer();
-        self.volume.store.wake_decoder();
+        self.volume.store.log.wake();
+        self.volume.store.reader.wake();
         threads.iter().for_each(|thread| thread.thread().unpark());
         threads.into_iter().for_each(|thread| drop(thread.join()));
         // A command on another thread stops at its next step.
@@ -174,13 +174,14 @@ fn committer() -> impl FnMut(&Volume) -> Result<()> {
     let mut quiet = Quiet::new();
     move |volume| {
         let store = &volume.store;
-        if !store.write_ahead() && store.wait_for_closed(TICK) {
-            store.seal_closed()?;
+        if !store.committer.write_ahead() && store.log.wait_for_closed(TICK) {
+            store.committer.seal_closed()?;
         }
-        let is_quiet = quiet.duration(store.meta.applied()) >= COMMIT_WHEN_QUIET_FOR;
-        let is_due =
-            |since: Instant| is_quiet || since.elapsed() >= COMMIT_AT_LEAST_EVERY || store.needs_commit();
-        if store.meta.backlog().pending_since.is_some_and(is_due) { store.sync() } else { Ok(()) }
+        let is_quiet = quiet.duration(volume.meta.applied()) >= COMMIT_WHEN_QUIET_FOR;
+        let is_due = |since: Instant| {
+            is_quiet || since.elapsed() >= COMMIT_AT_LEAST_EVERY || store.checkpointer.needs_commit()
+        };
+        if volume.meta.backlog().pending_since.is_some_and(is_due) { store.committer.sync() } else { Ok(()) }
     }
 }
 
@@ -190,7 +191,12 @@ fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
     move |volume| {
         let store = &volume.store;
         // Some chores come up without a change, such as counting errors, so an idle pool is still looked at.
-        let state = (store.meta.applied(), store.meta.durable(), store.activity(), volume.pool.changes());
+        let state = (
+            volume.meta.applied(),
+            volume.meta.durable(),
+            volume.fs.activity().count(),
+            volume.pool.changes(),
+        );
         if last_look.0 == Some(state) && last_look.1.elapsed() < LOOK_AT_DISKS_EVERY {
             return Ok(());
         }
@@ -198,16 +204,17 @@ fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
         if volume.pool.check_writable().is_err() {
             return volume.summarise();
         }
-        let mut result = if store.needs_checkpoint() { store.checkpoint() } else { Ok(()) };
+        let mut result =
+            if store.checkpointer.needs_checkpoint() { store.checkpointer.checkpoint() } else { Ok(()) };
         result = result.and(volume.tidy());
-        let state = (store.meta.applied(), store.activity());
+        let state = (volume.meta.applied(), volume.fs.activity().count());
         if quiet.duration(state.0 + state.1) >= REST_WHEN_QUIET_FOR
             && rested_at != Some(state)
             && volume.jobs.current().is_none()
         {
             rested_at = Some(state);
             // With nothing to fold in, only memory is given back, and no disk is woken.
-            result = result.and(store.rest());
+            result = result.and(store.admission.rest());
         }
         result.and(volume.summarise())
     }
@@ -255,7 +262,7 @@ fn jobs() -> impl FnMut(&Volume) -> Result<()> {
         if pool.check_writable().is_err() {
             return Ok(());
         }
-        let state = (pool.changes(), store.repairs_wanted());
+        let state = (pool.changes(), store.repair_list.additions());
         if repaired_for_disks.replace(state.0) != Some(state.0) || repair.is_due(state) {
             let result = volume.restore(Reads::Minimal, false).and_then(|()| volume.resume_reshaping());
             match result {
@@ -265,9 +272,13 @@ fn jobs() -> impl FnMut(&Volume) -> Result<()> {
             }
             return result;
         }
-        let busy = quiet.duration(store.activity()) < Duration::from_secs(2);
-        let state =
-            (volume.urgency(busy), store.totals()?.dead_bytes(), store.first_unsealed(), pool.changes());
+        let busy = quiet.duration(volume.fs.activity().count()) < Duration::from_secs(2);
+        let state = (
+            volume.urgency(busy),
+            store.accounts.totals()?.dead_bytes(),
+            store.log.first_unsealed(),
+            pool.changes(),
+        );
         if compaction.is_due(state) {
             match volume.compact(state.0).inspect_err(|_| compaction.end(None, RETRY_JOB_AFTER))? {
                 true => compaction.end(None, Duration::ZERO),

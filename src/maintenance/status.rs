@@ -113,7 +113,7 @@ impl Volume {
         let mut recount = self.recount.lock();
         let summary = self.count_repairs(&mut recount, effort).and_then(|census| {
             self.spares.require(self.least_replacement_bytes()?);
-            let scrub = self.store.meta.view().get(&scrub::progress_key())?;
+            let scrub = self.meta.view().get(&scrub::progress_key())?;
             let last_scrub = scrub.map(|scrub| scrub.finished_at).filter(|at| *at > 0);
             Ok(Summary { space: self.fs.space(), last_scrub, census, failure: None })
         });
@@ -137,8 +137,8 @@ impl Volume {
         let unreadable = self.pool.check_readable().err().map(|error| error.to_string()).or(summary.failure);
         let census = summary.census;
         let has_damage = census.wanting_segments > 0
-            || census.repairs_wanted() != self.store.repairs_wanted()
-            || self.store.has_suspects();
+            || census.repairs_wanted() != self.store.repair_list.additions()
+            || self.store.repair_list.has_suspects();
         let ailing = disks.iter().filter(|disk| disk.state != DiskState::Online);
         let ailing: Vec<String> =
             ailing.filter_map(|disk| Some(format!("{}: {}", disk.path, disk.note.as_ref()?))).collect();
@@ -151,9 +151,7 @@ impl Volume {
             () if absent > 0 => Some(ailing.join("; ")),
             () if behind > 0 => Some("a disk may lack some of its shards, and has not caught up yet".into()),
             () if has_damage => Some("some segments lack a shard, or have a damaged one".into()),
-            () if self.store.meta.needs_mirroring() => {
-                Some("a copy of the metadata is missing or damaged".into())
-            }
+            () if self.meta.needs_mirroring() => Some("a copy of the metadata is missing or damaged".into()),
             () => None,
         };
         let last_failure = self.last_rebuild_failure.lock().clone();

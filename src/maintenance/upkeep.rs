@@ -26,11 +26,11 @@ fn error_counts() -> Key<ErrorCounts> {
 impl Volume {
     /// Does whatever is due and needs no commit.
     pub(crate) fn tidy(&self) -> Result<()> {
-        self.store.check_writable()?;
-        self.store.record_suspects()?;
+        self.store.committer.check_writable()?;
+        self.store.repair_list.record_suspects()?;
         self.fs.reap_orphans()?;
-        self.store.retire_empty_segments()?;
-        self.store.delete_garbage()?;
+        self.store.collector.retire_empty_segments()?;
+        self.store.collector.delete_garbage()?;
         self.save_error_counts()
     }
 
@@ -39,13 +39,13 @@ impl Volume {
         // The first commit seals full segments, which may turn out to be empty.
         for _ in 0..2 {
             self.tidy()?;
-            self.store.sync()?;
+            self.store.committer.sync()?;
         }
-        self.store.delete_garbage()
+        self.store.collector.delete_garbage()
     }
 
     pub(super) fn load_error_counts(&self) -> Result<()> {
-        for (key, counts) in self.store.meta.view().scan(error_counts().all(), usize::MAX)? {
+        for (key, counts) in self.meta.view().scan(error_counts().all(), usize::MAX)? {
             let counters = self.pool.counters(DiskId(key.number(0)));
             counters.read_errors.fetch_add(counts.read, SeqCst);
             counters.write_errors.fetch_add(counts.write, SeqCst);
@@ -57,18 +57,18 @@ impl Volume {
     /// Resets the error counts of one disk or of all, for good. Returns those disks as they were.
     pub(crate) fn clear_errors(&self, path: Option<&Path>) -> Result<Vec<DiskStatus>> {
         let slot = path.map(|path| self.pool.slot_at(path)).transpose()?;
-        self.store.check_writable()?;
+        self.store.committer.check_writable()?;
         let only = slot.map(|slot| self.pool.membership().slots[slot].disk);
         let (mut disks, mut before) = (self.pool.disks(), self.pool.disk_statuses());
         disks.retain(|(_, disk)| only.is_none_or(|only| only == *disk));
         before.retain(|status| disks.iter().any(|(path, _)| path.to_string_lossy() == status.path));
         disks.iter().for_each(|(_, disk)| self.pool.counters(*disk).clear());
         self.save_error_counts()?;
-        self.store.sync().map(|()| before)
+        self.store.committer.sync().map(|()| before)
     }
 
     fn save_error_counts(&self) -> Result<()> {
-        let (mut txn, membership) = (self.store.meta.txn(), self.pool.membership());
+        let (mut txn, membership) = (self.meta.txn(), self.pool.membership());
         let saved = txn.scan(error_counts().all(), usize::MAX)?;
         for (key, _) in saved.iter().filter(|(key, _)| membership.slot_of(DiskId(key.number(0))).is_none()) {
             txn.delete(error_counts().number(key.number(0)));
@@ -95,7 +95,7 @@ impl Volume {
         let mut result = Ok(());
         if self.pool.access == Access::ReadWrite {
             self.fs.stop_serving();
-            result = self.store.sync();
+            result = self.store.committer.sync();
             if let Err(error) = result.clone().and_then(|()| self.leave_tidy()) {
                 log::debug!("the pool is not left tidy: {error}");
             }
@@ -105,11 +105,11 @@ impl Volume {
     }
 
     fn leave_tidy(&self) -> Result<()> {
-        self.store.check_writable()?;
-        self.store.seal_open(self.store.least_segment_bytes())?;
+        self.store.committer.check_writable()?;
+        self.store.committer.seal_open(self.store.geometry.least_segment_bytes())?;
         self.reclaim()?;
-        self.store.sync()?;
-        self.store.rest()?;
+        self.store.committer.sync()?;
+        self.store.admission.rest()?;
         self.disks.reserves.release(crate::pool::Need { meta_bytes: 1 << 20, ..Default::default() });
         // A copy of a disk that was taken while the pool was in use is then known to be old.
         self.disks.epochs.change(|_| {})

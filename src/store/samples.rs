@@ -40,7 +40,7 @@ fn on_disk<T: Send + 'static>(job: impl FnOnce(&Io, &ShardFile) -> std::io::Resu
     let done = disk.submit(move |io| {
         let file = ShardFile::new(PoolId(3), &segment(), 1);
         io.create_dir(SHARD_DIR)?;
-        file.write(io, &[], &[&[0; 8192]])?;
+        file.write(io.shelf(), &[], &[&[0; 8192]])?;
         job(io, &file)
     });
     done.wait().expect("the simulated disk works")
@@ -75,8 +75,8 @@ fn check_shard(bytes: &[u8]) {
     let blocks = on_disk(move |io, file| {
         io.set_len(&file.name, 0)?;
         io.write(&file.name, 0, &[&bytes], Caching::Cached)?;
-        file.has_sound_frame(io)?;
-        file.read(io, 0..8192)
+        file.has_sound_frame(io.shelf())?;
+        file.read(io.shelf(), 0..8192)
     });
     for block in [0..4096, 4096..8192].iter().filter(|block| has_its_checksums && blocks.is_intact(block)) {
         assert!(blocks.slice(block).iter().all(|byte| *byte == 0));

@@ -8,17 +8,14 @@ use std::io;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use super::segment::{Segment, SegmentId, shard_dir, shard_name};
+use super::segment::{Segment, SegmentId, shard_name};
 use crate::code::CodeSpec;
-use crate::disk::{AT_ONCE_BYTES, BLOCK_BYTES, Buffer, Caching, Io};
-use crate::error::is_full;
-use crate::pool::{Member, PoolId, SHARD_DIR};
+use crate::disk::{AT_ONCE_BYTES, BLOCK_BYTES, Buffer, CALL_BYTES, Caching, Shelf, Upload};
+use crate::pool::{Member, PoolId};
 use crate::wire::{Wire, crc64, stored};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"pbfsshrd");
 const FOOTER_BYTES: usize = 128;
-/// The most for one call, so that a slow disk shows progress and reads get their turn.
-const CALL_BYTES: usize = 8 << 20;
 const RETRY_BYTES: usize = 64 << 10;
 
 pub(super) type Sum = [u8; 4];
@@ -112,39 +109,15 @@ impl ShardFile {
         (crc_fast::crc32_iscsi(block) ^ (seed >> 32) as u32).to_le_bytes()
     }
 
-    /// Writes rows from an offset on, and returns their checksums. At offset zero it makes the file.
-    fn write_rows(
-        &self,
-        io: &Io,
-        name: &str,
-        mut offset_bytes: usize,
-        parts: &[&[u8]],
-    ) -> io::Result<Vec<Sum>> {
-        if offset_bytes == 0 {
-            io.create_dir(&shard_dir(self.footer.segment))?;
-            io.create(name)?;
-            // One piece of the disk, if it has one. Writing finds out whatever else is wrong.
-            if let Err(error) = io.allocate(name, self.file_bytes())
-                && is_full(&error)
-            {
-                return Err(error);
-            }
-        }
-        let (mut pieces, mut sums) =
-            (parts.iter().flat_map(|part| part.chunks(CALL_BYTES)).peekable(), Vec::new());
-        while pieces.peek().is_some() {
-            let (mut call, mut len) = (Vec::new(), 0);
-            while let Some(piece) = pieces.next_if(|_| len < CALL_BYTES) {
-                len += piece.len();
-                call.push(piece);
-            }
-            let blocks =
-                (offset_bytes / BLOCK_BYTES..).zip(call.iter().flat_map(|piece| piece.chunks(BLOCK_BYTES)));
-            sums.extend(blocks.map(|(number, block)| self.block_sum(number, block)));
-            io.write(name, offset_bytes as u64, &call, Caching::Direct)?;
-            offset_bytes += len;
-        }
-        Ok(sums)
+    /// The checksums of the blocks from an offset on.
+    fn sums(&self, offset_bytes: usize, parts: &[&[u8]]) -> Vec<Sum> {
+        let blocks =
+            (offset_bytes / BLOCK_BYTES..).zip(parts.iter().flat_map(|part| part.chunks(BLOCK_BYTES)));
+        blocks.map(|(number, block)| self.block_sum(number, block)).collect()
+    }
+
+    fn upload<'a>(&'a self, offset_bytes: usize, parts: &'a [&'a [u8]]) -> Upload<'a> {
+        Upload { name: &self.name, len_bytes: self.file_bytes(), offset_bytes: offset_bytes as u64, parts }
     }
 
     fn trailer_of(&self, sums: &[u8]) -> Buffer {
@@ -154,55 +127,39 @@ impl ShardFile {
         trailer
     }
 
-    /// Ends a file whose rows are written, and makes it durable.
-    fn write_trailer(&self, io: &Io, name: &str, sums: &[Sum]) -> io::Result<()> {
-        io.write(name, self.rows_bytes() as u64, &[&self.trailer_of(sums.as_flattened())], Caching::Direct)?;
-        // It may have been begun for a full segment.
-        if io.len(name)? > self.file_bytes() {
-            io.set_len(name, self.file_bytes())?;
-        }
-        io.sync(name)
-    }
-
-    fn sync_name(&self, io: &Io) -> io::Result<()> {
-        io.sync_dir(&shard_dir(self.footer.segment))?;
-        io.sync_dir(SHARD_DIR)
-    }
-
-    /// Writes part of a shard ahead of its seal, with no promise that it lasts.
-    pub(super) fn write_part(&self, io: &Io, offset_bytes: usize, parts: &[&[u8]]) -> io::Result<Vec<Sum>> {
-        self.write_rows(io, &self.name, offset_bytes, parts)
+    /// Writes part of a shard ahead of its seal, and returns its checksums, unless the disk takes only whole shards.
+    pub(super) fn write_part(
+        &self,
+        shelf: &dyn Shelf,
+        offset_bytes: usize,
+        parts: &[&[u8]],
+    ) -> io::Result<Option<Vec<Sum>>> {
+        let sums = self.sums(offset_bytes, parts);
+        Ok(shelf.put_ahead(self.upload(offset_bytes, parts))?.then_some(sums))
     }
 
     /// Completes a shard of a segment that is being sealed. `begun` is for the blocks that it has.
-    pub(super) fn write(&self, io: &Io, begun: &[Sum], rest: &[&[u8]]) -> io::Result<()> {
-        let sums = self.write_part(io, begun.len() * BLOCK_BYTES, rest)?;
-        self.write_trailer(io, &self.name, &[begun, &sums].concat())?;
-        self.sync_name(io)
+    pub(super) fn write(&self, shelf: &dyn Shelf, begun: &[Sum], rest: &[&[u8]]) -> io::Result<()> {
+        let offset_bytes = begun.len() * BLOCK_BYTES;
+        let sums = [begun, &self.sums(offset_bytes, rest)].concat();
+        shelf.put(self.upload(offset_bytes, rest), &self.trailer_of(sums.as_flattened()))
     }
 
-    /// Writes a shard in place of whatever has its name, which stays until the new one is whole.
-    /// The blocks at `lost` get checksums that fail.
-    pub(super) fn replace(&self, io: &Io, rows: &[u8], lost: &[Range<usize>]) -> io::Result<()> {
-        let draft = draft_name(&self.name);
-        io.remove(&draft)?;
-        let written = self.write_rows(io, &draft, 0, &[rows]).and_then(|mut sums| {
-            for number in lost.iter().flat_map(|range| range.start / BLOCK_BYTES..range.end / BLOCK_BYTES) {
-                sums[number][0] ^= 1;
-            }
-            self.write_trailer(io, &draft, &sums)
-        });
-        written.inspect_err(|_| drop(io.remove(&draft)))?;
-        io.rename(&draft, &self.name)?;
-        self.sync_name(io)
+    /// Writes a shard in place of whatever has its name. The blocks at `lost` get checksums that fail.
+    pub(super) fn replace(&self, shelf: &dyn Shelf, rows: &[u8], lost: &[Range<usize>]) -> io::Result<()> {
+        let mut sums = self.sums(0, &[rows]);
+        for number in lost.iter().flat_map(|range| range.start / BLOCK_BYTES..range.end / BLOCK_BYTES) {
+            sums[number][0] ^= 1;
+        }
+        shelf.replace(self.upload(0, &[rows]), &self.trailer_of(sums.as_flattened()))
     }
 
-    fn trailer(&self, io: &Io) -> io::Result<&Buffer> {
+    fn trailer(&self, shelf: &dyn Shelf) -> io::Result<&Buffer> {
         if let Some(trailer) = self.trailer.get() {
             return Ok(trailer);
         }
         let mut trailer = Buffer::zeroed(self.trailer_bytes());
-        io.read(&self.name, self.rows_bytes() as u64, &mut trailer, Caching::Direct)?;
+        shelf.get(&self.name, self.rows_bytes() as u64, &mut trailer)?;
         Ok(self.trailer.get_or_init(|| trailer))
     }
 
@@ -218,15 +175,15 @@ impl ShardFile {
     }
 
     /// Reads and checks a range of whole blocks. Fails only if nothing of it can be read.
-    pub(super) fn read(&self, io: &Io, range: Range<usize>) -> io::Result<Blocks> {
-        let sums = self.trailer(io)?.as_chunks().0;
+    pub(super) fn read(&self, shelf: &dyn Shelf, range: Range<usize>) -> io::Result<Blocks> {
+        let sums = self.trailer(shelf)?.as_chunks().0;
         let mut bytes = Buffer::new(range.len());
         let (mut failure, mut any_read) = (None, false);
         // A recycled buffer may hold the right bytes from an earlier read, so gaps are tracked.
         let mut unread = Vec::new();
         for (at, call) in (0..).step_by(CALL_BYTES).zip(bytes.chunks_mut(CALL_BYTES)) {
             let mut attempt = |at: usize, into: &mut [u8], last_try: bool| {
-                let count = io.read(&self.name, (range.start + at) as u64, into, Caching::Direct);
+                let count = shelf.get(&self.name, (range.start + at) as u64, into);
                 let count = count.map_err(|error| failure = Some(error));
                 any_read |= count.is_ok();
                 if count.is_ok() || last_try {
@@ -256,14 +213,62 @@ impl ShardFile {
     }
 
     /// Whether all that no block's checksum covers is right: the footer, the padding and the length.
-    pub(super) fn has_sound_frame(&self, io: &Io) -> io::Result<bool> {
-        let trailer = self.trailer(io)?;
+    pub(super) fn has_sound_frame(&self, shelf: &dyn Shelf) -> io::Result<bool> {
+        let trailer = self.trailer(shelf)?;
         Ok(**trailer == *self.trailer_of(&trailer[..self.rows_bytes() / BLOCK_BYTES * size_of::<Sum>()])
-            && io.len(&self.name)? == self.file_bytes())
+            && shelf.size(&self.name)? == self.file_bytes())
     }
 }
 
-/// The name of a shard while it is being written again.
-pub(super) fn draft_name(name: &str) -> String {
-    format!("{name}.new")
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use parking_lot::Mutex;
+
+    use super::*;
+
+    /// Has only what every shelf must have.
+    #[derive(Default)]
+    struct WholeShards(Mutex<BTreeMap<String, Vec<u8>>>);
+
+    impl Shelf for WholeShards {
+        fn get(&self, name: &str, offset_bytes: u64, into: &mut [u8]) -> io::Result<usize> {
+            into.copy_from_slice(&self.0.lock()[name][offset_bytes as usize..][..into.len()]);
+            Ok(into.len())
+        }
+
+        fn size(&self, name: &str) -> io::Result<u64> {
+            Ok(self.0.lock()[name].len() as u64)
+        }
+
+        fn names(&self, _dir: &str) -> io::Result<Vec<String>> {
+            Ok(self.0.lock().keys().cloned().collect())
+        }
+
+        fn put(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
+            assert_eq!(upload.offset_bytes, 0);
+            self.0.lock().insert(upload.name.into(), [upload.parts, &[end]].concat().concat());
+            Ok(())
+        }
+
+        fn delete(&self, names: &[String]) -> io::Result<()> {
+            self.0.lock().retain(|name, _| !names.contains(name));
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn shard_is_stored_read_and_replaced_on_a_disk_that_takes_only_whole_ones() {
+        let (id, code, places) = (SegmentId(1), CodeSpec::new(2, 1), Vec::new());
+        let segment =
+            Segment { id, nonce: 2, code, rows: 1, row_bytes: 8192, cell_bytes: 4096, short: true, places };
+        let (shelf, file) = (WholeShards::default(), || ShardFile::new(PoolId(3), &segment, 1));
+        assert_eq!(file().write_part(&shelf, 0, &[&[1; 4096]]).unwrap(), None);
+        file().write(&shelf, &[], &[&[1; 4096], &[2; 4096]]).unwrap();
+        let read = file().read(&shelf, 4096..8192).unwrap();
+        assert!(read.bad.is_empty() && *read.bytes == [2; 4096] && file().has_sound_frame(&shelf).unwrap());
+        file().replace(&shelf, &[3; 8192], std::slice::from_ref(&(0..4096))).unwrap();
+        assert_eq!(file().read(&shelf, 0..8192).unwrap().bad, [0]);
+    }
 }

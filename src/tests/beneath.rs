@@ -128,7 +128,7 @@ fn idle_pool_keeps_a_written_reserve_only_while_space_is_plentiful() {
     let (volume, drive) = (world.open(), world.drive(4));
     world.sim.faults(drive, |faults| faults.no_fallocate = true);
     let held_after_rest = || {
-        volume.store.rest().unwrap();
+        volume.store.admission.rest().unwrap();
         world.sim.contents(drive, "reserve").len()
     };
     volume.disks.reserves.hold(Need { shard_bytes: 4 << 20, ..Need::default() }).unwrap();

@@ -153,7 +153,7 @@ impl Life {
             match self.random.u8(..100) {
                 0..64 => {
                     self.operate(&volume);
-                    while self.random.bool() && volume.store.write_ahead() {}
+                    while self.random.bool() && volume.store.committer.write_ahead() {}
                 }
                 64..76 => self.sync(volume.fs.sync()),
                 76..80 if !self.expects_glitch => self.fault(),
@@ -278,10 +278,10 @@ impl Life {
     fn maintain(&mut self, volume: &Volume) {
         let choice = self.random.u8(..8);
         let result = match choice {
-            0 | 1 => volume.store.checkpoint(),
+            0 | 1 => volume.store.checkpointer.checkpoint(),
             2 => volume.tidy(),
             3 => volume.compact(Urgency::Pressing).map(drop),
-            4 => volume.store.rest(),
+            4 => volume.store.admission.rest(),
             5 => volume.restore(Reads::Minimal, false),
             _ => volume.disks.watcher.watch(if choice == 6 {
                 Initiative::Routine
@@ -387,7 +387,7 @@ impl Life {
         for disk in self.members() {
             self.world.sim.faults(self.world.drive(disk), |faults| *faults = Faults::default());
         }
-        volume.store.drop_cache();
+        volume.store.reader.drop_cache();
         volume.disks.watcher.watch(Initiative::Requested)?;
         self.check_undisturbed()?;
         // A disk that was replaced and has come back all the same must be emptied first.

@@ -87,7 +87,7 @@ fn pool_of_format_1_opens_whole() {
         }
         fs.unlink(Inode::ROOT, b"clone").unwrap();
         volume.reclaim().unwrap();
-        assert_eq!(volume.store.totals().unwrap().live_bytes, 400_000 + 12 + 14);
+        assert_eq!(volume.store.accounts.totals().unwrap().live_bytes, 400_000 + 12 + 14);
     }
 }
 
@@ -115,7 +115,7 @@ fn make_the_pool_of_format_1() {
     fs.setxattr(big, b"user.key", b"value", 0).unwrap();
     fs.setattr(big, &SetAttr { uid: Some(7), mtime: Some(MODIFIED), ..SetAttr::default() }).unwrap();
     put(&volume, "in the index", b"checkpointed");
-    volume.store.checkpoint().unwrap();
+    volume.store.checkpointer.checkpoint().unwrap();
     put(&volume, "in the journal", b"only committed");
     volume.disks.reserves.release(crate::pool::Need::default());
     drop(volume);

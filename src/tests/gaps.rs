@@ -89,7 +89,7 @@ fn replica_with_a_missing_or_short_file_is_noticed_and_completed() {
     for (name, is_short) in [("index", true), ("index", false), ("journal.1", false), ("root.1", false)] {
         for is_mounted in [false, true] {
             let (world, mut volume, data) = pool_of(CodeSpec::new(4, 2), 6, 2);
-            volume.store.checkpoint().unwrap();
+            volume.store.checkpointer.checkpoint().unwrap();
             if !is_mounted {
                 volume.close().unwrap();
             }
@@ -117,7 +117,7 @@ fn status_is_exact_with_the_worst_segment_after_a_thousand_others() {
     world.unplug(world.options.disks.len() - 1);
     put(&volume, "early", &bytes(1, 1100 << 17));
     put(&volume, "late", &bytes(2, SEGMENT_BYTES / 2));
-    volume.store.seal_open(1).unwrap();
+    volume.store.committer.seal_open(1).unwrap();
     assert_eq!(volume.fresh_status().can_lose, 1);
     for disk in 0..3 {
         world.damage(disk, world.shards(disk).last().unwrap(), 0..SHARD_BYTES);
@@ -135,7 +135,7 @@ fn daemon_counts_more_repairs_than_it_takes_in_one_step() {
     let world = World::on(Sim::new(1).with_threads());
     let service = Service::open(world.options.clone()).unwrap();
     put(&service, "file", &bytes(1, SEGMENT_BYTES));
-    let mut txn = service.store.meta.txn();
+    let mut txn = service.meta.txn();
     let model: Segment = txn.get(&segments().number(0)).unwrap().unwrap();
     for id in 1000..21_000 {
         let lost =

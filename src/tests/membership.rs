@@ -221,14 +221,14 @@ fn pool_goes_on_when_too_many_disks_come_back_after_a_glitch() {
         try_put(&volume, "accepted", &data[..200_000]).unwrap();
         let away: Vec<_> = gone.map(|disk| (disk, world.unplug(disk))).collect();
         assert_eq!(volume.fs.sync().unwrap_err().errno(), libc::EIO);
-        volume.store.meta.checkpoint().unwrap_err();
+        volume.meta.checkpoint().unwrap_err();
         watch(&volume);
         assert_eq!(volume.status().state, PoolState::Failed);
         assert_eq!(try_put(&volume, "new", b"x").unwrap_err().errno(), libc::EIO);
         away.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
         watch(&volume);
         put(&volume, "new", &data);
-        volume.store.checkpoint().unwrap();
+        volume.store.checkpointer.checkpoint().unwrap();
         repair(&volume);
         world.sim.restart(true);
         world.assert_survives_any_two(&[

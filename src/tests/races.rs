@@ -52,10 +52,10 @@ fn write(service: &Service, mut random: Rng, is_over: &AtomicBool) -> Files {
 fn maintain(service: &Service, mut random: Rng, is_over: &AtomicBool) {
     while !is_over.load(SeqCst) {
         let _ = match random.u8(..8) {
-            0..3 => service.store.checkpoint(),
-            3 => service.store.meta.mirror(&|| Ok(())).map(drop),
+            0..3 => service.store.checkpointer.checkpoint(),
+            3 => service.meta.mirror(&|| Ok(())).map(drop),
             4 => service.compact(Urgency::Pressing).map(drop),
-            5 => service.store.rest(),
+            5 => service.store.admission.rest(),
             6 => service.repair(Reads::Minimal, None, None).map(drop),
             _ => service.scrub().map(drop),
         };

@@ -193,9 +193,9 @@ fn range_damaged_on_three_disks_costs_only_the_files_in_it_and_names_them() {
 #[test]
 fn scrub_finds_parity_that_passes_its_checksums_but_not_the_data() {
     let (world, volume, data) = filled(Sim::new(1), 2);
-    let sealed = volume.store.sealed(&volume.store.meta.view(), SegmentId(1)).unwrap().unwrap();
+    let sealed = volume.store.sealed.open(&volume.meta.view(), SegmentId(1)).unwrap().unwrap();
     let wrong = Contents { rows: crate::disk::Buffer::zeroed(SHARD_BYTES), lost: Vec::new() };
-    sealed.put(vec![(4, sealed.segment.places[4].slot.into(), wrong)]).unwrap();
+    volume.store.shard_writer.put(&sealed, vec![(4, sealed.segment.places[4].slot.into(), wrong)]).unwrap();
     drop(sealed);
     assert_eq!(scrub(&volume).blocks_repaired, 16);
     volume.close().unwrap();
@@ -249,7 +249,7 @@ fn rotten_replica_is_read_around_and_copied_afresh() {
     (0..2).for_each(|disk| world.damage(disk, "meta/index", 0..usize::MAX));
     let volume = world.open();
     assert_holds(&volume, "file", &data);
-    volume.store.meta.view().scan(crate::store::segments().all(), 10).unwrap();
+    volume.meta.view().scan(crate::store::segments().all(), 10).unwrap();
     scrub(&volume);
     volume.close().unwrap();
     world.assert_survives_any_two(&[("file", &data)]);
@@ -280,7 +280,7 @@ pub fn replica_files_that_were_put_back_survive_a_power_cut(sim: Sim) {
     let (world, mut volume, data) = filled(sim, 1);
     for _ in 0..6 {
         world.sim.delete(world.drive(0), "meta/index");
-        volume.store.meta.mirror(&|| Ok(())).unwrap();
+        volume.meta.mirror(&|| Ok(())).unwrap();
         world.sim.restart(true);
         world.assert_survives_any_two(&[("file", &data)]);
         volume = world.open();
@@ -309,7 +309,7 @@ fn small_read_with_a_disk_gone_fetches_at_most_two_blocks_for_each_disk() {
     let read_bytes = || (1..6).map(|disk| world.sim.read_bytes(world.drive(disk))).sum::<u64>();
     for step in 0..300 {
         let (at, mut block) = (step * 70_001 % (data.len() - 4096), [0; 4096]);
-        volume.store.drop_cache();
+        volume.store.reader.drop_cache();
         let before = read_bytes();
         volume.fs.read(file, (at & !4095) as u64, &mut block).unwrap();
         assert!(block == data[at & !4095..][..4096]);
@@ -345,7 +345,7 @@ fn all_that_can_be_read_of_a_damaged_file_gets_its_redundancy_back() {
     let readable = |volume: &Volume, inode| -> Vec<usize> {
         let is_readable = |at: &usize| {
             let mut block = [0; 4096];
-            volume.store.drop_cache();
+            volume.store.reader.drop_cache();
             let read = volume.fs.read(inode, *at as u64, &mut block);
             read.inspect(|len| assert!(block[..*len] == data[*at..][..*len])).is_ok()
         };

@@ -34,7 +34,7 @@ fn large_index(files: usize) -> (World, Arc<Volume>, Vec<Inode>) {
 
 fn checkpoint(volume: &Volume) {
     volume.fs.sync().unwrap();
-    volume.store.checkpoint().unwrap();
+    volume.store.checkpointer.checkpoint().unwrap();
 }
 
 fn chmod<'a>(volume: &Volume, files: impl Iterator<Item = &'a Inode>, mode: u32) {
@@ -146,7 +146,7 @@ fn stale_replicas_are_caught_up_in_place_with_only_what_they_missed() {
         drives.contains(&drive) && call == "remove" && name.starts_with("meta/")
     });
     watch(&volume);
-    volume.store.meta.mirror(&|| Ok(())).unwrap();
+    volume.meta.mirror(&|| Ok(())).unwrap();
     assert_eq!(replicas(&volume), [0, 1, 2]);
     assert!(world.sim.written_bytes(away[0].1) - before < index_bytes(&world, 0) / 2);
     assert!(volume.status().disks.iter().all(|disk| disk.checksum_errors == 0));
@@ -163,10 +163,10 @@ fn stale_replica_is_kept_until_its_successors_are_whole_and_is_the_last_resort()
     put(&volume, "new", b"x");
     away.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
     watch(&volume);
-    volume.store.meta.discard_former_replicas().unwrap();
+    volume.meta.discard_former_replicas().unwrap();
     let steps = Cell::new(0);
     let stops = || if steps.replace(steps.get() + 1) < 1 { Ok(()) } else { Err(Error::Stopped) };
-    volume.store.meta.mirror(&stops).map(drop).unwrap_err();
+    volume.meta.mirror(&stops).map(drop).unwrap_err();
     world.unplug(2);
     world.sim.restart(true);
     assert!(refusal(world.try_open()).contains("metadata"));
@@ -200,18 +200,13 @@ fn large_replica_is_copied_to_a_slow_disk_and_the_copy_resumes() {
         let (learner, whole_bytes) = (world.drive(3), index_bytes(&world, 1));
         assert!(whole_bytes > 21 << 20, "one sync of it all would not time out");
         let is_far = || world.sim.written_bytes(learner) > whole_bytes / 3 * 2;
-        volume
-            .store
-            .meta
-            .mirror(&|| if is_far() { Err(Error::Stopped) } else { Ok(()) })
-            .map(drop)
-            .unwrap_err();
+        volume.meta.mirror(&|| if is_far() { Err(Error::Stopped) } else { Ok(()) }).map(drop).unwrap_err();
         if restarts {
             volume = world.crash(volume);
         }
         let (written, read) = (world.sim.written_bytes(learner), world.sim.read_bytes(learner));
         let is_marked = || replicas(&volume).len() == 3;
-        let _ = volume.store.meta.mirror(&|| if is_marked() { Err(Error::Stopped) } else { Ok(()) });
+        let _ = volume.meta.mirror(&|| if is_marked() { Err(Error::Stopped) } else { Ok(()) });
         assert_eq!(replicas(&volume), [1, 2, 3]);
         assert!(world.sim.written_bytes(learner) - written < whole_bytes / 2);
         assert!(restarts || world.sim.read_bytes(learner) - read < whole_bytes / 2);
@@ -239,7 +234,7 @@ fn commits_and_checkpoints_go_on_while_replicas_are_checked_or_copied() {
                 put(&mirroring, &format!("step {}", steps.get()), b"only in the journal");
                 Ok(())
             };
-            let repaired = mirroring.store.meta.mirror(&work).unwrap().blocks_repaired;
+            let repaired = mirroring.meta.mirror(&work).unwrap().blocks_repaired;
             done.send((steps.get(), repaired)).unwrap();
         });
         let (steps, repaired) = finished.recv_timeout(seconds(120)).unwrap();

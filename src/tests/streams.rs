@@ -12,7 +12,7 @@ fn streaming(disks: usize) -> (World, Arc<Volume>, Vec<u8>) {
     let world = World::create(Sim::new(1), CodeSpec::new(4, 2), &vec![DISK_BYTES; disks], Some(1 << 20));
     let (volume, data) = (world.open(), bytes(1, 600 << 10));
     try_put(&volume, "file", &data).unwrap();
-    while volume.store.write_ahead() {}
+    while volume.store.committer.write_ahead() {}
     assert_eq!((0..disks).map(|disk| world.shards(disk).len()).sum::<usize>(), 4);
     (world, volume, data)
 }
@@ -67,9 +67,9 @@ fn overwrite_of_very_many_extents_takes_several_batches() {
     let (volume, data) = (World::new().open(), bytes(1, 6000));
     let file = put(&volume, "file", b"");
     (0..3000).for_each(|at| drop(volume.fs.write(file, at * 2, b"x", false).unwrap()));
-    let before = volume.store.meta.applied();
+    let before = volume.meta.applied();
     volume.fs.write(file, 0, &data, false).unwrap();
-    assert_eq!(volume.store.meta.applied() - before, 3);
+    assert_eq!(volume.meta.applied() - before, 3);
     assert_holds(&volume, "file", &data);
 }
 

@@ -55,7 +55,7 @@ fn commit_that_reached_one_replica_is_made_durable_before_anything_is_deleted() 
     stop_once_only_on(&world, 0, "journal", 1);
     volume.fs.sync().unwrap_err();
     let volume = world.crash(volume);
-    volume.store.delete_garbage().unwrap();
+    volume.store.collector.delete_garbage().unwrap();
     assert_eq!(world.shards(5), [""; 0]);
     world.unplug(0);
     assert_eq!(get(&world.crash(volume), "file").unwrap_err().errno(), libc::ENOENT);
@@ -94,7 +94,7 @@ fn replica_whose_copy_was_cut_short_is_not_believed() {
         world.unplug(0);
         watch(&volume);
         world.sim.stop_in(Some(changes));
-        if volume.store.meta.mirror(&|| Ok(())).is_ok() && !world.sim.has_stopped() {
+        if volume.meta.mirror(&|| Ok(())).is_ok() && !world.sim.has_stopped() {
             break;
         }
         cut_short += 1;
@@ -111,7 +111,7 @@ fn small_file_survives_a_checkpoint_and_a_power_cut() {
     let volume = world.open();
     put(&volume, "small", b"never sealed");
     for round in 0..3 {
-        volume.store.checkpoint().unwrap();
+        volume.store.checkpointer.checkpoint().unwrap();
         put(&volume, &round.to_string(), b"reuses the journal");
     }
     world.sim.restart(true);
@@ -127,7 +127,7 @@ fn index_that_is_empty_or_old_condemns_no_shard() {
         let old = world.snapshot(world.drive(0));
         for name in ["a", "b", "c"] {
             put(&volume, name, &data);
-            volume.store.checkpoint().unwrap();
+            volume.store.checkpointer.checkpoint().unwrap();
         }
         volume.close().unwrap();
         for (name, contents) in old.iter().filter(|(name, _)| name.contains("index") || name.contains("root"))
@@ -154,10 +154,10 @@ fn power_cut_at_any_step_of_a_checkpoint_leaves_every_replica_usable() {
         let world = World::new();
         let volume = world.open();
         many_files(&volume, 0..40);
-        volume.store.checkpoint().unwrap();
+        volume.store.checkpointer.checkpoint().unwrap();
         many_files(&volume, 40..80);
         world.sim.stop_in(Some(changes));
-        let finished = volume.store.checkpoint().is_ok();
+        let finished = volume.store.checkpointer.checkpoint().is_ok();
         world.sim.restart(true);
         (0..3).filter(|disk| *disk != changes as usize % 3).for_each(|disk| _ = world.unplug(disk));
         assert_eq!(count_files(&world.open()), 80);
@@ -172,7 +172,7 @@ fn page_write_that_a_disk_acknowledged_and_lost_shows() {
     let world = World::new();
     let volume = world.open();
     many_files(&volume, 0..100);
-    volume.store.checkpoint().unwrap();
+    volume.store.checkpointer.checkpoint().unwrap();
     world.sim.faults(world.drive(0), |faults| faults.loses_writes_to = Some("meta/index"));
     many_files(&volume, 100..200);
     volume.close().unwrap();
@@ -188,7 +188,7 @@ fn replicas_with_different_bad_pages_and_records_make_each_other_whole() {
     let world = World::new();
     let volume = world.open();
     many_files(&volume, 0..300);
-    volume.store.checkpoint().unwrap();
+    volume.store.checkpointer.checkpoint().unwrap();
     (300..309).for_each(|number| many_files(&volume, number..number + 1));
     world.sim.restart(true);
     // Each block is left intact on just one replica.
@@ -282,7 +282,7 @@ fn inode_numbers_lost_in_a_crash_are_not_given_out_again() {
     let world = World::new();
     let (mut volume, mut seen) = (world.open(), Vec::new());
     for _ in 0..4 {
-        volume.store.rest().unwrap();
+        volume.store.admission.rest().unwrap();
         let inode = try_put(&volume, "never synced", b"").unwrap();
         assert!(!seen.contains(&inode));
         seen.push(inode);
@@ -296,7 +296,7 @@ fn passing_read_errors_neither_cut_the_journal_short_nor_spoil_a_new_replica() {
         let world = World::on(Sim::new(seed));
         let volume = world.open();
         many_files(&volume, 0..100);
-        volume.store.checkpoint().unwrap();
+        volume.store.checkpointer.checkpoint().unwrap();
         many_files(&volume, 100..110);
         world.sim.restart(true);
         (1..3).for_each(|disk| world.swap(disk));
@@ -336,7 +336,7 @@ pub fn new_replica_survives_a_power_cut_and_the_loss_of_the_old_ones(sim: Sim) {
         put(&volume, "small", b"only in the journal");
         let stale = world.unplug(0);
         watch(&volume);
-        volume.store.meta.mirror(&|| Ok(())).unwrap();
+        volume.meta.mirror(&|| Ok(())).unwrap();
         world.sim.restart(true);
         world.plug(0, stale);
         (1..3).for_each(|disk| _ = world.unplug(disk));

@@ -114,7 +114,7 @@ fn accepted_data_is_sealed_and_rm_works_after_another_program_fills_a_disk() {
     assert_eq!(try_put(&volume, "more", &bytes(3, 4 << 20)).unwrap_err().errno(), libc::ENOSPC);
     volume.fs.unlink(Inode::ROOT, b"old").unwrap();
     volume.reclaim().unwrap();
-    volume.store.checkpoint().unwrap();
+    volume.store.checkpointer.checkpoint().unwrap();
     assert_eq!(volume.fresh_status().state, PoolState::Healthy);
     assert!(world.shards(5).len() < 4);
     assert_holds(&world.crash(volume), "accepted", &data);
@@ -148,10 +148,10 @@ fn rebuild_onto_a_filling_disk_leaves_the_reserve_to_accepted_writes() {
     watch(&volume);
     try_put(&volume, "first", &data).unwrap();
     world.fill(5);
-    let sealed = volume.store.sealed(&volume.store.meta.view(), crate::store::SegmentId(0)).unwrap().unwrap();
+    let sealed = volume.store.sealed.open(&volume.meta.view(), crate::store::SegmentId(0)).unwrap().unwrap();
     let shard = sealed.segment.places.iter().position(|place| place.slot == 5).unwrap();
     let rebuilt = vec![(shard, 5, sealed.salvage(shard, None))];
-    assert_eq!(sealed.put(rebuilt).unwrap_err().errno(), libc::ENOSPC);
+    assert_eq!(volume.store.shard_writer.put(&sealed, rebuilt).unwrap_err().errno(), libc::ENOSPC);
     drop(sealed);
     volume.fs.sync().unwrap();
     assert_holds(&world.crash(volume), "first", &data);
@@ -163,9 +163,9 @@ fn writers_that_arrive_together_each_have_space_held() {
     let world = World::create(sim, crate::code::CodeSpec::new(4, 2), &[DISK_BYTES; 6], Some(32 << 20));
     let (volume, data) = (world.open(), bytes(1, 1 << 20));
     let files: Vec<Inode> = (0..16).map(|number| put(&volume, &number.to_string(), b"")).collect();
-    volume.store.rest().unwrap();
+    volume.store.admission.rest().unwrap();
     std::thread::scope(|scope| {
-        let _no_batch = volume.store.meta.txn();
+        let _no_batch = volume.meta.txn();
         for file in &files {
             scope.spawn(|| drop(volume.fs.write(*file, 0, &data, false).unwrap()));
         }
@@ -184,8 +184,8 @@ fn read_ahead_that_failed_is_not_held_against_a_disk_that_returns() {
     let file = put(&volume, "file", &data);
     let (disk, _) = world.find_shard(0, 0);
     let drive = world.unplug(disk);
-    let (id, view) = (SegmentId(0), volume.store.meta.view());
-    let source = volume.store.source(&view, id).unwrap();
+    let (id, view) = (SegmentId(0), volume.meta.view());
+    let source = volume.store.reader.source(&view, id).unwrap();
     drop(view);
     source.prefetch(Piece { segment: id, offset_bytes: 0, len_bytes: 64 << 10 });
     watch(&volume);
@@ -212,8 +212,8 @@ fn whole_shards_are_not_decoded_from_a_disk_that_never_answers() {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let mut read = vec![0; data.len()];
-            volume.store.expect_reader(SegmentId(0));
-            volume.store.decode_ahead().unwrap();
+            volume.store.reader.expect_reader(SegmentId(0));
+            volume.store.reader.decode_ahead().unwrap();
             volume.fs.read(file, 0, &mut read).unwrap();
             done.send(read).unwrap();
         });

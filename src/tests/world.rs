@@ -142,7 +142,7 @@ impl World {
 
     /// Every disk must hold exactly the shards that the records give it.
     pub fn assert_no_stray_shards(&self, volume: &Volume) {
-        let records = volume.store.meta.view().scan(segments().all(), usize::MAX).unwrap();
+        let records = volume.meta.view().scan(segments().all(), usize::MAX).unwrap();
         for (path, disk) in volume.pool.disks() {
             let held =
                 records.iter().filter(|(_, segment)| segment.places.iter().any(|place| place.holder == disk));
@@ -178,7 +178,7 @@ pub fn get(volume: &Volume, name: &str) -> Result<Vec<u8>> {
     let attr = volume.fs.lookup(Inode::ROOT, name.as_bytes())?;
     volume.fs.forget(attr.inode, 1);
     let mut data = vec![0; attr.size_bytes as usize];
-    volume.store.drop_cache();
+    volume.store.reader.drop_cache();
     volume.fs.read(attr.inode, 0, &mut data).map(|_| data)
 }
 

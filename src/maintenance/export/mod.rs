@@ -99,7 +99,7 @@ impl Volume {
     pub(crate) fn export(&self, to: &Path) -> Result<ExportReport> {
         let root = self.fs.getattr(Inode::ROOT)?;
         let staging = Staging::claim(self, to)?;
-        let job = self.jobs.start("export", self.store.totals().unwrap_or_default().live_bytes);
+        let job = self.jobs.start("export", self.store.accounts.totals().unwrap_or_default().live_bytes);
         let report = ExportReport { resumed: staging.resumed, ..ExportReport::default() };
         let mut export = Export { volume: self, job, staging, batch: Batch::default(), report };
         match export.run(root) {

@@ -117,7 +117,7 @@ impl Pace<'_> {
     /// For work that has reasons of its own to stop.
     pub(super) fn give_way_while(&self, proceed: impl Fn() -> Result<()>) -> Result<()> {
         let mut last = self.last.lock();
-        let busy = self.volume.store.activity() != last.0;
+        let busy = self.volume.fs.activity().count() != last.0;
         let until = Instant::now() + last.1.elapsed() * 2;
         while busy && self.volume.pool.host.has_threads() && Instant::now() < until {
             proceed()?;
@@ -125,14 +125,14 @@ impl Pace<'_> {
                 until.saturating_duration_since(Instant::now()).min(Duration::from_millis(50)),
             );
         }
-        *last = (self.volume.store.activity(), Instant::now());
+        *last = (self.volume.fs.activity().count(), Instant::now());
         proceed()
     }
 }
 
 impl Volume {
     pub(super) fn pace(&self) -> Pace<'_> {
-        Pace { volume: self, last: Mutex::new((self.store.activity(), Instant::now())) }
+        Pace { volume: self, last: Mutex::new((self.fs.activity().count(), Instant::now())) }
     }
 
     /// The entries of a table that is keyed by segment, from `from` to the last one sealed by now.
@@ -142,13 +142,13 @@ impl Volume {
         table: fn() -> Key<V>,
         from: SegmentId,
     ) -> impl Iterator<Item = Result<(SegmentId, V)>> + use<'_, V> {
-        let (mut next, until) = (from.0, self.store.first_unsealed().0);
+        let (mut next, until) = (from.0, self.store.log.first_unsealed().0);
         let mut batch = Vec::new().into_iter();
         std::iter::from_fn(move || {
             if batch.len() == 0 {
-                let found = self.proceed().and_then(|()| {
-                    self.store.meta.view().scan(table().all().starting_at(next).below(until), 128)
-                });
+                let found = self
+                    .proceed()
+                    .and_then(|()| self.meta.view().scan(table().all().starting_at(next).below(until), 128));
                 match found {
                     Ok(found) => batch = found.into_iter(),
                     Err(error) => return Some(Err(error)),

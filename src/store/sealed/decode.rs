@@ -6,42 +6,21 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cache::Fetch;
-use super::read::{Fault, Sealed};
-use super::shard::Blocks;
-use crate::code::Symbol;
+use super::{Fault, Sealed};
+use crate::code::{Plan, Symbol};
 use crate::disk::BLOCK_BYTES;
 use crate::pool::Member;
+use crate::store::shard::Blocks;
 
 /// Consecutive ranges of a shard, each with what holds it.
 type Parts<T> = Vec<(Range<usize>, Arc<T>)>;
 
 impl Sealed<'_> {
-    /// The shards that cannot be read, or, unless `patient`, not quickly.
-    pub(super) fn absent(&self, patient: bool) -> Vec<usize> {
-        let is_absent = |shard: &usize| self.holder(*shard).is_none_or(|disk| !patient && disk.is_slow());
-        (0..self.segment.places.len()).filter(is_absent).collect()
-    }
-
-    /// Prepares for a reader that will want these blocks of a lost shard, having read `run_bytes` in order.
-    pub(super) fn prefetch_helpers(&self, shard: usize, blocks: Range<usize>, run_bytes: usize) {
-        let lost = self.absent(false);
-        for (row, columns) in self.rows(blocks) {
-            let Ok(plan) = self.code.recover(&[Symbol { shard, row }], &lost, &[]) else { return };
-            if self.is_costly(&plan) {
-                if run_bytes * plan.inputs().len() >= self.segment.capacity_bytes() / 4 {
-                    self.decode_whole(&lost);
-                }
-                return;
-            }
-            if self.is_decoded_whole() {
-                return;
-            }
-            plan.inputs().iter().for_each(|input| drop(self.start(*input, &columns)));
-        }
-    }
-
     /// Splits a range of a shard into rows, each with the range within it.
-    fn rows(&self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
+    pub(in crate::store) fn rows(
+        &self,
+        range: Range<usize>,
+    ) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
         let row_bytes = self.segment.row_bytes as usize;
         (range.start / row_bytes..range.end.div_ceil(row_bytes)).map(move |row| {
             let start = row * row_bytes;
@@ -54,6 +33,11 @@ impl Sealed<'_> {
         start + columns.start..start + columns.end
     }
 
+    /// Starts the reads that a plan for some columns of one row will need.
+    pub(in crate::store) fn prefetch_inputs(&self, plan: &Plan, columns: &Range<usize>) {
+        plan.inputs().iter().for_each(|input| drop(self.start(*input, columns)));
+    }
+
     /// Starts the reads for some columns of a row: one for each cell that they touch.
     fn start(&self, symbol: Symbol, columns: &Range<usize>) -> Option<(Arc<Member>, Parts<Fetch>)> {
         let (disk, range) = (self.holder(symbol.shard)?, self.in_shard(symbol.row, columns));
@@ -61,20 +45,25 @@ impl Sealed<'_> {
         while at < range.end {
             let part = at..self.segment.cell(at).end.min(range.end);
             at = part.end;
-            fetches.push((part.clone(), self.store.cache.fetch(&self.segment, symbol.shard, &disk, part)));
+            fetches.push((part.clone(), self.all.cache.fetch(&self.segment, symbol.shard, &disk, part)));
         }
         Some((disk, fetches))
     }
 
     /// Fills `into` with whole blocks of any shard, however it can. Returns the ranges that it could not.
-    pub(super) fn recover(&self, shard: usize, range: Range<usize>, into: &mut [u8]) -> Vec<Range<usize>> {
+    pub(in crate::store) fn decode_range(
+        &self,
+        shard: usize,
+        range: Range<usize>,
+        into: &mut [u8],
+    ) -> Vec<Range<usize>> {
         let mut lost = Vec::new();
         let mut work: Vec<_> = self.rows(range.clone()).collect();
         work.reverse();
         while let Some((row, columns)) = work.pop() {
             let part = self.in_shard(row, &columns);
             let into = &mut into[part.start - range.start..part.end - range.start];
-            match self.decode(Symbol { shard, row }, &columns, into) {
+            match self.decode_row(Symbol { shard, row }, &columns, into) {
                 Ok(()) => {}
                 // Columns are independent, and the damage may be in different ones on each disk.
                 Err(true) if columns.len() > BLOCK_BYTES => {
@@ -91,7 +80,7 @@ impl Sealed<'_> {
     }
 
     /// Computes some columns of one row. The error says whether damaged blocks were in the way.
-    fn decode(&self, wanted: Symbol, columns: &Range<usize>, into: &mut [u8]) -> Result<(), bool> {
+    fn decode_row(&self, wanted: Symbol, columns: &Range<usize>, into: &mut [u8]) -> Result<(), bool> {
         let (mut unreadable, mut slow) = (self.absent(true), self.absent(false));
         // The row itself has just failed, or its disk is slow. It gets another try only as a last resort.
         let mut damaged = Vec::from_iter((!slow.contains(&wanted.shard)).then_some(wanted));

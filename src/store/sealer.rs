@@ -8,25 +8,49 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::Store;
-use super::open::{OpenSegment, Stripes, unit_bytes};
+use super::Geometry;
+use super::log::Closed;
+use super::open_segment::{OpenSegment, Stripes, unit_bytes};
 use super::segment::{Place, Segment, shard_name};
 use super::shard::{ShardFile, Sum};
 use crate::disk::{BLOCK_BYTES, Buffer, Pending};
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Member};
+use crate::pool::{DiskId, Epochs, Member, Pool, Reserves};
 
 /// One step ahead of the seal writes at most this share of a segment. Once the segment is full, the
 /// seal is faster, because it keeps the parity's disks busy too.
 const STEPS_AHEAD: usize = 8;
+const SEAL_ATTEMPTS: usize = 3;
+
+pub(super) struct Sealer {
+    pool: Arc<Pool>,
+    reserves: Arc<Reserves>,
+    epochs: Arc<Epochs>,
+    geometry: Arc<Geometry>,
+}
+
+/// What has been written of one segment so far.
+#[derive(Default)]
+pub(super) struct Attempts {
+    ahead: Option<Ahead>,
+    /// Where attempts have put shards. One that fails may leave some behind.
+    tried: BTreeSet<(DiskId, usize)>,
+}
+
+impl Attempts {
+    /// Whether the segment's disks are chosen.
+    pub(super) fn is_placed(&self) -> bool {
+        self.ahead.is_some()
+    }
+}
 
 /// The data shards of the head segment, as far as they are written.
-pub(super) struct Ahead {
+struct Ahead {
     /// The segment as it will be if it fills up. Its places are final.
     layout: Arc<Segment>,
     /// How much of each shard.
     done_bytes: usize,
-    /// For each shard, its disk and the checksums so far. `None` once a write has failed.
+    /// For each shard, its disk and the checksums so far. `None` once a write has failed or was declined.
     shards: Vec<Option<(Arc<Member>, Vec<Sum>)>>,
 }
 
@@ -58,7 +82,68 @@ fn encode(layout: &Segment, open: &OpenSegment) -> Buffer {
     parity
 }
 
-impl Store {
+impl Sealer {
+    pub(super) fn new(
+        pool: &Arc<Pool>,
+        reserves: &Arc<Reserves>,
+        epochs: &Arc<Epochs>,
+        geometry: &Arc<Geometry>,
+    ) -> Sealer {
+        Sealer {
+            pool: pool.clone(),
+            reserves: reserves.clone(),
+            epochs: epochs.clone(),
+            geometry: geometry.clone(),
+        }
+    }
+
+    /// Writes some more of the data shards of a segment that is still filling, and says whether it did.
+    pub(super) fn write_ahead(
+        &self,
+        so_far: &mut Attempts,
+        open: &Arc<OpenSegment>,
+        len_bytes: usize,
+        nonce: u64,
+    ) -> bool {
+        so_far.ahead = so_far.ahead.take().or_else(|| self.plan_ahead(open, nonce));
+        so_far.ahead.as_mut().is_some_and(|ahead| self.step_ahead(ahead, open, len_bytes))
+    }
+
+    /// Writes a segment's shards, again if the disks have changed for the better meanwhile, and returns its record.
+    pub(super) fn seal(&self, so_far: &mut Attempts, closed: &Closed, nonce: u64) -> Result<Segment> {
+        self.epochs.settle()?;
+        let mut attempts = 0;
+        loop {
+            let ahead = so_far.ahead.take();
+            let written =
+                self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead, &mut so_far.tried);
+            self.epochs.settle()?;
+            let has_returned =
+                |place: &Place| place.holder == DiskId(0) && self.pool.writer(place.slot.into()).is_some();
+            attempts += 1;
+            match &written {
+                _ if attempts == SEAL_ATTEMPTS => return written,
+                // Space was held on enough disks, but not on each one that was chosen.
+                Err(Error::Full(_))
+                    if attempts == 1
+                        && self.reserves.open_slots().len() > closed.segment.code.spec().shards() =>
+                {
+                    self.reserves.measure()
+                }
+                Err(Error::Unavailable(_)) => {}
+                Ok(segment) if segment.places.iter().any(has_returned) => {}
+                _ => return written,
+            }
+        }
+    }
+
+    /// The shards that earlier attempts may have left on disks where the record does not have them.
+    pub(super) fn leftovers(&self, so_far: &Attempts, segment: &Segment) -> Vec<(DiskId, usize)> {
+        let mut kept = self.destinations(segment);
+        kept.extend(segment.places.iter().map(|place| place.holder).zip(0..));
+        so_far.tried.difference(&kept).copied().collect()
+    }
+
     /// The record of a segment that holds `len_bytes`, with no shard stored yet.
     fn lay_out(
         &self,
@@ -72,8 +157,9 @@ impl Store {
         let places = match ahead {
             Some(ahead) => ahead.layout.places.clone(),
             None => {
-                let slots =
-                    self.reserves.place(spec.shards(), self.headroom_bytes() + (row_bytes * rows) as u64);
+                let slots = self
+                    .reserves
+                    .place(spec.shards(), self.geometry.headroom_bytes() + (row_bytes * rows) as u64);
                 if slots.len() < spec.shards() {
                     let cause = format!("the pool has too few disks for a segment of {spec}");
                     return Err(Error::Unavailable(cause));
@@ -96,8 +182,8 @@ impl Store {
 
     /// Chooses the disks of a segment that is still filling. Its space is held in the reserve too,
     /// so this is only for disks with plenty.
-    pub(super) fn plan_ahead(&self, open: &OpenSegment, nonce: u64) -> Option<Ahead> {
-        let plenty_bytes = 4 * self.headroom_bytes();
+    fn plan_ahead(&self, open: &OpenSegment, nonce: u64) -> Option<Ahead> {
+        let plenty_bytes = 4 * self.geometry.headroom_bytes();
         if self.reserves.open_slots().iter().any(|(_, room_bytes)| *room_bytes < plenty_bytes) {
             return None;
         }
@@ -108,7 +194,7 @@ impl Store {
     }
 
     /// Writes some more of the stripes that lie within `len_bytes`, and says whether there were enough.
-    pub(super) fn step_ahead(&self, ahead: &mut Ahead, open: &Arc<OpenSegment>, len_bytes: usize) -> bool {
+    fn step_ahead(&self, ahead: &mut Ahead, open: &Arc<OpenSegment>, len_bytes: usize) -> bool {
         let most = (open.capacity_bytes / open.stripe_bytes() / STEPS_AHEAD).max(1);
         let ready = len_bytes / open.stripe_bytes() - ahead.done_bytes / open.cell_bytes;
         if ready < most.div_ceil(2) {
@@ -119,14 +205,18 @@ impl Store {
             let file = ShardFile::new(self.pool.id, &ahead.layout, shard);
             let (layout, open, range) = (ahead.layout.clone(), open.clone(), range.clone());
             disk.write_if_room(move |io| {
-                file.write_part(io, range.start, &cells(&layout, &open.hold(range.clone()), shard, range))
+                file.write_part(
+                    io.shelf(),
+                    range.start,
+                    &cells(&layout, &open.hold(range.clone()), shard, range),
+                )
             })
         };
         let begun = ahead.shards.iter().enumerate();
         let pending: Vec<_> = begun.map(|(shard, begun)| Some(start(shard, &begun.as_ref()?.0))).collect();
         for (begun, pending) in ahead.shards.iter_mut().zip(pending) {
             *begun = begun.take().zip(pending).and_then(|((disk, mut sums), pending)| {
-                sums.extend(disk.written(pending).ok()?);
+                sums.extend(disk.written(pending).ok()??);
                 Some((disk, sums))
             });
         }
@@ -135,7 +225,7 @@ impl Store {
     }
 
     /// Each shard of a segment, after the disk that is in its slot.
-    pub(super) fn destinations(&self, segment: &Segment) -> BTreeSet<(DiskId, usize)> {
+    fn destinations(&self, segment: &Segment) -> BTreeSet<(DiskId, usize)> {
         let membership = self.pool.membership();
         let disk = |place: &Place| membership.slots[usize::from(place.slot)].disk;
         segment.places.iter().map(disk).zip(0..).collect()
@@ -154,13 +244,13 @@ impl Store {
             // A sync that met a full disk may have dropped what was written ahead.
             let sums = if is_retry.swap(true, SeqCst) { &[] } else { &sums[..] };
             let rest = sums.len() * BLOCK_BYTES..layout.shard_bytes();
-            file.write(io, sums, &cells(&layout, &open.hold(rest.clone()), shard, rest))
+            file.write(io.shelf(), sums, &cells(&layout, &open.hold(rest.clone()), shard, rest))
         })
     }
 
     /// Returns the segment's record. A disk that fails is left without its shard. Adds to `tried`
     /// each disk that may have got a shard, with that shard.
-    pub(super) fn write_shards(
+    fn write_shards(
         &self,
         open: &Arc<OpenSegment>,
         len_bytes: usize,
@@ -184,8 +274,8 @@ impl Store {
         let (parity, len) = (Arc::new(encode(&layout, open)), layout.shard_bytes());
         for (shard, disk) in (spec.data..spec.shards()).filter_map(disk) {
             let (file, parity) = (ShardFile::new(self.pool.id, &layout, shard), parity.clone());
-            let pending =
-                disk.write(move |io| file.write(io, &[], &[&parity[(shard - spec.data) * len..][..len]]));
+            let pending = disk
+                .write(move |io| file.write(io.shelf(), &[], &[&parity[(shard - spec.data) * len..][..len]]));
             writes.push((shard, pending, disk));
         }
         collect(Segment::clone(&layout), writes)
@@ -210,7 +300,7 @@ fn collect(mut segment: Segment, writes: Vec<(usize, Pending<()>, Arc<Member>)>)
     // No record refers to these, and the next attempt may need their space.
     for (shard, disk) in touched.into_iter().filter(|(_, disk)| !disk.has_failed()) {
         let name = shard_name(segment.id, segment.nonce, shard);
-        let _ = disk.write_now(move |io| io.remove(&name));
+        let _ = disk.write_now(move |io| io.shelf().discard(&name));
     }
     Err(error)
 }

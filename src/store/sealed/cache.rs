@@ -9,10 +9,10 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::segment::{Segment, SegmentId};
-use super::shard::{Blocks, ShardFile};
 use crate::disk::{Buffer, Pending};
 use crate::pool::{DiskId, Member, PoolId};
+use crate::store::segment::{Segment, SegmentId};
+use crate::store::shard::{Blocks, ShardFile};
 
 /// Keeps the search within a cell short.
 const FETCHES_PER_CELL: usize = 16;
@@ -64,7 +64,6 @@ impl Cache {
         Cache { pool, limit_bytes, state: Mutex::new(state) }
     }
 
-    /// How far ahead a reader may go without pushing out what it has not used yet.
     pub(super) fn window_bytes(&self) -> usize {
         self.limit_bytes / 6
     }
@@ -107,8 +106,10 @@ impl Cache {
         let (file, wanted) = (file.clone(), range.clone());
         // A hung disk's queue may be full, and that must not hold up reads from the others.
         drop(locked);
-        let fetch =
-            Arc::new(Fetch { range, blocks: disk.read(move |io| file.read(io, wanted).map(Arc::new)) });
+        let fetch = Arc::new(Fetch {
+            range,
+            blocks: disk.read(move |io| file.read(io.shelf(), wanted).map(Arc::new)),
+        });
         let state = &mut *self.state.lock();
         let fetches = state.cells.get_or_insert_mut(cell, Vec::new);
         state.cells_bytes -= cost(fetches);

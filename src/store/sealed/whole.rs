@@ -1,20 +1,17 @@
-//! Computing shards again and storing them: for a new disk, after damage, and to check parity.
+//! Reading and computing whole shards: for a new disk, after damage, and to check parity.
 //!
 //! These reads go past the cache, in long runs, and take only the rows that the plan names.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 
-use super::read::Sealed;
-use super::segment::{Piece, Place, segments};
-use super::shard::{Blocks, ShardFile, draft_name};
-use super::usage::tombstone;
+use super::Sealed;
 use crate::code::Plan;
 use crate::disk::{BLOCK_BYTES, Buffer};
-use crate::error::{Error, Result};
-use crate::meta::Read;
-use crate::pool::{DiskId, Member};
+use crate::pool::DiskId;
+use crate::store::segment::Piece;
+use crate::store::shard::Blocks;
 
 /// Adjacent rows are read together up to this length.
 const LONGEST_READ_BYTES: usize = 8 << 20;
@@ -84,36 +81,27 @@ impl Inspection {
 }
 
 impl Sealed<'_> {
-    fn file(&self, shard: usize) -> Arc<ShardFile> {
-        ShardFile::new(self.store.pool.id, &self.segment, shard)
-    }
-
-    pub(crate) fn code(&self) -> &crate::code::Code {
-        &self.code
-    }
-
     /// Whether a shard's file can be seen on its disk, at its full length.
     pub(crate) fn is_in_place(&self, shard: usize) -> bool {
         let file = self.file(shard);
-        let looked =
-            self.holder(shard).map(|disk| disk.read(move |io| Ok(io.len(&file.name)? == file.file_bytes())));
+        let looked = self
+            .holder(shard)
+            .map(|disk| disk.read(move |io| Ok(io.shelf().size(&file.name)? == file.file_bytes())));
         looked.is_some_and(|looked| looked.wait().unwrap_or(false))
+    }
+
+    /// Whether a shard's disk says that it has no such file.
+    pub(crate) fn is_absent(&self, shard: usize) -> bool {
+        let file = self.file(shard);
+        let len = self.holder(shard).map(|disk| disk.read(move |io| io.shelf().size(&file.name)).wait());
+        len.is_some_and(|len| len.is_err_and(|error| error.kind() == io::ErrorKind::NotFound))
     }
 
     /// Whether a shard's footer, padding and length are right.
     pub(crate) fn has_sound_frame(&self, shard: usize) -> bool {
         let file = self.file(shard);
-        let looked = self.holder(shard).map(|disk| disk.read(move |io| file.has_sound_frame(io)));
+        let looked = self.holder(shard).map(|disk| disk.read(move |io| file.has_sound_frame(io.shelf())));
         looked.is_none_or(|looked| looked.wait().unwrap_or(false))
-    }
-
-    /// Deletes what a repair of a shard that was cut short has left. No other may be under way.
-    pub(crate) fn discard_draft(&self, shard: usize) {
-        let draft = draft_name(&self.file(shard).name);
-        if let Some(disk) = self.store.pool.writer(self.segment.places[shard].slot.into()) {
-            // A failure marks the disk. Looking first spares one that has turned read-only.
-            let _ = disk.write_now(move |io| if io.len(&draft).is_ok() { io.remove(&draft) } else { Ok(()) });
-        }
     }
 
     /// Runs a plan whose outputs are whole shards, holding about `memory_bytes` of its inputs at a
@@ -146,7 +134,9 @@ impl Sealed<'_> {
                 let seeks = (0..runs.len()).filter(|at| *at == 0 || runs[*at].start != runs[at - 1].end);
                 traffic.count(disk.id, inputs.len() * columns.len(), seeks.count());
                 let file = file.clone();
-                pending.push(disk.read(move |io| runs.into_iter().map(|run| file.read(io, run)).collect()));
+                pending.push(
+                    disk.read(move |io| runs.into_iter().map(|run| file.read(io.shelf(), run)).collect()),
+                );
             }
             let (mut read, mut faulty): (Vec<Vec<Blocks>>, _) = (Vec::new(), Vec::new());
             for ((shard, disk, ..), pending) in helpers.iter().zip(pending) {
@@ -155,7 +145,7 @@ impl Sealed<'_> {
                         read.push(runs)
                     }
                     Ok(_) => faulty.push(*shard),
-                    Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                         self.judge_later(*shard, disk, &pending, |runs| {
                             runs.iter().map(|run| run.bad.len()).sum()
                         });
@@ -183,7 +173,7 @@ impl Sealed<'_> {
     /// Reads a whole shard from its disk.
     pub(crate) fn inspect(&self, shard: usize, traffic: &mut Traffic) -> Option<Inspection> {
         let (disk, file, len) = (self.holder(shard)?, self.file(shard), self.segment.shard_bytes());
-        let is_stuck = || self.store.suspects.is_stuck(self.segment.id, shard, disk.id);
+        let is_stuck = || self.all.suspects.is_stuck(self.segment.id, shard, disk.id);
         let unreadable =
             || Inspection { blocks: None, bad_blocks: (len / BLOCK_BYTES) as u64, timed_out: is_stuck() };
         if is_stuck() {
@@ -191,8 +181,8 @@ impl Sealed<'_> {
         }
         traffic.count(disk.id, file.file_bytes() as usize, 1);
         let read = disk.read(move |io| {
-            io.close_files();
-            Ok((file.read(io, 0..len)?, file.has_sound_frame(io)?))
+            io.shelf().reopen();
+            Ok((file.read(io.shelf(), 0..len)?, file.has_sound_frame(io.shelf())?))
         });
         Some(match read.wait() {
             Ok((blocks, sound)) => {
@@ -219,7 +209,7 @@ impl Sealed<'_> {
             while at < range.end {
                 let part = at..self.segment.cell(at).end.min(range.end);
                 at = part.end;
-                lost.extend(self.recover(shard, part.clone(), &mut rows[part]));
+                lost.extend(self.decode_range(shard, part.clone(), &mut rows[part]));
             }
         }
         Contents { rows, lost: coalesce(lost.into_iter()) }
@@ -229,64 +219,6 @@ impl Sealed<'_> {
     pub(crate) fn lost_pieces(&self, shard: usize, contents: &Contents) -> Vec<Piece> {
         let ranges = contents.lost.iter().filter(|_| shard < self.segment.code.data);
         ranges.flat_map(|range| self.segment.pieces(shard, range.clone())).collect()
-    }
-
-    /// Writes shards to the disks in the given slots, and records each that arrives.
-    pub(crate) fn put(&self, shards: Vec<(usize, usize, Contents)>) -> Result<()> {
-        let (mut result, mut writes) = (Ok(()), Vec::new());
-        for (shard, slot, contents) in shards {
-            let Some(disk) = self.store.pool.writer(slot) else {
-                result = Err(Error::Unavailable("a disk went away while it was being rebuilt".into()));
-                continue;
-            };
-            self.announce(shard, slot, &disk)?;
-            let file = self.file(shard);
-            let pending = disk.write_if_room(move |io| file.replace(io, &contents.rows, &contents.lost));
-            writes.push((shard, slot, disk, pending));
-        }
-        for (shard, slot, disk, pending) in writes {
-            let place = Place { slot: slot as u16, holder: disk.id };
-            let stored = disk.written_patiently(pending).and_then(|()| self.record(shard, place));
-            if stored.is_ok() {
-                self.store.suspects.clear(self.segment.id, shard, disk.id);
-            }
-            result = result.and(stored);
-            self.store.cache.forget(&self.segment, shard, disk.id, 0..self.segment.shard_bytes());
-        }
-        self.store.revoke_grant();
-        result
-    }
-
-    /// Before a shard moves to another slot, condemns the copy there in case the move is cut short.
-    /// Our pin keeps it from being deleted until [`Sealed::record`] has lifted that.
-    fn announce(&self, shard: usize, slot: usize, disk: &Member) -> Result<()> {
-        if usize::from(self.segment.places[shard].slot) != slot {
-            let deleting = self.store.deleting.lock();
-            let mut txn = self.store.meta.txn();
-            txn.put(tombstone(disk.id, self.segment.id, self.segment.nonce, shard as u64), &());
-            txn.apply();
-            drop(deleting);
-            self.store.sync()?;
-        }
-        Ok(())
-    }
-
-    fn record(&self, shard: usize, place: Place) -> Result<()> {
-        let (id, nonce) = (self.segment.id, self.segment.nonce);
-        let mut txn = self.store.meta.txn();
-        match txn.get(&segments().number(id.0))? {
-            Some(mut segment) => {
-                let old = std::mem::replace(&mut segment.places[shard], place);
-                if old.holder != place.holder && old.holder != DiskId(0) && old.slot != place.slot {
-                    txn.put(tombstone(old.holder, id, nonce, shard as u64), &());
-                }
-                txn.delete(tombstone(place.holder, id, nonce, shard as u64));
-                txn.put(segments().number(id.0), &segment);
-            }
-            None => txn.put(tombstone(place.holder, id, nonce, shard as u64), &()),
-        }
-        txn.apply();
-        Ok(())
     }
 }
 

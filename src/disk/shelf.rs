@@ -1,0 +1,175 @@
+//! All that the store asks of a disk: shards, stored whole, read by range, listed and deleted.
+//!
+//! Shards reach a disk only through [`Io::shelf`]. A disk that cannot append, rename or sync needs just the calls
+//! that have no default.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use super::{Caching, Io};
+use crate::error::is_full;
+
+/// The most for one call, so that a slow disk shows progress and reads get their turn.
+pub(crate) const CALL_BYTES: usize = 8 << 20;
+
+/// Whole blocks of a shard, on their way to a disk.
+#[derive(Clone, Copy)]
+pub(crate) struct Upload<'a> {
+    pub name: &'a str,
+    /// The length of the whole shard, as far as it is known.
+    pub len_bytes: u64,
+    /// Where `parts` go. All before it was taken by [`Shelf::put_ahead`].
+    pub offset_bytes: u64,
+    pub parts: &'a [&'a [u8]],
+}
+
+pub(crate) trait Shelf {
+    /// Fills `into`, and returns less only at the end of the shard.
+    fn get(&self, name: &str, offset_bytes: u64, into: &mut [u8]) -> io::Result<usize>;
+
+    fn size(&self, name: &str) -> io::Result<u64>;
+
+    /// The sorted names in a directory of shards.
+    fn names(&self, dir: &str) -> io::Result<Vec<String>>;
+
+    /// Stores a new shard, whose last bytes are `end`. It is durable on return.
+    fn put(&self, upload: Upload, end: &[u8]) -> io::Result<()>;
+
+    /// Deletes shards for good. It is no error if they are gone already.
+    fn delete(&self, names: &[String]) -> io::Result<()>;
+
+    /// Takes the first parts of a shard early, with no promise that they last. Says whether it did.
+    fn put_ahead(&self, _upload: Upload) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    /// Like [`Shelf::put`], but a shard of that name stays until the new one is whole. If it is cut short, it may
+    /// leave one under [`draft_name`].
+    fn replace(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
+        self.put(upload, end)
+    }
+
+    /// Frees the space of a shard that nothing refers to. A crash may bring it back.
+    fn discard(&self, name: &str) -> io::Result<()> {
+        self.delete(&[name.into()])
+    }
+
+    /// Discards what a [`Shelf::replace`] that was cut short has left.
+    fn discard_draft(&self, _name: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Has later reads notice a shard that was deleted or replaced behind our back.
+    fn reopen(&self) {}
+}
+
+/// The name of a shard while it is being written again.
+pub(crate) fn draft_name(name: &str) -> String {
+    format!("{name}.new")
+}
+
+fn parent(name: &str) -> &str {
+    name.rsplit_once('/').map_or(".", |(parent, _)| parent)
+}
+
+/// Shards as the files of a directory.
+impl Io {
+    pub(crate) fn shelf(&self) -> &dyn Shelf {
+        self
+    }
+
+    /// At offset zero it makes the file. Returns the offset after the parts.
+    fn write_parts(&self, Upload { name, len_bytes, mut offset_bytes, parts }: Upload) -> io::Result<u64> {
+        if offset_bytes == 0 {
+            self.create_dir(parent(name))?;
+            self.create(name)?;
+            // One piece of the disk, if it has one. Writing finds out whatever else is wrong.
+            if let Err(error) = self.allocate(name, len_bytes)
+                && is_full(&error)
+            {
+                return Err(error);
+            }
+        }
+        let mut pieces = parts.iter().flat_map(|part| part.chunks(CALL_BYTES)).peekable();
+        while pieces.peek().is_some() {
+            let (mut call, mut len) = (Vec::new(), 0);
+            while let Some(piece) = pieces.next_if(|_| len < CALL_BYTES) {
+                len += piece.len();
+                call.push(piece);
+            }
+            self.write(name, offset_bytes, &call, Caching::Direct)?;
+            offset_bytes += len as u64;
+        }
+        Ok(offset_bytes)
+    }
+
+    /// Makes a file's contents durable, but not its name.
+    fn write_to_end(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
+        self.write(upload.name, self.write_parts(upload)?, &[end], Caching::Direct)?;
+        // It may have been begun for a full segment.
+        if self.len(upload.name)? > upload.len_bytes {
+            self.set_len(upload.name, upload.len_bytes)?;
+        }
+        self.sync(upload.name)
+    }
+
+    fn sync_name(&self, name: &str) -> io::Result<()> {
+        self.sync_dir(parent(name))?;
+        self.sync_dir(parent(parent(name)))
+    }
+}
+
+impl Shelf for Io {
+    fn get(&self, name: &str, offset_bytes: u64, into: &mut [u8]) -> io::Result<usize> {
+        self.read(name, offset_bytes, into, Caching::Direct)
+    }
+
+    fn size(&self, name: &str) -> io::Result<u64> {
+        self.len(name)
+    }
+
+    fn names(&self, dir: &str) -> io::Result<Vec<String>> {
+        self.list(dir, usize::MAX)
+    }
+
+    fn put(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
+        self.write_to_end(upload, end)?;
+        self.sync_name(upload.name)
+    }
+
+    fn delete(&self, names: &[String]) -> io::Result<()> {
+        names.iter().try_for_each(|name| self.remove(name))?;
+        let dirs: BTreeSet<&str> = names.iter().map(|name| parent(name)).collect();
+        dirs.into_iter().try_for_each(|dir| match self.sync_dir(dir) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => result,
+        })
+    }
+
+    fn put_ahead(&self, upload: Upload) -> io::Result<bool> {
+        self.write_parts(upload).map(|_| true)
+    }
+
+    fn replace(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
+        let draft = draft_name(upload.name);
+        self.remove(&draft)?;
+        self.write_to_end(Upload { name: &draft, ..upload }, end)
+            .inspect_err(|_| drop(self.remove(&draft)))?;
+        self.rename(&draft, upload.name)?;
+        self.sync_name(upload.name)
+    }
+
+    fn discard(&self, name: &str) -> io::Result<()> {
+        self.remove(name)
+    }
+
+    fn discard_draft(&self, name: &str) -> io::Result<()> {
+        let draft = draft_name(name);
+        // Looking first spares a disk that has turned read-only.
+        if self.len(&draft).is_ok() { self.remove(&draft) } else { Ok(()) }
+    }
+
+    fn reopen(&self) {
+        self.close_files();
+    }
+}

@@ -1,0 +1,192 @@
+//! Space: how much is stored, how much more fits, and what the disks hold for the changes that were accepted.
+//!
+//! The disks are asked for a little more than is needed, and later changes draw on that grant
+//! without any I/O until it runs out or something is written.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::segment::head_key;
+use super::usage::{live, usage_key};
+use super::{Geometry, Log};
+use crate::disk::BLOCK_BYTES;
+use crate::error::Result;
+use crate::meta::{Backlog, Meta, Read};
+use crate::pool::{Need, Pool, Reserves, capacity_bytes};
+
+const MIB: u64 = 1 << 20;
+
+/// What a change is for, which decides whether a full pool refuses it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Takes more space, and must leave room for maintenance.
+    Grow,
+    /// Rewrites data to free space, and may use that room.
+    Move,
+    /// Takes no space to speak of, or frees some. It is never refused for lack of it.
+    Shrink,
+}
+
+#[derive(Clone, Copy)]
+struct Grant {
+    need: Need,
+    pool_changes: u64,
+}
+
+/// The pool's data, in bytes before parity.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Totals {
+    pub live_bytes: u64,
+    /// Live and dead, in sealed segments and in memory.
+    pub stored_bytes: u64,
+}
+
+impl Totals {
+    pub(crate) fn dead_bytes(&self) -> u64 {
+        self.stored_bytes.saturating_sub(self.live_bytes)
+    }
+}
+
+pub(crate) struct Accounts {
+    pool: Arc<Pool>,
+    reserves: Arc<Reserves>,
+    meta: Arc<Meta>,
+    geometry: Arc<Geometry>,
+    log: Arc<Log>,
+    grant: Mutex<Option<Grant>>,
+    /// Held while the disks are asked to hold more, or less.
+    asking: Mutex<()>,
+}
+
+impl Accounts {
+    pub(super) fn new(
+        pool: &Arc<Pool>,
+        reserves: &Arc<Reserves>,
+        meta: &Arc<Meta>,
+        geometry: &Arc<Geometry>,
+        log: &Arc<Log>,
+    ) -> Arc<Accounts> {
+        Arc::new(Accounts {
+            pool: pool.clone(),
+            reserves: reserves.clone(),
+            meta: meta.clone(),
+            geometry: geometry.clone(),
+            log: log.clone(),
+            grant: Mutex::default(),
+            asking: Mutex::default(),
+        })
+    }
+
+    fn need(&self, purpose: Purpose, data_bytes: usize, backlog: &Backlog) -> Need {
+        let (unsealed, data_shards) = (self.log.unsealed_size(), self.pool.membership().code.data);
+        let accepted = unsealed.bytes + data_bytes;
+        let padding =
+            (unsealed.closed + 2) * (self.geometry.least_segment_bytes() + 2 * data_shards * BLOCK_BYTES);
+        let shard_bytes = if accepted == 0 { 0 } else { (accepted + accepted / 512 + padding) / data_shards };
+        // A file for each segment that is touched, and a directory that one of them may begin.
+        let shard_inodes =
+            if accepted == 0 { 0 } else { unsealed.closed + 3 + data_bytes / self.geometry.segment_bytes() };
+        let journaled =
+            (unsealed.unjournaled_bytes + data_bytes).min(self.geometry.journal_at_most_bytes()) as u64;
+        let changes = backlog.pending + backlog.committed + backlog.frozen;
+        // A checkpoint copies each page that it changes, and pages are half full after a split.
+        let copied = self.meta.index_bytes().min((changes.keys + 64) * BLOCK_BYTES as u64);
+        Need {
+            shard_bytes: shard_bytes as u64,
+            shard_inodes: shard_inodes as u64,
+            meta_bytes: MIB
+                + journaled
+                + backlog.pending.contents_bytes
+                + 3 * changes.contents_bytes
+                + copied,
+            headroom_bytes: if purpose == Purpose::Grow { self.geometry.headroom_bytes() } else { 0 },
+        }
+    }
+
+    fn is_granted(&self, need: Need) -> bool {
+        self.grant.lock().is_some_and(|grant| {
+            grant.pool_changes == self.pool.changes()
+                && need.shard_bytes <= grant.need.shard_bytes
+                && need.shard_inodes <= grant.need.shard_inodes
+                && need.meta_bytes <= grant.need.meta_bytes
+                && need.headroom_bytes <= grant.need.headroom_bytes
+        })
+    }
+
+    /// Whether the disks hold enough for a change already.
+    pub(super) fn is_secured(&self, purpose: Purpose, data_bytes: usize, backlog: &Backlog) -> bool {
+        self.is_granted(self.need(purpose, data_bytes, backlog))
+    }
+
+    /// Has the disks hold enough for a change that appends `data_bytes`.
+    pub(super) fn secure(&self, purpose: Purpose, data_bytes: usize, backlog: &Backlog) -> Result<()> {
+        let need = self.need(purpose, data_bytes, backlog);
+        if self.is_granted(need) {
+            return Ok(());
+        }
+        let _asking = self.asking.lock();
+        if self.is_granted(need) {
+            return Ok(());
+        }
+        let shard_bytes = self.geometry.shard_bytes();
+        let ample = Need {
+            shard_bytes: need.shard_bytes + need.shard_bytes.clamp(MIB / 4, shard_bytes.max(MIB / 4)),
+            shard_inodes: 2 * need.shard_inodes,
+            meta_bytes: need.meta_bytes + need.meta_bytes / 2,
+            ..need
+        };
+        let pool_changes = self.pool.changes();
+        let need =
+            self.reserves.hold(ample).map(|()| ample).or_else(|_| self.reserves.hold(need).map(|()| need))?;
+        *self.grant.lock() = Some(Grant { need, pool_changes });
+        self.pool.check_writable()
+    }
+
+    /// For whoever has written to the disks, and so may have spent what they held.
+    pub(super) fn revoke_grant(&self) {
+        *self.grant.lock() = None;
+    }
+
+    /// Has the disks hold no more than a pool at rest needs.
+    pub(super) fn release(&self) {
+        let _asking = self.asking.lock();
+        self.revoke_grant();
+        self.reserves.release(self.need(Purpose::Shrink, MIB as usize, &self.meta.backlog()));
+    }
+
+    /// How much more data the disks have room for, without compaction.
+    pub(crate) fn unused_bytes(&self) -> u64 {
+        let room = self.reserves.open_slots_when_whole();
+        let (membership, need) = (self.pool.membership(), self.need(Purpose::Grow, 0, &self.meta.backlog()));
+        // The last write is let in only if there is room to pad its segment.
+        let padding_bytes = 2 * (self.geometry.least_segment_bytes() / membership.code.data) as u64;
+        let kept = |slot: usize| {
+            need.headroom_bytes
+                + padding_bytes
+                + if membership.slots[slot].replica { need.meta_bytes } else { 0 }
+        };
+        let room: Vec<u64> = room.iter().map(|(slot, room)| room.saturating_sub(kept(*slot))).collect();
+        let code = membership.code;
+        // An absent disk gets its shards when it is back.
+        let shards = code.shards().min(room.len()).max(1);
+        let data_bytes = capacity_bytes(&room, shards) / shards as u64 * code.data as u64;
+        (data_bytes - data_bytes / 1024).saturating_sub(self.log.unsealed_size().bytes as u64)
+    }
+
+    pub(crate) fn totals(&self) -> Result<Totals> {
+        let view = self.meta.view();
+        let usage = view.get(&usage_key())?.unwrap_or_default();
+        let sealed_bytes = view.get(&head_key())?.map_or(0, |head| head.sealed_bytes);
+        let stored_bytes =
+            sealed_bytes.saturating_sub(usage.freed_bytes) + self.log.unsealed_size().bytes as u64;
+        Ok(Totals { live_bytes: usage.live_bytes, stored_bytes })
+    }
+
+    /// The dead bytes in the segment that is being filled.
+    pub(crate) fn open_dead_bytes(&self) -> Result<u64> {
+        let view = self.meta.view();
+        let (id, len_bytes) = self.log.open_segment();
+        Ok((len_bytes as u64).saturating_sub(view.get(&live(id))?.map_or(0, |live| live.bytes.into())))
+    }
+}

@@ -1,0 +1,90 @@
+//! Letting a change in: only when memory allows it, and the disks hold real space and inodes for it.
+//!
+//! A writer does the background threads' work itself if they have fallen behind.
+
+use std::sync::Arc;
+
+use super::decoded::Decoded;
+use super::log::Unsealed;
+use super::{Accounts, Checkpointer, Committer, Geometry, Log, Purpose};
+use crate::disk::Buffer;
+use crate::error::{Error, Result};
+use crate::meta::{Meta, Txn};
+
+pub(crate) struct Admission {
+    meta: Arc<Meta>,
+    geometry: Arc<Geometry>,
+    log: Arc<Log>,
+    accounts: Arc<Accounts>,
+    decoded: Arc<Decoded>,
+    committer: Arc<Committer>,
+    checkpointer: Arc<Checkpointer>,
+}
+
+impl Admission {
+    pub(super) fn new(
+        meta: &Arc<Meta>,
+        geometry: &Arc<Geometry>,
+        log: &Arc<Log>,
+        accounts: &Arc<Accounts>,
+        decoded: &Arc<Decoded>,
+        committer: &Arc<Committer>,
+        checkpointer: &Arc<Checkpointer>,
+    ) -> Arc<Admission> {
+        Arc::new(Admission {
+            meta: meta.clone(),
+            geometry: geometry.clone(),
+            log: log.clone(),
+            accounts: accounts.clone(),
+            decoded: decoded.clone(),
+            committer: committer.clone(),
+            checkpointer: checkpointer.clone(),
+        })
+    }
+
+    /// Begins a batch that will append at most `data_bytes`.
+    pub(crate) fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Txn<'_>> {
+        self.committer.check_writable()?;
+        loop {
+            let backlog = self.checkpointer.relieve_memory()?;
+            let unsealed = self.log.unsealed_size();
+            if self.geometry.make_room_in_memory(unsealed.bytes + data_bytes) {
+                self.decoded.clear();
+            }
+            let must_wait = |unsealed: Unsealed| {
+                let overlap_left_bytes = || self.geometry.overlap_bytes().saturating_sub(unsealed.open_bytes);
+                unsealed.closed > 0 && data_bytes > unsealed.open_room_bytes.min(overlap_left_bytes())
+            };
+            if must_wait(unsealed) {
+                self.committer.seal_closed()?;
+                continue;
+            }
+            match self.accounts.secure(purpose, data_bytes, &backlog) {
+                // Small checkpoints fit into the pages that the one before set free.
+                Err(Error::Full(_)) if purpose == Purpose::Shrink => {
+                    if (backlog.pending + backlog.committed).keys >= 128 {
+                        self.committer.sync()?;
+                        self.checkpointer.checkpoint()?;
+                    }
+                }
+                result => result?,
+            }
+            let txn = self.meta.txn();
+            // Other writers may have drawn on the same grant since.
+            let is_held = data_bytes == 0 || self.accounts.is_secured(purpose, data_bytes, &backlog);
+            if is_held && !must_wait(self.log.unsealed_size()) {
+                return Ok(txn);
+            }
+        }
+    }
+
+    /// Gives back the memory and the space that a busy pool keeps at hand.
+    pub(crate) fn rest(&self) -> Result<()> {
+        self.checkpointer.checkpoint()?;
+        self.meta.trim_journal()?;
+        self.accounts.release();
+        self.decoded.clear();
+        Buffer::release_idle();
+        Ok(())
+    }
+}

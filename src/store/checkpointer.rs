@@ -1,0 +1,87 @@
+//! Keeping the changes that are not in the index within their share of memory, and the journal short.
+
+use std::sync::Arc;
+
+use super::{Accounts, Committer, Geometry, Log, Memory};
+use crate::error::Result;
+use crate::meta::{Backlog, Meta};
+
+/// A tail of this length is sealed before a checkpoint, to keep it out of the index.
+const LONG_TAIL_BYTES: usize = 1 << 20;
+
+pub(crate) struct Checkpointer {
+    meta: Arc<Meta>,
+    geometry: Arc<Geometry>,
+    log: Arc<Log>,
+    accounts: Arc<Accounts>,
+    committer: Arc<Committer>,
+    overlay_limit_bytes: u64,
+    journal_limit_bytes: u64,
+}
+
+impl Checkpointer {
+    pub(super) fn new(
+        meta: &Arc<Meta>,
+        memory: &Memory,
+        geometry: &Arc<Geometry>,
+        log: &Arc<Log>,
+        accounts: &Arc<Accounts>,
+        committer: &Arc<Committer>,
+        smallest_disk_bytes: u64,
+    ) -> Arc<Checkpointer> {
+        Arc::new(Checkpointer {
+            meta: meta.clone(),
+            geometry: geometry.clone(),
+            log: log.clone(),
+            accounts: accounts.clone(),
+            committer: committer.clone(),
+            overlay_limit_bytes: memory.overlay_bytes(),
+            journal_limit_bytes: (smallest_disk_bytes / 128).clamp(512 << 10, 16 << 20),
+        })
+    }
+
+    /// Commits and checkpoints at once if that is overdue, and returns what is left.
+    pub(super) fn relieve_memory(&self) -> Result<Backlog> {
+        let mut backlog = self.meta.backlog();
+        if backlog.pending.memory_bytes() > self.overlay_limit_bytes / 2 * 3 {
+            self.committer.sync()?;
+            backlog = self.meta.backlog();
+        }
+        if self.urgency(&backlog) >= 2 {
+            self.checkpoint()?;
+            backlog = self.meta.backlog();
+        }
+        Ok(backlog)
+    }
+
+    /// From one, a checkpoint is due. From two, changes wait for it.
+    fn urgency(&self, backlog: &Backlog) -> u64 {
+        let by_memory = backlog.committed.memory_bytes() / self.overlay_limit_bytes;
+        by_memory.max(backlog.journal_bytes / self.journal_limit_bytes)
+    }
+
+    pub(crate) fn needs_checkpoint(&self) -> bool {
+        let backlog = self.meta.backlog();
+        self.urgency(&backlog) > 0 || backlog.frozen.keys > 0 || self.meta.needs_checkpoint()
+    }
+
+    pub(crate) fn needs_commit(&self) -> bool {
+        self.meta.backlog().pending.memory_bytes() > self.overlay_limit_bytes
+    }
+
+    /// Folds the journal into the index. A long tail is sealed first, so that it never gets there.
+    pub(crate) fn checkpoint(&self) -> Result<()> {
+        self.committer.check_writable()?;
+        let unsealed = self.log.unsealed_size();
+        let long_bytes =
+            self.geometry.least_segment_bytes().max(LONG_TAIL_BYTES.min(self.geometry.segment_bytes() / 2));
+        let sealed = if unsealed.bytes - unsealed.unjournaled_bytes >= long_bytes {
+            self.committer.seal_open(long_bytes)
+        } else {
+            Ok(())
+        };
+        let result = self.meta.checkpoint().and(sealed);
+        self.accounts.revoke_grant();
+        result
+    }
+}

@@ -1,0 +1,171 @@
+//! Deleting the segments of which nothing is live, and the shards that have moved or were never finished.
+//!
+//! A shard's file is deleted only on the word of a durable tombstone, and only when no reader holds its segment.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::Log;
+use super::pins::Pins;
+use super::segment::{Head, Segment, SegmentId, repairs, segments, shard_name};
+use super::usage::{emptied, live, usage_key};
+use crate::disk::draft_name;
+use crate::error::Result;
+use crate::meta::{Key, Layer, Meta, Read, Table};
+use crate::pool::{DiskId, Membership, Pool};
+
+const BATCH: usize = 256;
+/// A tombstone's stand-in for the shard's number when the disk may have any of them.
+const ANY_SHARD: u64 = u64::MAX;
+const MAX_SHARDS: usize = 32;
+
+/// By disk, segment, nonce and shard, the files to delete.
+fn garbage() -> Key<()> {
+    Key::new(Table::Garbage)
+}
+
+pub(super) fn tombstone(disk: DiskId, id: SegmentId, nonce: u64, shard: u64) -> Key<()> {
+    garbage().number(disk.0).number(id.0).number(nonce).number(shard)
+}
+
+/// Condemns whatever a seal of the head that was cut short may have left on any disk.
+pub(super) fn abandon(head: &Head, membership: &Membership, changes: &mut Layer) {
+    for (_, slot) in membership.occupied() {
+        changes.put(tombstone(slot.disk, head.id, head.nonce, ANY_SHARD), &());
+    }
+}
+
+pub(crate) struct Collector {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    log: Arc<Log>,
+    pins: Arc<Pins>,
+    /// Held from reading tombstones until their files are gone.
+    deleting: Mutex<()>,
+    /// No segment from this one on is deleted, since extents are yet to be moved there.
+    awaited_from: AtomicU64,
+}
+
+impl Collector {
+    pub(super) fn new(
+        pool: &Arc<Pool>,
+        meta: &Arc<Meta>,
+        log: &Arc<Log>,
+        pins: &Arc<Pins>,
+    ) -> Arc<Collector> {
+        Arc::new(Collector {
+            pool: pool.clone(),
+            meta: meta.clone(),
+            log: log.clone(),
+            pins: pins.clone(),
+            deleting: Mutex::default(),
+            awaited_from: AtomicU64::new(u64::MAX),
+        })
+    }
+
+    /// Leaves a tombstone for a shard that is about to be written, once no deletion of an older one is under way.
+    pub(super) fn condemn_ahead(&self, disk: DiskId, segment: &Segment, shard: usize) {
+        let _deleting = self.deleting.lock();
+        let mut txn = self.meta.txn();
+        txn.put(tombstone(disk, segment.id, segment.nonce, shard as u64), &());
+        txn.apply();
+    }
+
+    /// Keeps the segments from `first` on, even if nothing in them is live.
+    pub(crate) fn keep_from(&self, first: Option<SegmentId>) {
+        self.awaited_from.store(first.map_or(u64::MAX, |id| id.0), SeqCst);
+    }
+
+    /// Drops the records of empty segments, and leaves tombstones for their shards.
+    pub(crate) fn retire_empty_segments(&self) -> Result<()> {
+        let span = || emptied().all().below(self.log.first_unsealed().0.min(self.awaited_from.load(SeqCst)));
+        while self.meta.view().first(span())?.is_some() {
+            let mut txn = self.meta.txn();
+            let membership = self.pool.membership();
+            for (key, ()) in txn.scan(span(), BATCH)? {
+                let id = SegmentId(key.number(0));
+                txn.delete(emptied().number(id.0));
+                let is_empty = txn.get(&live(id))?.is_none_or(|live| live.bytes == 0);
+                let Some(segment) = txn.get(&segments().number(id.0))?.filter(|_| is_empty) else { continue };
+                for (shard, place) in (0..).zip(&segment.places) {
+                    // The slot's disk may have part of the shard from a write that was cut short.
+                    let in_slot = membership.slots.get(usize::from(place.slot)).map(|slot| slot.disk);
+                    for disk in in_slot.into_iter().chain([place.holder]).filter(|disk| disk.0 != 0) {
+                        txn.put(tombstone(disk, id, segment.nonce, shard), &());
+                    }
+                }
+                let mut usage = txn.get(&usage_key())?.unwrap_or_default();
+                usage.freed_bytes += segment.capacity_bytes() as u64;
+                txn.put(usage_key(), &usage);
+                txn.delete(segments().number(id.0));
+                txn.delete(live(id));
+                txn.delete(repairs().number(id.0));
+            }
+            txn.apply();
+        }
+        Ok(())
+    }
+
+    /// Deletes the files that durable tombstones name, on the disks that are present.
+    pub(crate) fn delete_garbage(&self) -> Result<()> {
+        let _deleting = self.deleting.lock();
+        let mut from = [0; 4];
+        loop {
+            let found = self.meta.durable_view().scan(garbage().all().starting_with(&from), BATCH)?;
+            let Some(disk) = found.first().map(|(key, ())| DiskId(key.number(0))) else { return Ok(()) };
+            let keys = found.iter().map(|(key, ())| [0, 1, 2, 3].map(|at| key.number(at)));
+            let keys: Vec<[u64; 4]> = keys.filter(|key| key[0] == disk.0).collect();
+            let last = keys[keys.len() - 1];
+            let slot = self.pool.membership().slot_of(disk);
+            let reachable =
+                slot.is_none_or(|slot| self.pool.writer(slot).is_some_and(|disk| !disk.is_slow()));
+            if reachable {
+                self.delete_on(slot, &keys)?;
+            }
+            // The last key comes up once more, which does no harm.
+            from = match reachable && keys.len() == BATCH {
+                true => last,
+                false if disk.0 == u64::MAX => return Ok(()),
+                false => [disk.0 + 1, 0, 0, 0],
+            };
+        }
+    }
+
+    fn delete_on(&self, slot: Option<usize>, keys: &[[u64; 4]]) -> Result<()> {
+        let key = |[disk, id, nonce, shard]: [u64; 4]| tombstone(DiskId(disk), SegmentId(id), nonce, shard);
+        let (mut due, mut names) = (Vec::new(), Vec::new());
+        let view = self.meta.view();
+        for numbers @ [_, id, nonce, shard] in keys.iter().copied() {
+            let id = SegmentId(id);
+            // An abandoned attempt has another nonce, so no reader of that id can want its files.
+            let pinned = shard != ANY_SHARD && self.pins.is_held(id);
+            if pinned || view.get(&key(numbers))?.is_none() {
+                continue;
+            }
+            due.push(numbers);
+            match shard {
+                ANY_SHARD => names.extend((0..MAX_SHARDS).map(|shard| shard_name(id, nonce, shard))),
+                _ => {
+                    let name = shard_name(id, nonce, shard as usize);
+                    names.extend([draft_name(&name), name]);
+                }
+            }
+        }
+        drop(view);
+        if due.is_empty() {
+            return Ok(());
+        }
+        if let Some(slot) = slot {
+            let Some(disk) = self.pool.writer(slot) else { return Ok(()) };
+            if disk.write_now(move |io| io.shelf().delete(&names)).is_err() {
+                return Ok(());
+            }
+        }
+        let mut txn = self.meta.txn();
+        due.into_iter().for_each(|numbers| txn.delete(key(numbers)));
+        txn.apply();
+        Ok(())
+    }
+}

@@ -1,0 +1,82 @@
+//! The sizes that follow from the pool's code and the bound on memory.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::Memory;
+use super::open_segment::unit_bytes;
+use crate::code::{Code, CodeSpec};
+use crate::disk::BLOCK_BYTES;
+use crate::error::{Error, Result};
+use crate::pool::Pool;
+
+/// A commit seals the open segment rather than copy more than this to every replica.
+const JOURNAL_AT_MOST_BYTES: usize = 4 << 20;
+const METADATA_MARGIN_BYTES: u64 = 1 << 20;
+
+pub(crate) struct Geometry {
+    pool: Arc<Pool>,
+    memory: Arc<Memory>,
+    codes: RwLock<HashMap<CodeSpec, Arc<Code>>>,
+}
+
+impl Geometry {
+    pub(super) fn new(pool: &Arc<Pool>, memory: &Arc<Memory>) -> Arc<Geometry> {
+        Arc::new(Geometry { pool: pool.clone(), memory: memory.clone(), codes: RwLock::default() })
+    }
+
+    pub(super) fn code(&self, spec: CodeSpec) -> Result<Arc<Code>> {
+        if let Some(code) = self.codes.read().get(&spec) {
+            return Ok(code.clone());
+        }
+        let code = Code::new(spec)
+            .map_err(|error| Error::Damaged(format!("the pool names an unknown code: {error}")))?;
+        Ok(self.codes.write().entry(spec).or_insert(Arc::new(code)).clone())
+    }
+
+    /// The code of new segments.
+    pub(super) fn spec(&self) -> CodeSpec {
+        self.pool.membership().code
+    }
+
+    /// The size of a full segment: the pool's, unless the bound on memory forbids it.
+    pub(crate) fn segment_bytes(&self) -> usize {
+        let membership = self.pool.membership();
+        let unit = self.code(membership.code).map_or(BLOCK_BYTES, |code| unit_bytes(&code));
+        let affordable = self.memory.segment_bytes(membership.code);
+        ((membership.segment_bytes as usize).min(affordable) / unit).max(1) * unit
+    }
+
+    /// The size of a full segment's shard.
+    pub(super) fn shard_bytes(&self) -> u64 {
+        (self.segment_bytes() / self.spec().data) as u64
+    }
+
+    /// The least that is worth sealing: anything smaller would be mostly padding.
+    pub(crate) fn least_segment_bytes(&self) -> usize {
+        self.code(self.spec()).map_or(BLOCK_BYTES, |code| unit_bytes(&code))
+    }
+
+    pub(super) fn journal_at_most_bytes(&self) -> usize {
+        JOURNAL_AT_MOST_BYTES.min(self.segment_bytes() / 2).max(self.least_segment_bytes())
+    }
+
+    /// What must stay free on each disk: a shard for compaction, a shard for a repair, and a
+    /// margin for the metadata.
+    pub(crate) fn headroom_bytes(&self) -> u64 {
+        2 * self.shard_bytes() + METADATA_MARGIN_BYTES
+    }
+
+    /// Gives the log its part of memory if `bytes` are too much for a quiet one. Says whether that part is new.
+    pub(super) fn make_room_in_memory(&self, bytes: usize) -> bool {
+        let spec = self.spec();
+        !self.memory.suits_a_quiet_log(spec, bytes) && self.memory.take_for_stream(spec, self.segment_bytes())
+    }
+
+    /// How much of the next segment may fill while one is being sealed.
+    pub(super) fn overlap_bytes(&self) -> usize {
+        self.memory.overlap_bytes(self.spec(), self.segment_bytes())
+    }
+}
