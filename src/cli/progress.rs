@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::{tell, units};
 use crate::control::Response;
-use crate::maintenance::Job;
+use crate::maintenance::JobStatus;
 
 const BAR_INTERVAL: Duration = Duration::from_millis(200);
 const LINE_INTERVAL: Duration = Duration::from_secs(10);
@@ -41,7 +41,7 @@ pub(super) fn show<T>(status: impl Fn() -> Option<Response> + Send, work: impl F
     })
 }
 
-fn draw(job: &Job, terminal: impl FnOnce() -> ProgressDrawTarget) {
+fn draw(job: &JobStatus, terminal: impl FnOnce() -> ProgressDrawTarget) {
     let mut shown = BAR.lock();
     let bar = shown.get_or_insert_with(|| {
         let style = ProgressStyle::with_template("[{bar:20}] {wide_msg}").expect("the template is valid");
@@ -64,7 +64,7 @@ pub(super) fn above_bar(write: impl FnOnce()) {
 }
 
 /// `rebuild: 25% of 4.00 TiB, about 3 hours left`.
-pub(super) fn describe(job: &Job) -> String {
+pub(super) fn describe(job: &JobStatus) -> String {
     let done = (job.done_bytes as f64 / job.total_bytes.max(1) as f64).min(1.0);
     let mut text =
         format!("{}: {:.0}% of {}", job.name, (done * 100.0).floor(), units::size(job.total_bytes));
@@ -131,7 +131,7 @@ mod tests {
     fn bar_agrees_with_its_text_and_makes_way_for_a_warning() {
         let tape = Tape::default();
         for (done_bytes, seconds) in [(1 << 20, 0.1), (2 << 20, 30.0)] {
-            let job = Job { name: "scrub".into(), done_bytes, total_bytes: 4 << 20, seconds };
+            let job = JobStatus { name: "scrub".into(), done_bytes, total_bytes: 4 << 20, seconds };
             draw(&job, || ProgressDrawTarget::term_like(Box::new(tape.clone())));
         }
         above_bar(|| tape.write_line("warning").unwrap());

@@ -3,13 +3,17 @@
 //! Both go by [`choose`], so a replacement is refused just when its rebuild would run out of room.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::Volume;
+use super::layers::Layers;
+use super::walker::Walker;
+use super::wants::Assessor;
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
-use crate::pool::size;
-use crate::store::{Segment, SegmentId, segments};
+use crate::meta::Meta;
+use crate::pool::{Pool, Reserves, size};
+use crate::store::{Accounts, Geometry, Segment, SegmentId, segments};
 
 /// How many shards may be on their way to a disk when its room is measured.
 const SHARDS_IN_FLIGHT: u64 = 4;
@@ -28,65 +32,84 @@ fn choose(own: (usize, u64), outside: impl Iterator<Item = (usize, u64)>, ample_
         .unwrap_or(own)
 }
 
-impl Volume {
-    /// The slots that could take one of a segment's shards, with the room on each.
-    pub(super) fn slots_outside(&self, segment: &Segment) -> Vec<(usize, u64)> {
-        let mut open = self.disks.reserves.open_slots();
-        open.retain(|(slot, _)| segment.places.iter().all(|place| usize::from(place.slot) != *slot));
-        open
+pub(super) struct Room {
+    pool: Arc<Pool>,
+    reserves: Arc<Reserves>,
+    meta: Arc<Meta>,
+    geometry: Arc<Geometry>,
+    accounts: Arc<Accounts>,
+    walker: Walker,
+    assessor: Arc<Assessor>,
+    /// What rebuilds have written since they last asked the disks for their room.
+    unmeasured_bytes: AtomicU64,
+}
+
+impl Room {
+    pub fn new(layers: &Layers, assessor: &Arc<Assessor>) -> Arc<Room> {
+        Arc::new(Room {
+            pool: layers.disks.pool.clone(),
+            reserves: layers.disks.reserves.clone(),
+            meta: layers.meta.clone(),
+            geometry: layers.store.geometry.clone(),
+            accounts: layers.store.accounts.clone(),
+            walker: layers.walker.clone(),
+            assessor: assessor.clone(),
+            unmeasured_bytes: AtomicU64::new(0),
+        })
     }
 
     fn ample_bytes(&self, segment: &Segment) -> u64 {
-        self.store.geometry.headroom_bytes() + SHARDS_IN_FLIGHT * file_bytes(segment)
+        self.geometry.headroom_bytes() + SHARDS_IN_FLIGHT * file_bytes(segment)
     }
 
     /// The slot that a shard is to be written to: its own, unless that is being emptied or is nearly full, and
     /// another can take it.
-    pub(super) fn destination(&self, segment: &Segment, shard: usize, taken: &[usize]) -> usize {
+    pub fn destination(&self, segment: &Segment, shard: usize, taken: &[usize]) -> usize {
         let own = usize::from(segment.places[shard].slot);
-        let outside = || self.slots_outside(segment).into_iter().filter(|(slot, _)| !taken.contains(slot));
+        let outside =
+            || self.assessor.slots_outside(segment).into_iter().filter(|(slot, _)| !taken.contains(slot));
         if outside().next().is_none() {
             return own;
         }
         if self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining) {
-            self.disks.reserves.measure();
+            self.reserves.measure();
             return outside().max_by_key(|(_, room)| *room).map_or(own, |(slot, _)| slot);
         }
         let free = |slot: usize| (slot, self.pool.writer(slot).map_or(0, |disk| disk.space().free_bytes));
         // Measuring waits for every disk, so it is left until the answer may have changed.
         let unmeasured_bytes = self.unmeasured_bytes.fetch_add(file_bytes(segment), SeqCst);
         if free(own).1 < unmeasured_bytes + self.ample_bytes(segment) {
-            self.disks.reserves.measure();
+            self.reserves.measure();
             self.unmeasured_bytes.store(SHARDS_IN_FLIGHT * file_bytes(segment), SeqCst);
         }
         choose(free(own), outside().map(|(slot, _)| free(slot)), self.ample_bytes(segment)).0
     }
 
     /// What any replacement must have room for. It is zero where other disks might take a share.
-    pub(super) fn least_replacement_bytes(&self) -> Result<u64> {
+    pub fn least_replacement_bytes(&self) -> Result<u64> {
         let membership = self.pool.membership();
         let holds_every_segment =
             !membership.reshaping && membership.occupied().count() == membership.code.shards();
         Ok(if holds_every_segment {
-            self.store.accounts.totals()?.stored_bytes / membership.code.data as u64
+            self.accounts.totals()?.stored_bytes / membership.code.data as u64
         } else {
             0
         })
     }
 
     /// Fails unless a slot's shards fit on a disk with `free_bytes`, and on the others where that has too little.
-    pub(super) fn check_replacement(&self, slot: usize, free_bytes: u64) -> Result<()> {
-        let (membership, headroom_bytes) = (self.pool.membership(), self.store.geometry.headroom_bytes());
+    pub fn check_replacement(&self, slot: usize, free_bytes: u64) -> Result<()> {
+        let (membership, headroom_bytes) = (self.pool.membership(), self.geometry.headroom_bytes());
         let is_needed_as_replica = self.pool.writers().iter().filter(|(other, _)| *other != slot).count()
             < membership.wanted_replicas();
         let index_bytes = if is_needed_as_replica { self.meta.index_bytes() } else { 0 };
         // A disk has at most one shard of each segment, which settles it for most replacements.
-        let most_bytes = self.store.accounts.totals()?.stored_bytes / membership.code.data as u64;
+        let most_bytes = self.accounts.totals()?.stored_bytes / membership.code.data as u64;
         if !membership.reshaping && free_bytes >= most_bytes + most_bytes / 8 + index_bytes + headroom_bytes {
             return Ok(());
         }
-        self.disks.reserves.measure();
-        let others = self.disks.reserves.open_slots().into_iter().filter(|(other, _)| *other != slot);
+        self.reserves.measure();
+        let others = self.reserves.open_slots().into_iter().filter(|(other, _)| *other != slot);
         let free = |(other, room): (usize, u64)| {
             Some((other, room.min(self.pool.writer(other)?.space().free_bytes)))
         };
@@ -95,7 +118,7 @@ impl Volume {
         let kept_bytes = left.values().fold(headroom_bytes, |least, bytes| least.min(*bytes));
         left.insert(slot, free_bytes.saturating_sub(index_bytes));
         let (mut needed_bytes, mut fits) = (index_bytes + kept_bytes, true);
-        for found in self.walk(segments, SegmentId(0)) {
+        for found in self.walker.walk(segments, SegmentId(0)) {
             let (_, segment) = found?;
             let has = |slot: usize| segment.places.iter().any(|place| usize::from(place.slot) == slot);
             if has(slot) {

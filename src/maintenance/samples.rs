@@ -1,7 +1,7 @@
 //! Examples of the records that maintenance keeps, for pinning their bytes and for fuzzing.
 
-use super::scrub::Progress;
-use super::upkeep::ErrorCounts;
+use super::chores::ErrorCounts;
+use super::scrub_record::Progress;
 use crate::sample::Sample;
 use crate::store::SegmentId;
 

@@ -1,71 +1,26 @@
 //! The threads of an open pool.
 //!
-//! Committing, upkeep, copying the metadata, decoding ahead and watching the disks each have their own, so that none waits
-//! behind a long job. One more runs the long jobs in order of need: rebuild, reshaping, compaction.
+//! Committing, chores, copying the metadata, decoding ahead and watching the disks each have their own, so that none
+//! waits behind a long job. One more runs the jobs that need no command.
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Access, Kind, Options, PoolState, Reads, Status, Volume};
+use super::options::Options;
+use super::routines::{self, LOOK_AT_DISKS_EVERY, TICK};
+use super::status::Status;
+use super::volume::Volume;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::pool::{self, Initiative};
-
-const TICK: Duration = Duration::from_millis(100);
-const COMMIT_WHEN_QUIET_FOR: Duration = Duration::from_millis(900);
-const COMMIT_AT_LEAST_EVERY: Duration = Duration::from_millis(4800);
-const LOOK_AT_DISKS_EVERY: Duration = Duration::from_secs(1);
-const REST_WHEN_QUIET_FOR: Duration = Duration::from_secs(3);
-const RETRY_JOB_AFTER: Duration = Duration::from_secs(15);
-const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+use crate::pool::{self, Access};
 
 pub(crate) struct Service {
     volume: Arc<Volume>,
     threads: Mutex<Option<Vec<JoinHandle<()>>>>,
-}
-
-/// Notices when a counter last changed.
-struct Quiet {
-    seen: u64,
-    since: Instant,
-}
-
-impl Quiet {
-    fn new() -> Quiet {
-        Quiet { seen: 0, since: Instant::now() }
-    }
-
-    fn duration(&mut self, counter: u64) -> Duration {
-        if counter != self.seen {
-            *self = Quiet { seen: counter, since: Instant::now() };
-        }
-        self.since.elapsed()
-    }
-}
-
-/// When a chore runs again: after a pause, and only if what it depends on is not as it left it.
-struct Turn<State> {
-    done_for: Option<State>,
-    not_before: Instant,
-}
-
-impl<State: PartialEq> Turn<State> {
-    fn new() -> Self {
-        Turn { done_for: None, not_before: Instant::now() }
-    }
-
-    fn is_due(&self, state: State) -> bool {
-        self.done_for != Some(state) && Instant::now() >= self.not_before
-    }
-
-    fn end(&mut self, done_for: Option<State>, pause: Duration) {
-        *self = Turn { done_for, not_before: Instant::now() + pause };
-    }
 }
 
 impl Service {
@@ -73,15 +28,19 @@ impl Service {
         let service = Service { volume: Volume::open(&options)?, threads: Mutex::new(Some(Vec::new())) };
         service.spawn("pbfs-decode", Duration::ZERO, |volume| volume.store.reader.decode_ahead());
         if options.access == Access::ReadWrite {
-            service.spawn("pbfs-commit", Duration::ZERO, committer());
-            service.spawn("pbfs-upkeep", TICK, upkeep());
+            service.spawn("pbfs-commit", Duration::ZERO, routines::commit());
+            service.spawn("pbfs-upkeep", TICK, routines::do_chores());
         }
         if options.automatic {
-            service.spawn("pbfs-watch", LOOK_AT_DISKS_EVERY, watcher(service.pool.check_writable().is_ok()));
+            service.spawn(
+                "pbfs-watch",
+                LOOK_AT_DISKS_EVERY,
+                routines::watch(service.pool.check_writable().is_ok()),
+            );
         }
         if options.automatic && options.access == Access::ReadWrite {
-            service.spawn("pbfs-mirror", TICK, mirrorer());
-            service.spawn("pbfs-repair", TICK, jobs());
+            service.spawn("pbfs-mirror", TICK, routines::mirror());
+            service.spawn("pbfs-repair", TICK, routines::run_jobs());
         }
         Ok(service)
     }
@@ -114,7 +73,7 @@ impl Service {
         let volume = self.volume.clone();
         let work = move || {
             let mut last_error = None;
-            while volume.proceed().is_ok() {
+            while volume.shutdown.proceed().is_ok() {
                 let error = step(&volume)
                     .err()
                     .filter(|error| !matches!(error, Error::Stopped))
@@ -143,13 +102,13 @@ impl Service {
     pub(crate) fn close(&self) -> Result<()> {
         let mut threads = self.threads.lock();
         let Some(threads) = threads.take() else { return Ok(()) };
-        self.volume.stopping.store(true, SeqCst);
+        self.volume.shutdown.begin();
         self.volume.store.log.wake();
         self.volume.store.reader.wake();
         threads.iter().for_each(|thread| thread.thread().unpark());
         threads.into_iter().for_each(|thread| drop(thread.join()));
         // A command on another thread stops at its next step.
-        let _idle = (self.volume.command.lock(), self.volume.repairing.lock());
+        let _idle = self.volume.scheduler.exclude_jobs();
         self.volume.close()
     }
 }
@@ -167,126 +126,5 @@ impl Drop for Service {
         if let Err(error) = self.close() {
             log::error!("{error}");
         }
-    }
-}
-
-fn committer() -> impl FnMut(&Volume) -> Result<()> {
-    let mut quiet = Quiet::new();
-    move |volume| {
-        let store = &volume.store;
-        if !store.committer.write_ahead() && store.log.wait_for_closed(TICK) {
-            store.committer.seal_closed()?;
-        }
-        let is_quiet = quiet.duration(volume.meta.applied()) >= COMMIT_WHEN_QUIET_FOR;
-        let is_due = |since: Instant| {
-            is_quiet || since.elapsed() >= COMMIT_AT_LEAST_EVERY || store.checkpointer.needs_commit()
-        };
-        if volume.meta.backlog().pending_since.is_some_and(is_due) { store.committer.sync() } else { Ok(()) }
-    }
-}
-
-fn upkeep() -> impl FnMut(&Volume) -> Result<()> {
-    let (mut quiet, mut rested_at) = (Quiet::new(), None);
-    let mut last_look = (None, Instant::now());
-    move |volume| {
-        let store = &volume.store;
-        // Some chores come up without a change, such as counting errors, so an idle pool is still looked at.
-        let state = (
-            volume.meta.applied(),
-            volume.meta.durable(),
-            volume.fs.activity().count(),
-            volume.pool.changes(),
-        );
-        if last_look.0 == Some(state) && last_look.1.elapsed() < LOOK_AT_DISKS_EVERY {
-            return Ok(());
-        }
-        last_look = (Some(state), Instant::now());
-        if volume.pool.check_writable().is_err() {
-            return volume.summarise();
-        }
-        let mut result =
-            if store.checkpointer.needs_checkpoint() { store.checkpointer.checkpoint() } else { Ok(()) };
-        result = result.and(volume.tidy());
-        let state = (volume.meta.applied(), volume.fs.activity().count());
-        if quiet.duration(state.0 + state.1) >= REST_WHEN_QUIET_FOR
-            && rested_at != Some(state)
-            && volume.jobs.current().is_none()
-        {
-            rested_at = Some(state);
-            // With nothing to fold in, only memory is given back, and no disk is woken.
-            result = result.and(store.admission.rest());
-        }
-        result.and(volume.summarise())
-    }
-}
-
-/// An attempt reads the whole index, so one that keeps failing with the same disks is made ever more rarely.
-fn mirrorer() -> impl FnMut(&Volume) -> Result<()> {
-    let (mut failed_with, mut pause, mut not_before) = (None, RETRY_JOB_AFTER, Instant::now());
-    move |volume| {
-        let disks = Some(volume.pool.changes());
-        if volume.pool.check_writable().is_err() || failed_with == disks && Instant::now() < not_before {
-            return Ok(());
-        }
-        let result = volume.mirror_if_needed();
-        pause = if failed_with == disks { (pause * 2).min(LONGEST_PAUSE) } else { RETRY_JOB_AFTER };
-        (failed_with, not_before) = (disks.filter(|_| result.is_err()), Instant::now() + pause);
-        result
-    }
-}
-
-fn watcher(mut was_writable: bool) -> impl FnMut(&Volume) -> Result<()> {
-    let mut had_failed = false;
-    move |volume| {
-        let result = volume.disks.watcher.watch(Initiative::Routine);
-        let status = volume.status();
-        let has_failed = status.state == PoolState::Failed;
-        if !std::mem::replace(&mut had_failed, has_failed) && has_failed {
-            volume.pool.events.of_pool(Kind::POOL_FAILED, status.problem.unwrap_or_default());
-        }
-        let writable = volume.pool.check_writable();
-        if let (true, Err(error @ Error::ReadOnly(_))) =
-            (std::mem::replace(&mut was_writable, writable.is_ok()), writable)
-        {
-            volume.pool.events.of_pool(Kind::POOL_READ_ONLY, error.to_string());
-        }
-        if volume.pool.access == Access::ReadWrite { result } else { Ok(()) }
-    }
-}
-
-fn jobs() -> impl FnMut(&Volume) -> Result<()> {
-    let (mut repair, mut compaction, mut quiet) = (Turn::new(), Turn::new(), Quiet::new());
-    let mut repaired_for_disks = None;
-    move |volume| {
-        let (store, pool, began) = (&volume.store, &volume.pool, Instant::now());
-        if pool.check_writable().is_err() {
-            return Ok(());
-        }
-        let state = (pool.changes(), store.repair_list.additions());
-        if repaired_for_disks.replace(state.0) != Some(state.0) || repair.is_due(state) {
-            let result = volume.restore(Reads::Minimal, false).and_then(|()| volume.resume_reshaping());
-            match result {
-                // A pool that stays degraded asks again with every segment, so looking must stay a small share.
-                Ok(()) => repair.end(Some(state), (began.elapsed() * 10).min(RETRY_JOB_AFTER)),
-                Err(_) => repair.end(None, RETRY_JOB_AFTER),
-            }
-            return result;
-        }
-        let busy = quiet.duration(volume.fs.activity().count()) < Duration::from_secs(2);
-        let state = (
-            volume.urgency(busy),
-            store.accounts.totals()?.dead_bytes(),
-            store.log.first_unsealed(),
-            pool.changes(),
-        );
-        if compaction.is_due(state) {
-            match volume.compact(state.0).inspect_err(|_| compaction.end(None, RETRY_JOB_AFTER))? {
-                true => compaction.end(None, Duration::ZERO),
-                false => {
-                    compaction.end(Some(state), (began.elapsed() * 20).clamp(TICK * 5, RETRY_JOB_AFTER * 4))
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -24,6 +24,8 @@ use crate::error::Result;
 const PATIENCE: Duration = Duration::from_millis(200);
 /// While disks are being waited for.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// How long opening a pool waits for a spare to answer.
+const FIRST_LOOK_AT_SPARES: Duration = Duration::from_secs(2);
 
 type Look = io::Result<(Probe, Lock)>;
 
@@ -95,9 +97,9 @@ impl Watcher {
         self.lookout.lock().spares.board()
     }
 
-    /// Looks at the spares without raising events, and waits for at most `patience` for each.
-    pub(crate) fn look_at_spares(&self, patience: Duration) {
-        self.lookout.lock().spares.review(patience);
+    /// The first look at the spares, which raises no events.
+    pub(crate) fn look_at_spares(&self) {
+        self.lookout.lock().spares.review(FIRST_LOOK_AT_SPARES);
     }
 
     /// For a command that changes the disks.

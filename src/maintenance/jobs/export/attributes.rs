@@ -10,7 +10,7 @@ use std::path::Path;
 use rustix::fs::{self, AtFlags, CWD, Mode, Timespec, Timestamps, XattrFlags};
 use serde::{Deserialize, Serialize};
 
-use super::Export;
+use super::Copying;
 use super::folder::Folder;
 use super::placing::Name;
 use crate::fs::{Attr, Time};
@@ -30,7 +30,7 @@ enum Made<'a> {
     Staged(&'a Path),
 }
 
-impl Export<'_> {
+impl Copying<'_> {
     pub(super) fn copy_folder_attributes(&mut self, folder: &Folder) {
         self.copy_attributes(&folder.attr, Made::Folder(&folder.fd), &format!("{}/", folder.path));
     }
@@ -67,7 +67,7 @@ impl Export<'_> {
 
     /// Copies all that it can, and returns the cause of the first failure.
     fn copy_xattrs(&self, attr: &Attr, copy: Made) -> Option<String> {
-        let (source, unread) = (&self.volume.fs, || "they cannot be read from the pool".to_owned());
+        let (source, unread) = (&self.source.fs, || "they cannot be read from the pool".to_owned());
         let Ok(names) = source.listxattr(attr.inode) else { return Some(unread()) };
         let copy_one = |name: &[u8]| {
             let value = source.getxattr(attr.inode, name).map_err(|_| unread())?;

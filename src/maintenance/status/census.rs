@@ -3,13 +3,17 @@
 //! There may be a record for every segment. So the daemon counts again only when something has changed, rests
 //! in proportion to the last count, and goes a step at a time. Each view is held for one small batch.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::Volume;
 use crate::error::Result;
-use crate::meta::Read;
-use crate::store::{repairs, segments};
+use crate::maintenance::layers::Layers;
+use crate::maintenance::ledger::Ledger;
+use crate::maintenance::shutdown::Shutdown;
+use crate::maintenance::wants::Assessor;
+use crate::meta::{Meta, Read};
+use crate::pool::Pool;
+use crate::store::{Accounts, Log, RepairList, repairs, segments};
 
 /// Records for each view. A count of no more than this is made afresh each time.
 const BATCH: usize = 128;
@@ -59,7 +63,7 @@ impl Census {
 }
 
 #[derive(Default)]
-pub(super) struct Recount {
+struct Recount {
     latest: Census,
     ended_at: Duration,
     /// An unfinished count, and the segment at which it goes on.
@@ -77,36 +81,62 @@ impl Recount {
     }
 }
 
-impl Volume {
+pub(super) struct Counter {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    log: Arc<Log>,
+    accounts: Arc<Accounts>,
+    repair_list: Arc<RepairList>,
+    shutdown: Shutdown,
+    assessor: Arc<Assessor>,
+    ledger: Arc<Ledger>,
+    recount: Recount,
+}
+
+impl Counter {
+    pub fn new(layers: &Layers, assessor: &Arc<Assessor>, ledger: &Arc<Ledger>) -> Counter {
+        Counter {
+            pool: layers.disks.pool.clone(),
+            meta: layers.meta.clone(),
+            log: layers.store.log.clone(),
+            accounts: layers.store.accounts.clone(),
+            repair_list: layers.store.repair_list.clone(),
+            shutdown: layers.shutdown.clone(),
+            assessor: assessor.clone(),
+            ledger: ledger.clone(),
+            recount: Recount::default(),
+        }
+    }
+
     /// Returns the latest count that is complete.
-    pub(super) fn count_repairs(&self, recount: &mut Recount, effort: Effort) -> Result<Census> {
+    pub fn count(&mut self, effort: Effort) -> Result<Census> {
         let stamp = Stamp {
             absent: self.pool.shortfall().0,
             pool_changes: self.pool.changes(),
-            repairs_wanted: self.store.repair_list.additions(),
-            mended: self.mended.load(SeqCst),
-            sealed: self.store.log.first_unsealed().0,
-            stored_bytes: self.store.accounts.totals()?.stored_bytes,
+            repairs_wanted: self.repair_list.additions(),
+            mended: self.ledger.mended(),
+            sealed: self.log.first_unsealed().0,
+            stored_bytes: self.accounts.totals()?.stored_bytes,
         };
-        let (mut census, mut next) = match recount.under_way.take() {
+        let (mut census, mut next) = match self.recount.under_way.take() {
             Some(under_way) if effort == Effort::Little => under_way,
-            None if effort == Effort::Little && !recount.is_due(stamp, self.pool.host.now()) => {
-                return Ok(recount.latest);
+            None if effort == Effort::Little && !self.recount.is_due(stamp, self.pool.host.now()) => {
+                return Ok(self.recount.latest);
             }
             _ => (Census { stamp, ..Census::default() }, 0),
         };
         for _ in 0..if effort == Effort::Little { BATCHES_PER_STEP } else { usize::MAX } {
             match self.count_batch(&mut census, next)? {
-                Some(later) if self.proceed().is_ok() => next = later,
-                Some(_) => return Ok(recount.latest),
+                Some(later) if self.shutdown.proceed().is_ok() => next = later,
+                Some(_) => return Ok(self.recount.latest),
                 None => {
-                    (recount.latest, recount.ended_at) = (census, self.pool.host.now());
+                    (self.recount.latest, self.recount.ended_at) = (census, self.pool.host.now());
                     return Ok(census);
                 }
             }
         }
-        recount.under_way = Some((census, next));
-        Ok(recount.latest)
+        self.recount.under_way = Some((census, next));
+        Ok(self.recount.latest)
     }
 
     /// Returns where the next batch begins, unless this was the last.
@@ -117,7 +147,7 @@ impl Volume {
             let Some(segment) = segment else { continue };
             census.wanting_segments += 1;
             census.damaged_segments += u64::from(!repair.lost.is_empty());
-            census.worst_danger = census.worst_danger.max(self.wants(&segment, repair).danger);
+            census.worst_danger = census.worst_danger.max(self.assessor.wants(&segment, repair).danger);
         }
         Ok(batch.get(BATCH - 1).map(|(key, _)| key.number(0) + 1))
     }

@@ -15,6 +15,7 @@ mod staging;
 use std::io;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -22,10 +23,13 @@ use self::attributes::Loss;
 use self::folder::Folder;
 use self::placing::{Batch, Name};
 use self::staging::Staging;
-use super::job::Running;
-use super::{Volume, printable};
 use crate::error::{Error, Result, is_full};
-use crate::fs::{Attr, Inode};
+use crate::fs::{Attr, Fs, Inode};
+use crate::maintenance::layers::Layers;
+use crate::maintenance::printable::printable;
+use crate::maintenance::scheduler::{Job, JobKind, Shown, Turn};
+use crate::pool::Pool;
+use crate::store::Accounts;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -53,9 +57,17 @@ pub(crate) struct Refusal {
     pub saved_as: Option<String>,
 }
 
-struct Export<'a> {
-    volume: &'a Volume,
-    job: Running<'a>,
+pub(in crate::maintenance) struct Export {
+    pool: Arc<Pool>,
+    accounts: Arc<Accounts>,
+    fs: Arc<Fs>,
+}
+
+/// One run of it.
+struct Copying<'a> {
+    source: &'a Export,
+    turn: &'a Turn<'a>,
+    job: Shown<'a>,
     staging: Staging,
     batch: Batch,
     report: ExportReport,
@@ -95,13 +107,18 @@ impl From<Error> for Trouble {
 
 type Step<T = ()> = Result<T, Trouble>;
 
-impl Volume {
-    pub(crate) fn export(&self, to: &Path) -> Result<ExportReport> {
+impl Job for Export {
+    const KIND: JobKind = JobKind::Export;
+    /// Where to.
+    type Order<'a> = &'a Path;
+    type Report = ExportReport;
+
+    fn run(&self, to: &Path, turn: &Turn) -> Result<ExportReport> {
         let root = self.fs.getattr(Inode::ROOT)?;
-        let staging = Staging::claim(self, to)?;
-        let job = self.jobs.start("export", self.store.accounts.totals().unwrap_or_default().live_bytes);
+        let staging = Staging::claim(&self.pool, turn, to)?;
+        let job = turn.show(self.accounts.totals().unwrap_or_default().live_bytes);
         let report = ExportReport { resumed: staging.resumed, ..ExportReport::default() };
-        let mut export = Export { volume: self, job, staging, batch: Batch::default(), report };
+        let mut export = Copying { source: self, turn, job, staging, batch: Batch::default(), report };
         match export.run(root) {
             Ok(()) => Ok(export.report),
             Err(trouble) => {
@@ -114,6 +131,16 @@ impl Volume {
             }
         }
     }
+}
+
+impl Export {
+    pub fn new(layers: &Layers) -> Arc<Export> {
+        Arc::new(Export {
+            pool: layers.disks.pool.clone(),
+            accounts: layers.store.accounts.clone(),
+            fs: layers.fs.clone(),
+        })
+    }
 
     /// Something that differs once a disk has come, gone or failed a read.
     fn upsets(&self) -> impl PartialEq + use<> {
@@ -122,23 +149,23 @@ impl Volume {
     }
 }
 
-impl Export<'_> {
+impl Copying<'_> {
     fn run(&mut self, root: Attr) -> Step {
-        let (root, upsets) = (Rc::new(self.staging.root(root)?), self.volume.upsets());
+        let (root, upsets) = (Rc::new(self.staging.root(root)?), self.source.upsets());
         self.copy_tree(root.clone())?;
         self.place_batch()?;
         let is_any_unread = self.report.damaged_files.len() > self.report.refused_files.len();
-        self.report.resumable = is_any_unread && upsets != self.volume.upsets();
+        self.report.resumable = is_any_unread && upsets != self.source.upsets();
         self.staging.finish(self.report.resumable)?;
         self.copy_folder_attributes(&root);
         Ok(self.staging.sync()?)
     }
 
     fn copy_tree(&mut self, root: Rc<Folder>) -> Step {
-        let fs = &self.volume.fs;
+        let fs = &self.source.fs;
         let mut levels = vec![Level { folder: root, after: 2 }];
         while let Some(Level { folder, after }) = levels.last_mut() {
-            self.volume.proceed()?;
+            self.turn.proceed()?;
             if self.batch.is_full() {
                 self.place_batch()?;
             }

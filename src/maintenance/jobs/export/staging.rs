@@ -15,7 +15,8 @@ use serde::{Deserialize, Serialize};
 use super::folder::{AS_DIRECTORY, Folder};
 use crate::error::{Error, Result};
 use crate::fs::Attr;
-use crate::maintenance::Volume;
+use crate::maintenance::scheduler::Turn;
+use crate::pool::Pool;
 
 const BOOKMARK: &str = "bookmark";
 const RETRY_LOCK_EVERY: Duration = Duration::from_millis(100);
@@ -51,17 +52,16 @@ fn version(attr: &Attr) -> Version {
 
 impl Staging {
     /// Takes a directory that is new, empty, or holds an unfinished export of this pool.
-    pub fn claim(volume: &Volume, to: &Path) -> Result<Staging> {
+    pub fn claim(pool: &Pool, turn: &Turn, to: &Path) -> Result<Staging> {
         let refuse =
             |cause: &str| Error::Usage(format!("{}: {cause}; give a new or empty directory", to.display()));
         let unusable = |error: io::Error| refuse(&error.to_string());
         let real = to.ancestors().find_map(|dir| dir.canonicalize().ok()).unwrap_or_default();
-        if volume.pool.paths().iter().any(|disk| disk.canonicalize().is_ok_and(|disk| real.starts_with(disk)))
-        {
+        if pool.paths().iter().any(|disk| disk.canonicalize().is_ok_and(|disk| real.starts_with(disk))) {
             return Err(refuse("it lies on one of the pool's own directories"));
         }
         let root = fs::create_dir_all(to).and_then(|()| File::open(to)).map_err(unusable)?;
-        let name = format!(".pbfs-export-{:016x}", volume.pool.id.0 as u64);
+        let name = format!(".pbfs-export-{:016x}", pool.id.0 as u64);
         let path = to.join(&name);
         let is_begun = || path.symlink_metadata().is_ok_and(|found| found.is_dir());
         // An export goes on in the daemon when its command is interrupted, and may finish during this wait.
@@ -70,7 +70,7 @@ impl Staging {
             if !was_begun && !is_begun() {
                 return Err(refuse("another program has locked it"));
             }
-            volume.proceed()?;
+            turn.proceed()?;
             std::thread::sleep(RETRY_LOCK_EVERY);
         }
         let resumed = was_begun || is_begun();

@@ -10,7 +10,7 @@ use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
 use crate::fs::Attr;
-use crate::maintenance::printable;
+use crate::maintenance::printable::printable;
 use crate::wire::crc64;
 
 pub(super) const AS_DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);

@@ -3,85 +3,92 @@
 //! The cheapest way is tried first: a copy from a disk that still has the shard, then the code's
 //! minimal repair, then a decode around bad helpers, and last a salvage block by block.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use super::rebuild::Reads;
-use super::repair::Tally;
-use super::{Kind, Volume, printable};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::layers::Layers;
+use super::ledger::{Ledger, Tally};
+use super::mover::Mover;
+use super::printable::printable;
+use super::room::Room;
+use super::shutdown::Shutdown;
+use super::wants::{Assessor, is_placed};
+use crate::code::Plan;
 use crate::disk::BLOCK_BYTES;
 use crate::error::Result;
-use crate::meta::Read;
-use crate::pool::Membership;
-use crate::store::{Contents, Lease, Piece, Repair, Sealed, Segment, SegmentId, repairs, segments};
+use crate::fs::Fs;
+use crate::meta::{Meta, Read};
+use crate::pool::{DiskId, Kind, Pool};
+use crate::store::{
+    Accounts, Contents, Lease, Memory, Piece, Repair, Sealed, SealedSegments, Segment, SegmentId,
+    ShardWriter, repairs, segments,
+};
 
-/// What a segment lacks.
-pub(super) struct Wants {
-    /// Shards that can be written now: to their slots, or away from a slot that is being emptied.
-    pub missing: Vec<usize>,
-    /// Shards that are in place and can be rewritten, but must be checked.
-    pub suspects: Vec<usize>,
-    /// How many shards cannot be relied on at present.
-    pub danger: usize,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Reads {
+    /// Only the rows that the code needs.
+    Minimal,
+    /// k whole shards, as a conventional code would.
+    Sequential,
 }
 
-impl Wants {
-    pub(super) fn shards(&self) -> usize {
-        self.missing.len() + self.suspects.len()
-    }
+pub(super) struct Mender {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    memory: Arc<Memory>,
+    accounts: Arc<Accounts>,
+    sealed: Arc<SealedSegments>,
+    shard_writer: Arc<ShardWriter>,
+    fs: Arc<Fs>,
+    shutdown: Shutdown,
+    assessor: Arc<Assessor>,
+    room: Arc<Room>,
+    mover: Arc<Mover>,
+    ledger: Arc<Ledger>,
+    /// The bytes that the running rebuild has asked of each disk.
+    load: Mutex<BTreeMap<DiskId, u64>>,
 }
 
-/// Whether the disk that is in a shard's slot has the shard.
-fn is_placed(segment: &Segment, shard: usize, membership: &Membership) -> bool {
-    let place = segment.places[shard];
-    place.holder.0 != 0
-        && membership.slots.get(usize::from(place.slot)).is_some_and(|slot| slot.disk == place.holder)
-}
-
-impl Volume {
-    pub(super) fn wants(&self, segment: &Segment, repair: &Repair) -> Wants {
-        let membership = self.pool.membership();
-        let mut wants = Wants { missing: Vec::new(), suspects: Vec::new(), danger: 0 };
-        let movers = self.movers(segment, &membership);
-        for (shard, place) in segment.places.iter().enumerate() {
-            let (slot, suspect) = (usize::from(place.slot), repair.suspects >> shard & 1 == 1);
-            let (placed, writable) =
-                (is_placed(segment, shard, &membership), self.pool.writer(slot).is_some());
-            wants.danger += usize::from(suspect || self.pool.reader(place.holder).is_none());
-            if movers.contains(&shard) || writable && !placed {
-                wants.missing.push(shard);
-            } else if writable && suspect {
-                wants.suspects.push(shard);
-            }
-        }
-        // Those that must move have the first choice of the other disks.
-        wants.missing.sort_by_key(|shard| (!movers.contains(shard), movers.iter().position(|m| m == shard)));
-        wants
-    }
-
-    /// The shards on disks that are leaving, as many as there are disks to take them. Those of absent disks come
-    /// first. The rest wait, and do not hold up the segment's other repairs.
-    fn movers(&self, segment: &Segment, membership: &Membership) -> Vec<usize> {
-        let slot = |shard: &usize| usize::from(segment.places[*shard].slot);
-        let is_leaving = |shard: &usize| membership.slots.get(slot(shard)).is_some_and(|slot| slot.draining);
-        let mut movers: Vec<usize> = (0..segment.places.len()).filter(is_leaving).collect();
-        if !movers.is_empty() {
-            movers.sort_by_key(|shard| self.pool.writer(slot(shard)).is_some());
-            movers.truncate(self.slots_outside(segment).len());
-        }
-        movers
+impl Mender {
+    pub fn new(
+        layers: &Layers,
+        assessor: &Arc<Assessor>,
+        room: &Arc<Room>,
+        mover: &Arc<Mover>,
+        ledger: &Arc<Ledger>,
+    ) -> Arc<Mender> {
+        Arc::new(Mender {
+            pool: layers.disks.pool.clone(),
+            meta: layers.meta.clone(),
+            memory: layers.store.memory.clone(),
+            accounts: layers.store.accounts.clone(),
+            sealed: layers.store.sealed.clone(),
+            shard_writer: layers.store.shard_writer.clone(),
+            fs: layers.fs.clone(),
+            shutdown: layers.shutdown.clone(),
+            assessor: assessor.clone(),
+            room: room.clone(),
+            mover: mover.clone(),
+            ledger: ledger.clone(),
+            load: Mutex::default(),
+        })
     }
 
     /// Writes whatever the segment lacks, and updates its record of what is still wrong.
-    pub(super) fn mend(&self, id: SegmentId, reads: Reads, tally: &mut Tally) -> Result<()> {
+    pub fn mend(&self, id: SegmentId, reads: Reads, tally: &mut Tally) -> Result<()> {
         let view = self.meta.view();
-        let Some(sealed) = self.store.sealed.open(&view, id)? else { return Ok(()) };
+        let Some(sealed) = self.sealed.open(&view, id)? else { return Ok(()) };
         let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
         drop(view);
-        let wants = self.wants(&sealed.segment, &before);
-        let mut memory = self.store.memory.lease();
+        let wants = self.assessor.wants(&sealed.segment, &before);
+        let mut memory = self.memory.lease();
         memory.resize(wants.shards() * sealed.segment.shard_bytes());
         let mut work =
-            Work { volume: self, sealed, reads, memory, tally, doubted: before.suspects, lost: Vec::new() };
+            Work { mender: self, sealed, reads, memory, tally, doubted: before.suspects, lost: Vec::new() };
         let mut result = work.rebuild(&wants.missing);
         let mut checked = 0;
         // Rebuilding and checking can each find more damage.
@@ -99,7 +106,7 @@ impl Volume {
     }
 
     /// Drops a record that asks for nothing any more, as a crash just after a repair leaves.
-    pub(super) fn forget_repair_if_whole(&self, segment: &Segment) -> Result<()> {
+    pub fn forget_repair_if_whole(&self, segment: &Segment) -> Result<()> {
         let (mut txn, membership) = (self.meta.txn(), self.pool.membership());
         let whole = (0..segment.places.len()).all(|shard| is_placed(segment, shard, &membership));
         if whole && txn.get(&repairs().number(segment.id.0))? == Some(Repair::default()) {
@@ -122,7 +129,7 @@ impl Volume {
             _ => txn.put(repairs().number(id.0), &after),
         }
         txn.apply();
-        self.mended.fetch_add(1, SeqCst);
+        self.ledger.note_mended();
         if after.lost.is_empty() {
             return Ok(());
         }
@@ -134,19 +141,36 @@ impl Volume {
         }
         tally.name_damaged(files.iter().map(|path| printable(path)));
         if self.pool.has_every_staying_disk()
-            && self.store.accounts.unused_bytes() > segment.capacity_bytes() as u64
+            && self.accounts.unused_bytes() > segment.capacity_bytes() as u64
         {
             // What can still be read gets its full redundancy back in a new segment. If that fails,
             // it is no worse off, and other segments are waiting.
-            let moved = self.fs.copy_out(&mut self.compacting.lock(), id, &after.lost, &|_| self.proceed());
-            let _ = self.finish_moves(moved).inspect_err(|error| log::warn!("{error}"));
+            let moved = self.mover.rescue(id, &after.lost, &|_| self.shutdown.proceed());
+            let _ = moved.inspect_err(|error| log::warn!("{error}"));
         }
         Ok(())
+    }
+
+    /// Starts the count of what each disk has given anew.
+    pub fn forget_load(&self) {
+        self.load.lock().clear();
+    }
+
+    /// How much this rebuild has asked of a disk.
+    fn load_on(&self, disk: DiskId) -> u64 {
+        self.load.lock().get(&disk).copied().unwrap_or(0)
+    }
+
+    fn add_load(&self, segment: &Segment, plan: &Plan) {
+        let mut load = self.load.lock();
+        for input in plan.inputs() {
+            *load.entry(segment.places[input.shard].holder).or_default() += u64::from(segment.row_bytes);
+        }
     }
 }
 
 struct Work<'a> {
-    volume: &'a Volume,
+    mender: &'a Mender,
     sealed: Sealed<'a>,
     reads: Reads,
     memory: Lease<'a>,
@@ -160,7 +184,7 @@ impl Work<'_> {
     fn rebuild(&mut self, missing: &[usize]) -> Result<()> {
         let (mut ready, mut absent, mut taken) = (Vec::new(), Vec::new(), Vec::new());
         for shard in missing.iter().copied() {
-            let slot = self.volume.destination(&self.sealed.segment, shard, &taken);
+            let slot = self.mender.room.destination(&self.sealed.segment, shard, &taken);
             taken.push(slot);
             match self.sealed.inspect(shard, &mut self.tally.traffic) {
                 Some(own) => ready.push((shard, slot, self.sealed.salvage(shard, Some(own)))),
@@ -189,14 +213,14 @@ impl Work<'_> {
             // A decode takes the first k: those that have given least so far, and slow ones last.
             helpers.sort_by_key(|shard| {
                 let disk = self.sealed.holder(*shard);
-                (disk.is_none_or(|disk| disk.is_slow()), self.volume.load_on(segment.places[*shard].holder))
+                (disk.is_none_or(|disk| disk.is_slow()), self.mender.load_on(segment.places[*shard].holder))
             });
             let plan = match self.reads {
                 Reads::Minimal => self.sealed.code().repair(lost, &helpers),
                 Reads::Sequential => self.sealed.code().decode(lost, &helpers),
             };
             let Ok(plan) = plan else { break };
-            self.volume.add_load(segment, &plan);
+            self.mender.add_load(segment, &plan);
             let [input_bytes, output_bytes] =
                 [plan.inputs(), plan.outputs()].map(|rows| rows.len() * segment.row_bytes as usize);
             let memory_bytes = self.memory.fit(input_bytes, output_bytes);
@@ -218,7 +242,7 @@ impl Work<'_> {
     fn check(&mut self, shard: usize) -> Result<()> {
         let slot = usize::from(self.sealed.segment.places[shard].slot);
         let is_writable = self
-            .volume
+            .mender
             .pool
             .writer(slot)
             .is_some_and(|disk| disk.id == self.sealed.segment.places[shard].holder);
@@ -256,7 +280,7 @@ impl Work<'_> {
     }
 
     fn put(&mut self, mut shards: Vec<(usize, usize, Contents)>) -> Result<()> {
-        let all_present = self.volume.pool.shortfall().0 == 0;
+        let all_present = self.mender.pool.shortfall().0 == 0;
         let mut whole = 0;
         shards.retain(|(shard, _, contents)| {
             if contents.lost.is_empty() {
@@ -271,14 +295,12 @@ impl Work<'_> {
         });
         let bytes = (shards.len() * self.sealed.segment.shard_bytes()) as u64;
         let is_unplaced =
-            |shard: &usize| !is_placed(&self.sealed.segment, *shard, &self.volume.pool.membership());
+            |shard: &usize| !is_placed(&self.sealed.segment, *shard, &self.mender.pool.membership());
         let unplaced: Vec<usize> = shards.iter().map(|(shard, ..)| *shard).filter(is_unplaced).collect();
-        let stored = self.volume.store.shard_writer.put(&self.sealed, shards);
+        let stored = self.mender.shard_writer.put(&self.sealed, shards);
         unplaced
             .into_iter()
-            .try_for_each(|shard| {
-                self.volume.store.shard_writer.condemn_leftover(&self.sealed.segment, shard)
-            })
+            .try_for_each(|shard| self.mender.shard_writer.condemn_leftover(&self.sealed.segment, shard))
             .and(stored)?;
         self.doubted &= !whole;
         self.tally.rebuilt_bytes += bytes;

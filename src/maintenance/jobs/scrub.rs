@@ -3,58 +3,29 @@
 //! Its place is kept in the metadata, so that one which is cut short goes on where it was.
 //! Between segments it gives way to every other job but compaction.
 
-use parking_lot::MutexGuard;
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use super::job::ScrubTurn;
-use super::rebuild::Reads;
-use super::repair::Tally;
-use super::{Kind, PoolState, Volume};
+use super::rebuild::Rebuild;
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::fs::Time;
-use crate::meta::{Key, Meta, Read, Table};
-use crate::store::{Inspection, Sealed, Segment, SegmentId, segments};
-use crate::wire::stored;
-
-stored! {
-    #[derive(Default)]
-    pub(super) struct Progress {
-        /// Zero unless a scrub is unfinished.
-        pub next: SegmentId,
-        /// In seconds since 1970, or zero if no scrub ever finished.
-        pub finished_at: u64,
-    }
-}
-
-pub(super) fn progress_key() -> Key<Progress> {
-    Key::new(Table::Scrub)
-}
-
-/// What a scrub could not read of one disk.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Unread {
-    pub path: String,
-    /// In shards of which nothing could be read. They are written again like any that are damaged.
-    pub unreadable_bytes: u64,
-    /// In shards that were not checked, because the disk was away.
-    pub skipped_bytes: u64,
-}
-
-impl std::fmt::Display for Unread {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let parts = [
-            (self.unreadable_bytes, "could not be read"),
-            (self.skipped_bytes, "were not checked, as the disk was away"),
-        ];
-        let parts: Vec<_> = parts
-            .iter()
-            .filter(|(bytes, _)| *bytes > 0)
-            .map(|(bytes, what)| format!("{bytes} bytes {what}"))
-            .collect();
-        write!(f, "{}: {}", self.path, parts.join(", and "))
-    }
-}
+use crate::maintenance::chores::Chores;
+use crate::maintenance::layers::Layers;
+use crate::maintenance::ledger::{Ledger, Tally, Unread};
+use crate::maintenance::mender::{Mender, Reads};
+use crate::maintenance::mirrorer::Mirrorer;
+use crate::maintenance::scheduler::{Job, JobKind, Turn};
+use crate::maintenance::scrub_record::{Progress, progress_key};
+use crate::maintenance::status::{Monitor, PoolState};
+use crate::maintenance::walker::Walker;
+use crate::meta::{Meta, Read};
+use crate::pool::{Kind, Pool, Watcher};
+use crate::store::{
+    Committer, Inspection, Memory, Reader, RepairList, Sealed, SealedSegments, Segment, SegmentId,
+    ShardWriter, Traffic, segments,
+};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ScrubReport {
@@ -72,25 +43,48 @@ pub(crate) struct ScrubReport {
     pub problem: Option<String>,
 }
 
-impl Volume {
-    pub(crate) fn scrub(&self) -> Result<ScrubReport> {
-        let turn = self.begin_scrub()?;
-        self.disks.watcher.look_on_request();
-        self.store.committer.check_writable()?;
+pub(in crate::maintenance) struct Scrub {
+    pool: Arc<Pool>,
+    watcher: Arc<Watcher>,
+    meta: Arc<Meta>,
+    memory: Arc<Memory>,
+    repair_list: Arc<RepairList>,
+    sealed: Arc<SealedSegments>,
+    reader: Arc<Reader>,
+    committer: Arc<Committer>,
+    shard_writer: Arc<ShardWriter>,
+    walker: Walker,
+    chores: Arc<Chores>,
+    mender: Arc<Mender>,
+    mirrorer: Arc<Mirrorer>,
+    ledger: Arc<Ledger>,
+    monitor: Arc<Monitor>,
+    rebuild: Arc<Rebuild>,
+}
+
+impl Job for Scrub {
+    const KIND: JobKind = JobKind::Scrub;
+    type Order<'a> = ();
+    type Report = ScrubReport;
+
+    fn run(&self, (): (), turn: &Turn) -> Result<ScrubReport> {
+        self.watcher.look_on_request();
+        self.committer.check_writable()?;
         let mut tally = Tally::default();
-        self.tally.lock().blocks_repaired = 0;
+        self.ledger.with_tally(|rebuilt| rebuilt.blocks_repaired = 0);
         let progress = self.meta.view().get(&progress_key())?.unwrap_or_default();
-        let mut outcome = self.scrub_all(&turn, &progress, &mut tally);
-        let stopped = turn.is_stopping();
+        let mut outcome = self.scrub_all(turn, &progress, &mut tally);
+        let stopped = turn.is_stopped_by_owner();
         if stopped {
             let cause = "the scrub was stopped before the end; `pbfs scrub` goes on from where it was";
-            outcome = self.store.committer.sync().and(Err(Error::Unavailable(cause.into())));
+            outcome = self.committer.sync().and(Err(Error::Unavailable(cause.into())));
         } else {
-            let mut rebuilt = self.tally.lock();
-            tally.blocks_repaired += std::mem::take(&mut rebuilt.blocks_repaired);
-            tally.name_damaged(std::mem::take(&mut rebuilt.damaged_files).into_iter());
+            self.ledger.with_tally(|rebuilt| {
+                tally.blocks_repaired += std::mem::take(&mut rebuilt.blocks_repaired);
+                tally.name_damaged(std::mem::take(&mut rebuilt.damaged_files).into_iter());
+            });
         }
-        let status = self.fresh_status();
+        let status = self.monitor.fresh_status();
         let (repaired, lost) = (tally.blocks_repaired, tally.damaged_files.len());
         let unread: Vec<Unread> = tally.unread.into_values().collect();
         let skipped = unread.iter().find(|disk| disk.skipped_bytes > 0);
@@ -112,57 +106,86 @@ impl Volume {
             problem: outcome.err().map(|error| error.to_string()).or(status.problem).or(skipped),
         })
     }
+}
 
-    fn scrub_all(&self, turn: &ScrubTurn, progress: &Progress, tally: &mut Tally) -> Result<()> {
+impl Scrub {
+    pub fn new(
+        layers: &Layers,
+        chores: &Arc<Chores>,
+        mender: &Arc<Mender>,
+        mirrorer: &Arc<Mirrorer>,
+        ledger: &Arc<Ledger>,
+        monitor: &Arc<Monitor>,
+        rebuild: &Arc<Rebuild>,
+    ) -> Arc<Scrub> {
+        Arc::new(Scrub {
+            pool: layers.disks.pool.clone(),
+            watcher: layers.disks.watcher.clone(),
+            meta: layers.meta.clone(),
+            memory: layers.store.memory.clone(),
+            repair_list: layers.store.repair_list.clone(),
+            sealed: layers.store.sealed.clone(),
+            reader: layers.store.reader.clone(),
+            committer: layers.store.committer.clone(),
+            shard_writer: layers.store.shard_writer.clone(),
+            walker: layers.walker.clone(),
+            chores: chores.clone(),
+            mender: mender.clone(),
+            mirrorer: mirrorer.clone(),
+            ledger: ledger.clone(),
+            monitor: monitor.clone(),
+            rebuild: rebuild.clone(),
+        })
+    }
+
+    fn scrub_all(&self, turn: &Turn, progress: &Progress, tally: &mut Tally) -> Result<()> {
         let size =
             |found: Result<(_, Segment)>| found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64);
-        drop(turn.wait(&self.jobs.start("scrub", 0))?);
+        drop(turn.step(Some(&turn.show(0)))?);
         // Damage to the metadata is reported at the end: most files may still be fine.
-        let mirrored = self.mirror(Meta::mirror, &|| turn.proceed()).map(|mirrored| {
+        let mirrored = self.mirrorer.mirror(Meta::mirror, &|| turn.proceed()).map(|mirrored| {
             tally.metadata_bytes += mirrored.bytes_read;
             tally.blocks_repaired += mirrored.blocks_repaired;
         });
-        self.store.reader.drop_cache();
-        let job =
-            self.jobs.start("scrub", self.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
+        self.reader.drop_cache();
+        let job = turn.show(self.walker.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
         let note = |progress: Progress| {
             let mut txn = self.meta.txn();
             txn.put(progress_key(), &progress);
             txn.apply();
         };
-        for found in self.walk(segments, progress.next) {
+        for found in self.walker.walk(segments, progress.next) {
             let (id, segment) = found?;
-            self.disks.watcher.wait_for_slow_disks(&|| turn.proceed())?;
-            let repairing = turn.wait(&job)?;
+            self.watcher.wait_for_slow_disks(&|| turn.proceed())?;
+            let step = turn.step(Some(&job))?;
             // With the disks gone, the rest would pass as checked without being read.
-            self.store.committer.check_writable()?;
+            self.committer.check_writable()?;
             // Begun after the wait, which is no work to rest from.
-            let pace = self.pace();
+            let mut pace = turn.pace();
             self.scrub_segment(id, tally)?;
             note(Progress { next: SegmentId(id.0 + 1), ..progress.clone() });
-            MutexGuard::unlock_fair(repairing);
+            drop(step);
             job.advance((segment.shard_bytes() * segment.places.len()) as u64);
-            pace.give_way_while(|| turn.proceed())?;
+            pace.give_way()?;
         }
-        drop(turn.wait(&job)?);
+        drop(turn.step(Some(&job))?);
         drop(job);
-        self.disks.watcher.wait_for_slow_disks(&|| turn.proceed())?;
-        turn.begin_repairs()?;
-        self.restore_fully(Reads::Minimal)?;
+        self.watcher.wait_for_slow_disks(&|| turn.proceed())?;
+        turn.see_through()?;
+        self.rebuild.run_thoroughly(turn.scheduler, Reads::Minimal)?;
         note(Progress { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
-        self.tidy().and(self.store.committer.sync()).and(mirrored)
+        self.chores.tidy().and(self.committer.sync()).and(mirrored)
     }
 
     fn scrub_segment(&self, id: SegmentId, tally: &mut Tally) -> Result<()> {
-        let Some(sealed) = self.store.sealed.open(&self.meta.view(), id)? else { return Ok(()) };
-        (0..sealed.segment.places.len())
-            .for_each(|shard| self.store.shard_writer.discard_draft(&sealed, shard));
+        let Some(sealed) = self.sealed.open(&self.meta.view(), id)? else { return Ok(()) };
+        (0..sealed.segment.places.len()).for_each(|shard| self.shard_writer.discard_draft(&sealed, shard));
         let suspects = self.verify(&sealed, tally)?;
         drop(sealed);
         if suspects != 0 {
-            self.store.repair_list.add(id, suspects)?;
+            self.repair_list.add(id, suspects)?;
             let mut mending = Tally::default();
-            match self.mend(id, Reads::Minimal, &mut mending) {
+            match self.mender.mend(id, Reads::Minimal, &mut mending) {
                 // The disk has stopped for now. The damage is recorded, and is mended at the end.
                 Err(Error::Disk { .. } | Error::Unavailable(_)) => {}
                 mended => mended?,
@@ -188,10 +211,10 @@ impl Volume {
     /// match the data was computed wrongly, and is written again here.
     fn verify(&self, sealed: &Sealed, tally: &mut Tally) -> Result<u32> {
         let (segment, data) = (&sealed.segment, sealed.segment.code.data);
-        let mut memory = self.store.memory.lease();
+        let mut memory = self.memory.lease();
         let memory_bytes =
             memory.fit(segment.capacity_bytes(), (segment.code.parity + 1) * segment.shard_bytes());
-        let mut traffic = crate::store::Traffic::default();
+        let mut traffic = Traffic::default();
         let parity = sealed.compute(&sealed.code().encode(), memory_bytes, true, &mut traffic).ok();
         if parity.is_some() {
             tally.traffic.add(&traffic);
@@ -216,9 +239,7 @@ impl Volume {
             let wrong = blocks.filter(|(stored, expected)| stored != expected).count() as u64;
             if let Some(disk) = sealed.holder(shard).filter(|_| wrong > 0) {
                 disk.note_bad_blocks(wrong);
-                self.store
-                    .shard_writer
-                    .put(sealed, vec![(shard, segment.places[shard].slot.into(), expected)])?;
+                self.shard_writer.put(sealed, vec![(shard, segment.places[shard].slot.into(), expected)])?;
                 tally.blocks_repaired += wrong;
             }
         }

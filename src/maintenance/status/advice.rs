@@ -5,7 +5,9 @@
 
 use std::path::PathBuf;
 
-use super::{DiskRole, DiskState, DiskStatus, PoolState, SpareState, Status};
+use super::report::{PoolState, Status};
+use crate::maintenance::scheduler::JobKind;
+use crate::pool::{DiskRole, DiskState, DiskStatus, SpareState};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Advice {
@@ -58,7 +60,7 @@ impl Status {
     pub(crate) fn advice(&self) -> Advice {
         let members = || self.with_role(DiskRole::Member);
         let offline = self.with_role(DiskRole::Offline).next();
-        let is_changing = self.job.as_ref().is_some_and(|job| job.name != "compaction");
+        let is_changing = self.job.as_ref().is_some_and(|job| job.name != JobKind::Compaction.name());
         let is_ailing = matches!(self.state, PoolState::Degraded | PoolState::Rebuilding);
         let unfinished = self.unfinished();
         match self.state {

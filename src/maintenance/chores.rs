@@ -1,12 +1,15 @@
-//! The small chores of an open pool: deleting what is dead, keeping counts, and closing.
+//! The small chores of an open pool: deleting what is dead, keeping counts, and tidying up at the end.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::Volume;
+use super::layers::Layers;
 use crate::error::Result;
-use crate::meta::{Key, Read, Table};
-use crate::pool::{Access, DiskId, DiskStatus};
+use crate::fs::Fs;
+use crate::meta::{Key, Meta, Read, Table};
+use crate::pool::{DiskId, DiskStatus, Epochs, Need, Pool, Reserves};
+use crate::store::{Admission, Checkpointer, Collector, Committer, Geometry, RepairList};
 use crate::wire::stored;
 
 stored! {
@@ -23,28 +26,66 @@ fn error_counts() -> Key<ErrorCounts> {
     Key::new(Table::Errors)
 }
 
-impl Volume {
+pub(super) struct Chores {
+    pool: Arc<Pool>,
+    reserves: Arc<Reserves>,
+    epochs: Arc<Epochs>,
+    meta: Arc<Meta>,
+    geometry: Arc<Geometry>,
+    collector: Arc<Collector>,
+    repair_list: Arc<RepairList>,
+    committer: Arc<Committer>,
+    checkpointer: Arc<Checkpointer>,
+    admission: Arc<Admission>,
+    fs: Arc<Fs>,
+}
+
+impl Chores {
+    pub fn new(layers: &Layers) -> Arc<Chores> {
+        Arc::new(Chores {
+            pool: layers.disks.pool.clone(),
+            reserves: layers.disks.reserves.clone(),
+            epochs: layers.disks.epochs.clone(),
+            meta: layers.meta.clone(),
+            geometry: layers.store.geometry.clone(),
+            collector: layers.store.collector.clone(),
+            repair_list: layers.store.repair_list.clone(),
+            committer: layers.store.committer.clone(),
+            checkpointer: layers.store.checkpointer.clone(),
+            admission: layers.store.admission.clone(),
+            fs: layers.fs.clone(),
+        })
+    }
+
     /// Does whatever is due and needs no commit.
-    pub(crate) fn tidy(&self) -> Result<()> {
-        self.store.committer.check_writable()?;
-        self.store.repair_list.record_suspects()?;
+    pub fn tidy(&self) -> Result<()> {
+        self.committer.check_writable()?;
+        self.repair_list.record_suspects()?;
         self.fs.reap_orphans()?;
-        self.store.collector.retire_empty_segments()?;
-        self.store.collector.delete_garbage()?;
+        self.collector.retire_empty_segments()?;
+        self.collector.delete_garbage()?;
         self.save_error_counts()
     }
 
     /// Gives the space of all that is dead by now back to the disks.
-    pub(crate) fn reclaim(&self) -> Result<()> {
+    pub fn reclaim(&self) -> Result<()> {
         // The first commit seals full segments, which may turn out to be empty.
         for _ in 0..2 {
             self.tidy()?;
-            self.store.committer.sync()?;
+            self.committer.sync()?;
         }
-        self.store.collector.delete_garbage()
+        self.collector.delete_garbage()
     }
 
-    pub(super) fn load_error_counts(&self) -> Result<()> {
+    /// Frees empty segments, the journal, and the room held for a checkpoint.
+    pub fn free_without_rewriting(&self) -> Result<()> {
+        self.reclaim()?;
+        self.committer.sync()?;
+        self.checkpointer.checkpoint()?;
+        self.meta.trim_journal()
+    }
+
+    pub fn load_error_counts(&self) -> Result<()> {
         for (key, counts) in self.meta.view().scan(error_counts().all(), usize::MAX)? {
             let counters = self.pool.counters(DiskId(key.number(0)));
             counters.read_errors.fetch_add(counts.read, SeqCst);
@@ -55,16 +96,16 @@ impl Volume {
     }
 
     /// Resets the error counts of one disk or of all, for good. Returns those disks as they were.
-    pub(crate) fn clear_errors(&self, path: Option<&Path>) -> Result<Vec<DiskStatus>> {
+    pub fn clear_errors(&self, path: Option<&Path>) -> Result<Vec<DiskStatus>> {
         let slot = path.map(|path| self.pool.slot_at(path)).transpose()?;
-        self.store.committer.check_writable()?;
+        self.committer.check_writable()?;
         let only = slot.map(|slot| self.pool.membership().slots[slot].disk);
         let (mut disks, mut before) = (self.pool.disks(), self.pool.disk_statuses());
         disks.retain(|(_, disk)| only.is_none_or(|only| only == *disk));
         before.retain(|status| disks.iter().any(|(path, _)| path.to_string_lossy() == status.path));
         disks.iter().for_each(|(_, disk)| self.pool.counters(*disk).clear());
         self.save_error_counts()?;
-        self.store.committer.sync().map(|()| before)
+        self.committer.sync().map(|()| before)
     }
 
     fn save_error_counts(&self) -> Result<()> {
@@ -89,29 +130,15 @@ impl Volume {
         Ok(())
     }
 
-    /// Makes everything durable and lets go of the disks. Fails only if something accepted is lost.
-    pub(crate) fn close(&self) -> Result<()> {
-        self.stopping.store(true, SeqCst);
-        let mut result = Ok(());
-        if self.pool.access == Access::ReadWrite {
-            self.fs.stop_serving();
-            result = self.store.committer.sync();
-            if let Err(error) = result.clone().and_then(|()| self.leave_tidy()) {
-                log::debug!("the pool is not left tidy: {error}");
-            }
-        }
-        self.pool.close();
-        result
-    }
-
-    fn leave_tidy(&self) -> Result<()> {
-        self.store.committer.check_writable()?;
-        self.store.committer.seal_open(self.store.geometry.least_segment_bytes())?;
+    /// What a clean unmount does after its last commit.
+    pub fn leave_tidy(&self) -> Result<()> {
+        self.committer.check_writable()?;
+        self.committer.seal_open(self.geometry.least_segment_bytes())?;
         self.reclaim()?;
-        self.store.committer.sync()?;
-        self.store.admission.rest()?;
-        self.disks.reserves.release(crate::pool::Need { meta_bytes: 1 << 20, ..Default::default() });
+        self.committer.sync()?;
+        self.admission.rest()?;
+        self.reserves.release(Need { meta_bytes: 1 << 20, ..Default::default() });
         // A copy of a disk that was taken while the pool was in use is then known to be old.
-        self.disks.epochs.change(|_| {})
+        self.epochs.change(|_| {})
     }
 }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use rustix::fs::{AtFlags, CWD, renameat, unlinkat};
 
 use super::folder::Folder;
-use super::{Export, Step};
+use super::{Copying, Step};
 use crate::error::{Result, is_full};
 use crate::fs::Attr;
 
@@ -70,7 +70,7 @@ impl Batch {
     }
 }
 
-impl Export<'_> {
+impl Copying<'_> {
     pub(super) fn place_batch(&mut self) -> Result<()> {
         // Taken first: after a flush that failed, a second one would prove nothing.
         let batch = std::mem::take(&mut self.batch);
@@ -130,7 +130,7 @@ impl Export<'_> {
     }
 
     fn is_in_pool(&self, folder: &Folder, name: &[u8]) -> bool {
-        let fs = &self.volume.fs;
+        let fs = &self.source.fs;
         fs.lookup(folder.attr.inode, name).map(|found| fs.forget(found.inode, 1)).is_ok()
     }
 }

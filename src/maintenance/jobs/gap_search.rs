@@ -7,12 +7,15 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use super::Volume;
 use crate::disk::{Pending, Shelf};
 use crate::error::{Error, Result};
-use crate::meta::Read;
-use crate::pool::{DiskId, Member, Standing};
-use crate::store::{Expected, SEGMENTS_PER_RUN, SHARD_DIRS, Segment, SegmentId, repairs, segments};
+use crate::maintenance::layers::Layers;
+use crate::maintenance::scheduler::{Job, JobKind, Turn};
+use crate::meta::{Meta, Read};
+use crate::pool::{DiskId, Joiner, Member, Pool, Standing};
+use crate::store::{
+    Accounts, Expected, Geometry, Log, SEGMENTS_PER_RUN, SHARD_DIRS, Segment, SegmentId, repairs, segments,
+};
 
 /// Opening a pool looks at a shard on each disk at this many places, and at both ends.
 const SAMPLES: u64 = 16;
@@ -35,12 +38,65 @@ fn lacking_in_directory(shelf: &dyn Shelf, files: &[Expected], stride: usize) ->
     lacking(shelf, files.iter().rev().enumerate().filter(is_in_doubt).map(|(_, file)| file))
 }
 
-impl Volume {
+pub(in crate::maintenance) struct GapSearch {
+    pool: Arc<Pool>,
+    joiner: Arc<Joiner>,
+    meta: Arc<Meta>,
+    geometry: Arc<Geometry>,
+    log: Arc<Log>,
+    accounts: Arc<Accounts>,
+}
+
+impl Job for GapSearch {
+    const KIND: JobKind = JobKind::GapSearch;
+    type Order<'a> = ();
+    type Report = ();
+
+    /// Makes sure that every shard's file exists, by listing the directories one at a time. No shard moves meanwhile,
+    /// and no rebuild that began earlier can take a disk for caught up.
+    fn run(&self, (): (), turn: &Turn) -> Result<()> {
+        self.meta.look_for_gaps()?;
+        let end = self.log.first_unsealed().0;
+        let full_segments = self.accounts.totals()?.stored_bytes / self.geometry.segment_bytes() as u64;
+        let stride = full_segments.div_ceil(MOST_LENGTHS).max(1) as usize;
+        let mut result = Ok(());
+        for first in (0..end.min(ROUND)).step_by(SEGMENTS_PER_RUN as usize) {
+            turn.proceed()?;
+            let mut found = Vec::new();
+            for start in (first..end).step_by(ROUND as usize) {
+                let run = segments().all().starting_at(start).below(start + SEGMENTS_PER_RUN);
+                found.extend(self.meta.view().scan(run, usize::MAX)?);
+            }
+            let files = self.files_of(found.into_iter().map(|(_, segment)| segment));
+            for (disk, pending) in
+                self.ask(files, move |shelf, files| lacking_in_directory(shelf, files, stride))
+            {
+                let answer = pending.wait().inspect_err(|error| disk.note_read_error(error));
+                let answer = answer.map_err(|error| Error::disk(&disk.path, &error));
+                result = result.and(answer.and_then(|files| self.judge(&disk, files)));
+            }
+        }
+        result
+    }
+}
+
+impl GapSearch {
+    pub fn new(layers: &Layers) -> Arc<GapSearch> {
+        Arc::new(GapSearch {
+            pool: layers.disks.pool.clone(),
+            joiner: layers.disks.joiner.clone(),
+            meta: layers.meta.clone(),
+            geometry: layers.store.geometry.clone(),
+            log: layers.store.log.clone(),
+            accounts: layers.store.accounts.clone(),
+        })
+    }
+
     /// Looks at a few shards of each disk, whatever the pool's size: other ones in each epoch, and always those
     /// that a copy would come to last.
-    pub(super) fn sample_for_gaps(&self) -> Result<()> {
+    pub fn sample(&self) -> Result<()> {
         self.meta.look_for_gaps()?;
-        let (end, membership) = (self.store.log.first_unsealed().0, self.pool.membership());
+        let (end, membership) = (self.log.first_unsealed().0, self.pool.membership());
         let (mut random, step) =
             (fastrand::Rng::with_seed(membership.mark().tag), end.div_ceil(SAMPLES).max(1));
         let below = (0..end).step_by(step as usize).map(|start| start + random.u64(1..=step));
@@ -60,35 +116,6 @@ impl Volume {
             self.judge(&disk, pending.wait_if(false).unwrap_or_default())?;
         }
         Ok(())
-    }
-
-    /// Makes sure that every shard's file exists, by listing the directories one at a time.
-    pub(super) fn look_for_gaps(&self) -> Result<()> {
-        self.meta.look_for_gaps()?;
-        // No shard moves meanwhile, and no rebuild that began earlier can take a disk for caught up.
-        let _repairing = self.repairing.lock();
-        let end = self.store.log.first_unsealed().0;
-        let full_segments =
-            self.store.accounts.totals()?.stored_bytes / self.store.geometry.segment_bytes() as u64;
-        let stride = full_segments.div_ceil(MOST_LENGTHS).max(1) as usize;
-        let mut result = Ok(());
-        for first in (0..end.min(ROUND)).step_by(SEGMENTS_PER_RUN as usize) {
-            self.proceed()?;
-            let mut found = Vec::new();
-            for start in (first..end).step_by(ROUND as usize) {
-                let run = segments().all().starting_at(start).below(start + SEGMENTS_PER_RUN);
-                found.extend(self.meta.view().scan(run, usize::MAX)?);
-            }
-            let files = self.files_of(found.into_iter().map(|(_, segment)| segment));
-            for (disk, pending) in
-                self.ask(files, move |shelf, files| lacking_in_directory(shelf, files, stride))
-            {
-                let answer = pending.wait().inspect_err(|error| disk.note_read_error(error));
-                let answer = answer.map_err(|error| Error::disk(&disk.path, &error));
-                result = result.and(answer.and_then(|files| self.judge(&disk, files)));
-            }
-        }
-        result
     }
 
     fn files_of(&self, segments: impl Iterator<Item = Segment>) -> Files {
@@ -127,7 +154,7 @@ impl Volume {
             let is_wanted = view.get(&segments().number(id))?.is_some();
             drop(view);
             if is_wanted && !is_known {
-                self.disks.joiner.note_gaps(disk);
+                self.joiner.note_gaps(disk);
                 break;
             }
         }

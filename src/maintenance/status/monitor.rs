@@ -1,119 +1,86 @@
-//! The pool's state as its owner sees it. Answering does no I/O, so that a hung disk cannot block it.
+//! Keeping the pool's status at hand. Answering does no I/O, so that a hung disk cannot block it.
 
-use std::path::PathBuf;
+use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use parking_lot::Mutex;
 
-use super::census::{Census, Effort};
-use super::job::Job;
-use super::{DiskState, DiskStatus, FIRST_LOOK_AT_SPARES, SpareStatus, Volume, scrub};
+use super::census::{Census, Counter, Effort};
+use super::report::{PoolState, Status};
 use crate::error::{Error, Result};
-use crate::fs::Space;
-use crate::meta::Read;
-use crate::pool::{Access, PoolParts};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum PoolState {
-    Healthy,
-    Degraded,
-    Rebuilding,
-    Failed,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Status {
-    pub state: PoolState,
-    pub data: usize,
-    pub parity: usize,
-    /// How many more disks may fail without loss.
-    pub can_lose: usize,
-    pub code: String,
-    pub writable: bool,
-    /// Whether it was mounted with `-o ro`, under which nothing is repaired.
-    pub mounted_ro: bool,
-    pub disks: Vec<DiskStatus>,
-    #[serde(default)]
-    pub spares: Vec<SpareStatus>,
-    pub total_bytes: u64,
-    pub used_bytes: u64,
-    pub free_bytes: u64,
-    pub job: Option<Job>,
-    /// Whether a change of code is unfinished.
-    pub reshaping: bool,
-    /// Whether shards are still to be moved onto a disk that was added.
-    pub rebalancing: bool,
-    /// In seconds since 1970.
-    pub last_scrub: Option<u64>,
-    /// Segments with a part that is beyond repair.
-    pub damaged_segments: u64,
-    /// The disk on which the last rebuild ran out of room.
-    #[serde(default)]
-    pub full_disk: Option<String>,
-    /// Why the pool is not healthy.
-    pub problem: Option<String>,
-}
+use crate::fs::{Fs, Space};
+use crate::maintenance::layers::Layers;
+use crate::maintenance::ledger::Ledger;
+use crate::maintenance::room::Room;
+use crate::maintenance::scheduler::{JobKind, Scheduler};
+use crate::maintenance::scrub_record::progress_key;
+use crate::maintenance::wants::Assessor;
+use crate::meta::{Meta, Read};
+use crate::pool::{Access, DiskState, Pool, SpareBoard};
+use crate::store::RepairList;
 
 /// What the metadata said when it was last asked.
 #[derive(Clone, Default)]
-pub(super) struct Summary {
+struct Summary {
     space: Space,
     last_scrub: Option<u64>,
     census: Census,
     failure: Option<String>,
 }
 
-impl Status {
-    /// For a pool of which nothing is known but the paths.
-    pub(super) fn unknown(paths: &[PathBuf], cause: &Error) -> Status {
-        Status {
-            state: PoolState::Failed,
-            data: 0,
-            parity: 0,
-            can_lose: 0,
-            code: String::new(),
-            writable: false,
-            disks: paths.iter().map(|path| DiskStatus::unknown(path)).collect(),
-            spares: Vec::new(),
-            total_bytes: 0,
-            used_bytes: 0,
-            free_bytes: 0,
-            job: None,
-            reshaping: false,
-            rebalancing: false,
-            mounted_ro: false,
-            last_scrub: None,
-            damaged_segments: 0,
-            full_disk: None,
-            problem: Some(cause.to_string()),
-        }
-    }
-
-    /// For a pool whose labels can be read, but not its metadata.
-    pub(super) fn failed(PoolParts { pool, watcher, .. }: &PoolParts, cause: &Error) -> Status {
-        let code = pool.membership().code;
-        let (data, parity, disks) = (code.data, code.parity, pool.disk_statuses());
-        watcher.look_at_spares(FIRST_LOOK_AT_SPARES);
-        let spares = watcher.spare_board().statuses();
-        Status { data, parity, code: code.to_string(), disks, spares, ..Status::unknown(&[], cause) }
-    }
+pub(in crate::maintenance) struct Monitor {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    repair_list: Arc<RepairList>,
+    fs: Arc<Fs>,
+    room: Arc<Room>,
+    ledger: Arc<Ledger>,
+    scheduler: Arc<Scheduler>,
+    /// Whether the pool is mounted, and so rebuilds without being asked.
+    is_automatic: bool,
+    spares: SpareBoard,
+    summary: Mutex<Summary>,
+    /// Held while the summary is brought up to date.
+    counter: Mutex<Counter>,
 }
 
-impl Volume {
+impl Monitor {
+    pub fn new(
+        layers: &Layers,
+        assessor: &Arc<Assessor>,
+        room: &Arc<Room>,
+        ledger: &Arc<Ledger>,
+        scheduler: &Arc<Scheduler>,
+        is_automatic: bool,
+    ) -> Arc<Monitor> {
+        Arc::new(Monitor {
+            pool: layers.disks.pool.clone(),
+            meta: layers.meta.clone(),
+            repair_list: layers.store.repair_list.clone(),
+            fs: layers.fs.clone(),
+            room: room.clone(),
+            ledger: ledger.clone(),
+            scheduler: scheduler.clone(),
+            is_automatic,
+            spares: layers.disks.watcher.spare_board(),
+            summary: Mutex::default(),
+            counter: Mutex::new(Counter::new(layers, assessor, ledger)),
+        })
+    }
+
     /// Brings the summary up to date at little cost. A long count of repairs goes on over several calls.
-    pub(super) fn summarise(&self) -> Result<()> {
+    pub fn summarise(&self) -> Result<()> {
         self.summarise_with(Effort::Little)
     }
 
-    pub(super) fn summarise_exactly(&self) -> Result<()> {
+    pub fn summarise_exactly(&self) -> Result<()> {
         self.summarise_with(Effort::Whatever)
     }
 
     fn summarise_with(&self, effort: Effort) -> Result<()> {
-        let mut recount = self.recount.lock();
-        let summary = self.count_repairs(&mut recount, effort).and_then(|census| {
-            self.spares.require(self.least_replacement_bytes()?);
-            let scrub = self.meta.view().get(&scrub::progress_key())?;
+        let mut counter = self.counter.lock();
+        let summary = counter.count(effort).and_then(|census| {
+            self.spares.require(self.room.least_replacement_bytes()?);
+            let scrub = self.meta.view().get(&progress_key())?;
             let last_scrub = scrub.map(|scrub| scrub.finished_at).filter(|at| *at > 0);
             Ok(Summary { space: self.fs.space(), last_scrub, census, failure: None })
         });
@@ -124,21 +91,21 @@ impl Volume {
         summary.map(drop)
     }
 
-    pub(crate) fn fresh_status(&self) -> Status {
+    pub fn fresh_status(&self) -> Status {
         // A failure is part of the summary.
         let _ = self.summarise_exactly();
         self.status()
     }
 
-    pub(crate) fn status(&self) -> Status {
+    pub fn status(&self) -> Status {
         let (summary, membership, job) =
-            (self.summary.lock().clone(), self.pool.membership(), self.jobs.current());
+            (self.summary.lock().clone(), self.pool.membership(), self.scheduler.current());
         let ((absent, behind), disks) = (self.pool.shortfall(), self.pool.disk_statuses());
         let unreadable = self.pool.check_readable().err().map(|error| error.to_string()).or(summary.failure);
         let census = summary.census;
         let has_damage = census.wanting_segments > 0
-            || census.repairs_wanted() != self.store.repair_list.additions()
-            || self.store.repair_list.has_suspects();
+            || census.repairs_wanted() != self.repair_list.additions()
+            || self.repair_list.has_suspects();
         let ailing = disks.iter().filter(|disk| disk.state != DiskState::Online);
         let ailing: Vec<String> =
             ailing.filter_map(|disk| Some(format!("{}: {}", disk.path, disk.note.as_ref()?))).collect();
@@ -154,14 +121,15 @@ impl Volume {
             () if self.meta.needs_mirroring() => Some("a copy of the metadata is missing or damaged".into()),
             () => None,
         };
-        let last_failure = self.last_rebuild_failure.lock().clone();
+        let last_failure = self.ledger.last_failure();
         let repairs_itself =
-            self.automatic && self.pool.access == Access::ReadWrite && last_failure.is_none();
+            self.is_automatic && self.pool.access == Access::ReadWrite && last_failure.is_none();
         let state = match &problem {
             None => PoolState::Healthy,
             Some(_) if unreadable.is_some() => PoolState::Failed,
             Some(_)
-                if behind > 0 && repairs_itself || job.as_ref().is_some_and(|job| job.name == "rebuild") =>
+                if behind > 0 && repairs_itself
+                    || job.as_ref().is_some_and(|job| job.name == JobKind::Rebuild.name()) =>
             {
                 PoolState::Rebuilding
             }
@@ -192,7 +160,7 @@ impl Volume {
             job,
             reshaping: membership.reshaping,
             rebalancing: membership.rebalancing,
-            mounted_ro: self.automatic && self.pool.access == Access::ReadOnly,
+            mounted_ro: self.is_automatic && self.pool.access == Access::ReadOnly,
             last_scrub: summary.last_scrub,
             damaged_segments: census.damaged_segments,
             full_disk,

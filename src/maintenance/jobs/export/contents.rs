@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, symlink};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Stat, linkat, mknodat};
 
 use super::placing::{Name, Staged};
-use super::{Export, Step, Trouble};
+use super::{Copying, Step, Trouble};
 use crate::disk::Buffer;
 use crate::error::is_full;
 use crate::fs::{Attr, Seek, Time};
@@ -19,7 +19,7 @@ const RETRY_BYTES: usize = 16 << 10;
 /// FAT keeps times to this.
 const COARSEST_TIME_SECONDS: u64 = 2;
 
-impl Export<'_> {
+impl Copying<'_> {
     pub(super) fn copy_leaf(&mut self, name: &Name) -> Step {
         let attr = &name.attr;
         let staged = match self.link(name) {
@@ -87,7 +87,7 @@ impl Export<'_> {
                     let _ = fs::remove_file(self.staging.path_of(staged.number));
                 }
             })?,
-            FileType::Symlink => match self.volume.fs.readlink(attr.inode) {
+            FileType::Symlink => match self.source.fs.readlink(attr.inode) {
                 Ok(target) => symlink(OsStr::from_bytes(&target), path)?,
                 Err(_) => staged.is_whole = false,
             },
@@ -120,10 +120,10 @@ impl Export<'_> {
     }
 
     fn copy_file(&mut self, attr: &Attr, staged: &mut Staged) -> Step {
-        let (source, (file, mut at)) = (&self.volume.fs, self.open_staged(attr, staged)?);
+        let (source, (file, mut at)) = (&self.source.fs, self.open_staged(attr, staged)?);
         let (mut buffer, mut careful_until) = (Buffer::new(COPY_BYTES), 0);
         while at < attr.size_bytes {
-            self.volume.proceed()?;
+            self.turn.proceed()?;
             match source.seek(attr.inode, at, Seek::Data) {
                 Ok(data) => at = data,
                 Err(error) => {

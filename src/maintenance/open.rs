@@ -1,0 +1,167 @@
+//! Making a pool, and opening one: putting its parts together, and what comes before it can be used.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::chores::Chores;
+use super::fill::Gauge;
+use super::jobs::compaction::Compaction;
+use super::jobs::export::Export;
+use super::jobs::gap_search::GapSearch;
+use super::jobs::rebalance::Rebalance;
+use super::jobs::rebuild::Rebuild;
+use super::jobs::reshape::Reshape;
+use super::jobs::scrub::Scrub;
+use super::layers::Layers;
+use super::ledger::Ledger;
+use super::mender::Mender;
+use super::mirrorer::Mirrorer;
+use super::mover::Mover;
+use super::options::Options;
+use super::room::Room;
+use super::scheduler::Scheduler;
+use super::status::Monitor;
+use super::volume::{Jobs, Volume};
+use super::wants::Assessor;
+use crate::code::CodeSpec;
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::meta::{Layer, Meta};
+use crate::pool::{self, Access, Kind, PoolParts};
+use crate::store::{LEAST_MEMORY_BYTES, Memory};
+
+/// Checks that a pool could be made, changing nothing, and returns what to warn of.
+pub(crate) fn check_create(
+    dirs: &[PathBuf],
+    code: CodeSpec,
+    segment_bytes: Option<u64>,
+) -> Result<Vec<String>> {
+    pool::check_new_disks(&Options::new(dirs.to_vec()).settings(), code, segment_bytes)
+}
+
+pub(crate) fn create(dirs: &[PathBuf], code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
+    Volume::create(&Options::new(dirs.to_vec()), code, segment_bytes)
+}
+
+/// The segment size that a code gets by default on large disks.
+pub(crate) fn largest_segment_bytes(code: CodeSpec) -> Result<u64> {
+    pool::check_geometry(code, code.shards(), u64::MAX, None)
+}
+
+/// The paths for a pool file, from the labels in some of the pool's directories.
+pub(crate) fn identify(dirs: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    pool::identify(&Options::new(dirs.to_vec()).settings())
+}
+
+impl Volume {
+    /// Makes a pool, or leaves the directories empty.
+    pub(crate) fn create(options: &Options, code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
+        let PoolParts { pool, epochs, .. } = pool::create(options.settings(), code, segment_bytes)?;
+        let mut first = Layer::default();
+        crate::store::format(&pool, &mut first);
+        Fs::format(&mut first);
+        let written = Meta::create(&pool, epochs, &first);
+        pool::check_whole(&pool).and(written).inspect_err(|_| pool::abandon(&pool))
+    }
+
+    pub(crate) fn open(options: &Options) -> Result<Arc<Volume>> {
+        Volume::open_pool(pool::assemble(options.settings())?, options)
+    }
+
+    pub(super) fn open_pool(disks: PoolParts, options: &Options) -> Result<Arc<Volume>> {
+        let pool = disks.pool.clone();
+        if options.memory_bytes.is_some_and(|bytes| bytes < LEAST_MEMORY_BYTES) {
+            return Err(Error::Usage(format!(
+                "the memory option must be at least {}M",
+                LEAST_MEMORY_BYTES >> 20
+            )));
+        }
+        if pool.check_readable().is_err() {
+            disks.joiner.recall_offline_disks();
+        }
+        if options.access != Access::Salvage {
+            pool.check_readable()?;
+        }
+        let memory = Memory::new(options.memory_bytes, options.automatic);
+        let layers = Layers::open(disks, memory)?;
+        let volume = Volume::new(layers, options.automatic);
+        let Volume { disks, store, chores, monitor, jobs, .. } = &volume;
+        chores.load_error_counts()?;
+        if options.access != Access::Salvage {
+            let _ = jobs.gap_search.sample().inspect_err(|error| log::debug!("{error}"));
+        }
+        match pool.check_writable() {
+            Ok(()) => store.committer.start_writing()?,
+            Err(error) if options.access == Access::ReadWrite => {
+                pool.events.of_pool(Kind::POOL_READ_ONLY, error.to_string());
+            }
+            Err(_) => {}
+        }
+        volume.answer_the_layers_below();
+        if options.automatic {
+            pool.expect_writers();
+            pool.report_absences();
+            disks.reserves.shortage().inspect(|shortage| log::warn!("{shortage}"));
+        }
+        // A failure is part of the summary, and need not keep other files from being read.
+        let _ = monitor.summarise_exactly();
+        if options.access != Access::Salvage {
+            disks.watcher.look_at_spares();
+        }
+        Ok(Arc::new(volume))
+    }
+
+    fn new(layers: Layers, is_automatic: bool) -> Volume {
+        let (scheduler, ledger) = (Scheduler::new(&layers), Arc::<Ledger>::default());
+        let (chores, assessor, gauge) = (Chores::new(&layers), Assessor::new(&layers), Gauge::new(&layers));
+        let (room, mover) = (Room::new(&layers, &assessor), Mover::new(&layers, &chores));
+        let mender = Mender::new(&layers, &assessor, &room, &mover, &ledger);
+        let mirrorer = Mirrorer::new(&layers, &ledger);
+        let monitor = Monitor::new(&layers, &assessor, &room, &ledger, &scheduler, is_automatic);
+
+        let rebuild = Rebuild::new(&layers, &assessor, &mender, &mirrorer, &ledger, &monitor);
+        let rebalance = Rebalance::new(&layers, &gauge, &chores);
+        let jobs = Jobs {
+            scrub: Scrub::new(&layers, &chores, &mender, &mirrorer, &ledger, &monitor, &rebuild),
+            reshape: Reshape::new(
+                &layers, &gauge, &chores, &mover, &mirrorer, &monitor, &rebuild, &rebalance,
+            ),
+            compaction: Compaction::new(&layers, &chores, &mover),
+            gap_search: GapSearch::new(&layers),
+            export: Export::new(&layers),
+            rebuild,
+        };
+        let Layers { disks, meta, store, fs, shutdown, .. } = layers;
+        let pool = disks.pool.clone();
+        Volume {
+            pool,
+            disks,
+            meta,
+            store,
+            fs,
+            shutdown,
+            scheduler,
+            jobs,
+            chores,
+            room,
+            #[cfg(test)]
+            mover,
+            mirrorer,
+            ledger,
+            monitor,
+        }
+    }
+
+    /// The only two calls that go up: a change that finds no room asks for some, and the watcher asks whether a
+    /// replacement is large enough.
+    fn answer_the_layers_below(&self) {
+        let compaction = Arc::downgrade(&self.jobs.compaction);
+        self.fs.when_full(Box::new(move |attempt| {
+            compaction.upgrade().is_some_and(|compaction| compaction.make_room(attempt))
+        }));
+        let room = Arc::downgrade(&self.room);
+        self.disks.watcher.judge_replacements_with(Box::new(move |slot, free_bytes| {
+            room.upgrade().ok_or(Error::Stopped)?.check_replacement(slot, free_bytes)
+        }));
+    }
+}
