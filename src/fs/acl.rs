@@ -1,10 +1,11 @@
 //! POSIX ACLs, stored as the kernel passes them: keeping one in step with the mode, and inheriting.
 
+use super::keys::Edit;
 use super::node::{Inode, Node, xattrs};
 use super::refuse;
 use super::xattr_values::set_value;
 use crate::error::Result;
-use crate::meta::{Read, Txn};
+use crate::meta::Read;
 use crate::wire::{Wire, stored};
 
 pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
@@ -45,7 +46,7 @@ impl Acl {
         parse().map_or_else(|| refuse(libc::EINVAL), |acl| Ok(Some(acl)))
     }
 
-    fn load(txn: &Txn, inode: Inode, node: &Node, name: &[u8]) -> Result<Option<Acl>> {
+    fn load(txn: &Edit, inode: Inode, node: &Node, name: &[u8]) -> Result<Option<Acl>> {
         let stored = if node.xattr_bytes > 0 { txn.get(&xattrs(inode).bytes(name))? } else { None };
         Acl::parse(&stored.unwrap_or_default())
     }
@@ -73,7 +74,7 @@ impl Acl {
 }
 
 /// Brings the access ACL in line with a mode that has changed.
-pub(super) fn follow_mode(txn: &mut Txn, inode: Inode, node: &Node) -> Result<()> {
+pub(super) fn follow_mode(txn: &mut Edit, inode: Inode, node: &Node) -> Result<()> {
     if let Some(mut acl) = Acl::load(txn, inode, node, ACCESS)? {
         acl.set_permission_bits(node.mode);
         txn.put(xattrs(inode).bytes(ACCESS), &acl.to_bytes());
@@ -83,7 +84,7 @@ pub(super) fn follow_mode(txn: &mut Txn, inode: Inode, node: &Node) -> Result<()
 
 /// Narrows a new inode's mode by its directory's default ACL, or by the umask if there is none.
 pub(super) fn inherit(
-    txn: &mut Txn,
+    txn: &mut Edit,
     dir: (Inode, &Node),
     inode: Inode,
     node: &mut Node,

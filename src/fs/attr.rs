@@ -20,7 +20,7 @@ pub(crate) struct SetAttr {
 
 impl Fs {
     pub(crate) fn getattr(&self, inode: Inode) -> Result<Attr> {
-        Ok(Node::load(&self.meta.view(), inode)?.attr(inode))
+        Ok(Node::load(&self.keys.view(), inode)?.attr(inode))
     }
 
     pub(crate) fn setattr(&self, inode: Inode, set: &SetAttr) -> Result<Attr> {
@@ -59,6 +59,6 @@ impl Fs {
     }
 
     pub(crate) fn readlink(&self, inode: Inode) -> Result<Vec<u8>> {
-        self.meta.view().get(&node::symlink_target(inode))?.map_or_else(|| refuse(libc::EINVAL), Ok)
+        self.keys.view().get(&node::symlink_target(inode))?.map_or_else(|| refuse(libc::EINVAL), Ok)
     }
 }

@@ -4,10 +4,11 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use super::keys::Edit;
 use super::node::{self, Attr, Counts, Entry, Inode, Listed, Node, Time, entries, listing, names, orphans};
 use super::{Fs, acl, refuse};
 use crate::error::{Error, Result};
-use crate::meta::{Read, Txn};
+use crate::meta::Read;
 use crate::store::Purpose;
 
 const MAX_NAME_BYTES: usize = 255;
@@ -108,7 +109,7 @@ fn check_not_inside(view: &impl Read, mut dir: Inode, moved: Inode) -> Result<()
 
 /// Adds a name. It gets a new position, unless it takes over that of the name it replaces.
 fn attach(
-    txn: &mut Txn,
+    txn: &mut Edit,
     dir: Inode,
     name: &[u8],
     inode: Inode,
@@ -132,7 +133,7 @@ fn attach(
     Ok(node)
 }
 
-fn detach(txn: &mut Txn, dir: Inode, name: &[u8], entry: Entry, now: Time) -> Result<Node> {
+fn detach(txn: &mut Edit, dir: Inode, name: &[u8], entry: Entry, now: Time) -> Result<Node> {
     let (mut holder, mut node) = (load_dir(txn, dir)?, Node::load(txn, entry.inode)?);
     holder.links -= u32::from(node.is_dir());
     holder.touch(now);
@@ -148,7 +149,7 @@ fn detach(txn: &mut Txn, dir: Inode, name: &[u8], entry: Entry, now: Time) -> Re
 impl Fs {
     /// Takes a reference on the inode that it finds.
     pub(crate) fn lookup(&self, dir: Inode, name: &[u8]) -> Result<Attr> {
-        let view = self.meta.view();
+        let view = self.keys.view();
         let inode = match name {
             b"." => dir,
             b".." => parent(&view, dir)?,
@@ -163,7 +164,7 @@ impl Fs {
     }
 
     pub(crate) fn readdir(&self, dir: Inode, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let view = self.meta.view();
+        let view = self.keys.view();
         let mut found = Vec::new();
         for (offset, name) in
             [(1, "."), (2, "..")].into_iter().filter(|(offset, _)| after < *offset).take(limit)
@@ -183,7 +184,7 @@ impl Fs {
 
     /// Begins a batch that makes an inode. A crash may have lost files whose numbers are still
     /// known outside, as in NFS handles, so each mount first moves on past all that there can be.
-    fn begin_creating(&self) -> Result<Txn<'_>> {
+    fn begin_creating(&self) -> Result<Edit<'_>> {
         let mut has_skipped = self.has_skipped_inodes.lock();
         if !*has_skipped {
             let mut txn = self.begin(Purpose::Grow, 0)?;
@@ -201,7 +202,7 @@ impl Fs {
     }
 
     /// Stores an inode that has no name yet.
-    fn allocate(&self, txn: &mut Txn, dir: Inode, new: &NewNode) -> Result<(Inode, Node)> {
+    fn allocate(&self, txn: &mut Edit, dir: Inode, new: &NewNode) -> Result<(Inode, Node)> {
         let holder = load_dir(txn, dir)?;
         let counts = load_counts(txn)?;
         let inode = counts.next_inode;
@@ -232,7 +233,7 @@ impl Fs {
         Ok((inode, node))
     }
 
-    fn finish_new(&self, txn: Txn, inode: Inode, node: &Node) -> Attr {
+    fn finish_new(&self, txn: Edit, inode: Inode, node: &Node) -> Attr {
         self.retain(inode);
         txn.apply();
         node.attr(inode)
@@ -295,7 +296,7 @@ impl Fs {
     /// Removes a name for good. An inode that has no other becomes an orphan.
     fn drop_name(
         &self,
-        txn: &mut Txn,
+        txn: &mut Edit,
         dir: Inode,
         name: &[u8],
         entry: Entry,

@@ -5,33 +5,35 @@
 use std::ops::Range;
 
 use super::Fs;
-use super::node::{Encoding, Extent, Inode, extents, references};
+use super::encoding::Extent;
+use super::keys::Edit;
+use super::node::{Inode, extents, references};
 use crate::error::Result;
-use crate::meta::{Key, Read, Txn};
-use crate::store::{Piece, usage};
+use crate::meta::{Key, Read};
+use crate::store::usage;
 
-/// A piece of a segment at an offset of a file.
+/// An extent at its offset in a file.
 #[derive(Clone, Copy)]
 pub(super) struct Mapped {
     pub offset_bytes: u64,
-    pub piece: Piece,
+    pub extent: Extent,
 }
 
 impl Mapped {
     pub(super) fn end_bytes(&self) -> u64 {
-        self.offset_bytes + u64::from(self.piece.len_bytes)
+        self.offset_bytes + self.extent.len_bytes()
     }
 
     /// The part within a range of the file, if there is any.
     pub(super) fn clip(&self, range: &Range<u64>) -> Option<Mapped> {
         let (start, end) = (self.offset_bytes.max(range.start), self.end_bytes().min(range.end));
-        let piece = || self.piece.slice((start - self.offset_bytes) as u32, (end - start) as u32);
-        (start < end).then(|| Mapped { offset_bytes: start, piece: piece() })
+        let extent = || self.extent.slice(start - self.offset_bytes, end - start);
+        (start < end).then(|| Mapped { offset_bytes: start, extent: extent() })
     }
 
     fn reference(&self, inode: Inode) -> Key<u32> {
-        references(self.piece.segment)
-            .number(self.piece.offset_bytes.into())
+        references(self.extent.piece.segment)
+            .number(self.extent.piece.offset_bytes.into())
             .number(inode.0)
             .number(self.offset_bytes)
     }
@@ -42,7 +44,7 @@ fn last_before(view: &impl Read, inode: Inode, offset_bytes: u64) -> Result<Opti
         return Ok(None);
     }
     let found = view.first(extents(inode).all().below(offset_bytes).reversed())?;
-    Ok(found.map(|(key, extent)| Mapped { offset_bytes: key.number(0), piece: extent.piece }))
+    Ok(found.map(|(key, extent)| Mapped { offset_bytes: key.number(0), extent }))
 }
 
 /// The first `limit` extents that overlap a range, whole.
@@ -57,28 +59,23 @@ pub(super) fn overlapping(
     if first.is_none_or(|first| first.end_bytes() < range.end) {
         let rest =
             view.scan(extents(inode).all().starting_at(range.start).below(range.end), limit - found.len())?;
-        found.extend(
-            rest.into_iter().map(|(key, extent)| Mapped { offset_bytes: key.number(0), piece: extent.piece }),
-        );
+        found.extend(rest.into_iter().map(|(key, extent)| Mapped { offset_bytes: key.number(0), extent }));
     }
     Ok(found)
 }
 
-fn store(txn: &mut Txn, inode: Inode, mapped: Mapped) {
-    txn.put(
-        extents(inode).number(mapped.offset_bytes),
-        &Extent { encoding: Encoding::Plain, piece: mapped.piece },
-    );
-    txn.put(mapped.reference(inode), &mapped.piece.len_bytes);
+fn store(txn: &mut Edit, inode: Inode, mapped: Mapped) {
+    txn.put(extents(inode).number(mapped.offset_bytes), &mapped.extent);
+    txn.put(mapped.reference(inode), &mapped.extent.piece.len_bytes);
 }
 
-/// Maps a piece, already counted as live, into a hole. It joins the extent before it if it can.
-pub(super) fn insert(txn: &mut Txn, inode: Inode, mut new: Mapped) -> Result<()> {
+/// Maps an extent, already counted as live, into a hole. It joins the extent before it if it can.
+pub(super) fn insert(txn: &mut Edit, inode: Inode, mut new: Mapped) -> Result<()> {
     if let Some(before) = last_before(txn, inode, new.offset_bytes)?
         && before.end_bytes() == new.offset_bytes
-        && before.piece.adjoins(new.piece)
+        && let Some(extent) = before.extent.join(new.extent)
     {
-        new = Mapped { piece: before.piece.slice(0, before.piece.len_bytes + new.piece.len_bytes), ..before };
+        new = Mapped { extent, ..before };
     }
     store(txn, inode, new);
     Ok(())
@@ -94,7 +91,7 @@ impl Fs {
     /// Turns a range into a hole, as far as the first `limit` extents in it reach.
     pub(super) fn punch(
         &self,
-        txn: &mut Txn,
+        txn: &mut Edit,
         inode: Inode,
         range: Range<u64>,
         limit: usize,
@@ -108,8 +105,8 @@ impl Fs {
                 store(txn, inode, kept);
             }
             if let Some(gone) = old.clip(&range) {
-                usage::release(txn, gone.piece)?;
-                punched.bytes += u64::from(gone.piece.len_bytes);
+                usage::release(txn.for_store(), gone.extent.piece)?;
+                punched.bytes += u64::from(gone.extent.piece.len_bytes);
             }
         }
         Ok(punched)

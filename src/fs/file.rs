@@ -2,11 +2,13 @@
 
 use std::ops::Range;
 
+use super::encoding::encode;
 use super::extent::{self, Mapped, overlapping};
+use super::keys::Edit;
 use super::node::{self, Inode, Node, Time, orphans};
 use super::{Fs, refuse};
 use crate::error::Result;
-use crate::meta::{Read, Txn};
+use crate::meta::Read;
 use crate::store::{Filling, Purpose, usage};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
@@ -51,7 +53,7 @@ fn batch_end(view: &impl Read, inode: Inode, range: &Range<u64>) -> Result<u64> 
     Ok(found.get(EXTENTS_PER_BATCH - 1).map_or(range.end, |last| last.end_bytes().min(range.end)))
 }
 
-fn finish(mut txn: Txn, inode: Inode, mut node: Node, at_least_bytes: u64) {
+fn finish(mut txn: Edit, inode: Inode, mut node: Node, at_least_bytes: u64) {
     node.size_bytes = node.size_bytes.max(at_least_bytes);
     node.touch(Time::now());
     txn.put(node::node(inode), &node);
@@ -65,7 +67,7 @@ impl Fs {
         inode: Inode,
         purpose: Purpose,
         data_bytes: usize,
-    ) -> Result<(Txn<'_>, Node)> {
+    ) -> Result<(Edit<'_>, Node)> {
         loop {
             let txn = self.begin(purpose, data_bytes)?;
             let node = load_file(&txn, inode)?;
@@ -79,26 +81,24 @@ impl Fs {
 
     pub(crate) fn read(&self, inode: Inode, offset_bytes: u64, into: &mut [u8]) -> Result<usize> {
         self.activity.note();
-        let view = self.meta.view();
+        let view = self.keys.view();
         let len = load_file(&view, inode)?.size_bytes.saturating_sub(offset_bytes).min(into.len() as u64);
         let range = offset_bytes..offset_bytes + len;
         let mut parts = Vec::new();
         for mapped in
             overlapping(&view, inode, &range, usize::MAX)?.iter().filter_map(|mapped| mapped.clip(&range))
         {
-            parts.push((mapped, self.reader.source(&view, mapped.piece.segment)?));
+            parts.push((mapped, self.reader.source(&view, mapped.extent.piece.segment)?));
         }
         drop(view);
         let is_alone = parts.len() == 1;
-        parts.iter().filter(|_| !is_alone).for_each(|(mapped, source)| source.prefetch(mapped.piece));
+        parts.iter().filter(|_| !is_alone).for_each(|(mapped, source)| source.prefetch(mapped.extent.piece));
         let mut filled = 0;
         for (mapped, source) in &parts {
             let start = (mapped.offset_bytes - offset_bytes) as usize;
             into[filled..start].fill(0);
-            filled = start + mapped.piece.len_bytes as usize;
-            let (piece, into) = (mapped.piece, &mut into[start..filled]);
-            let read =
-                if is_alone { source.read_alone(piece, into) } else { source.read(piece.offset_bytes, into) };
+            filled = start + mapped.extent.len_bytes() as usize;
+            let read = mapped.extent.decode(source, &mut into[start..filled], is_alone);
             read.inspect_err(|error| log::error!("{error}"))?;
         }
         into[filled..len as usize].fill(0);
@@ -119,12 +119,12 @@ impl Fs {
             let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, rest.len())?;
             let end = if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
             self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
-            let (pieces, filling) = self.log.append(&txn, &rest[..(end - range.start) as usize])?;
-            for piece in pieces {
-                usage::count_new(&mut txn, piece)?;
-                extent::insert(&mut txn, inode, Mapped { offset_bytes: range.start, piece })?;
-                range.start += u64::from(piece.len_bytes);
-                node.stored_bytes += u64::from(piece.len_bytes);
+            let (extents, filling) = encode(&self.log, &mut txn, &rest[..(end - range.start) as usize])?;
+            for extent in extents {
+                usage::count_new(txn.for_store(), extent.piece)?;
+                extent::insert(&mut txn, inode, Mapped { offset_bytes: range.start, extent })?;
+                range.start += extent.len_bytes();
+                node.stored_bytes += u64::from(extent.piece.len_bytes);
             }
             if drop_privileges {
                 node.drop_privileges();
@@ -137,7 +137,7 @@ impl Fs {
         Ok(Filling::default())
     }
 
-    fn make_hole(&self, txn: &mut Txn, inode: Inode, node: &mut Node, range: Range<u64>) -> Result<()> {
+    fn make_hole(&self, txn: &mut Edit, inode: Inode, node: &mut Node, range: Range<u64>) -> Result<()> {
         if range.start < node.size_bytes && !range.is_empty() {
             node.stored_bytes -= self.punch(txn, inode, range, usize::MAX)?.bytes;
         }
@@ -145,7 +145,13 @@ impl Fs {
     }
 
     /// Sets the size, and removes one batch of the extents beyond it. The caller stores the inode.
-    pub(super) fn resize(&self, txn: &mut Txn, inode: Inode, node: &mut Node, size_bytes: u64) -> Result<()> {
+    pub(super) fn resize(
+        &self,
+        txn: &mut Edit,
+        inode: Inode,
+        node: &mut Node,
+        size_bytes: u64,
+    ) -> Result<()> {
         span(size_bytes, 0)?;
         if size_bytes < node.size_bytes || node.trimming {
             let punched = self.punch(txn, inode, size_bytes..u64::MAX, EXTENTS_PER_BATCH)?;
@@ -196,9 +202,9 @@ impl Fs {
         self.committer.check_writable()?;
         self.reap_orphans()?;
         while !range.is_empty() {
-            let found = overlapping(&self.meta.view(), inode, &range, EXTENTS_PER_BATCH)?;
+            let found = overlapping(&self.keys.view(), inode, &range, EXTENTS_PER_BATCH)?;
             let stored = found.iter().filter_map(|mapped| mapped.clip(&range));
-            wanted_bytes -= stored.map(|mapped| u64::from(mapped.piece.len_bytes)).sum::<u64>();
+            wanted_bytes -= stored.map(|mapped| mapped.extent.len_bytes()).sum::<u64>();
             range.start = found.last().map_or(range.end, Mapped::end_bytes);
         }
         if wanted_bytes <= self.space().free_bytes { Ok(()) } else { refuse(libc::ENOSPC) }
@@ -207,7 +213,7 @@ impl Fs {
     pub(crate) fn seek(&self, inode: Inode, offset_bytes: u64, what: Seek) -> Result<u64> {
         let mut at = offset_bytes;
         loop {
-            let view = self.meta.view();
+            let view = self.keys.view();
             let size_bytes = load_file(&view, inode)?.size_bytes;
             if offset_bytes >= size_bytes {
                 return refuse(libc::ENXIO);
@@ -252,15 +258,15 @@ impl Fs {
         let target = to_bytes..to_bytes + (source.end - source.start);
         let found = overlapping(&txn, from, &source, usize::MAX)?;
         let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
-        found.iter().try_for_each(|mapped| usage::share(&mut txn, mapped.piece))?;
+        found.iter().try_for_each(|mapped| usage::share(txn.for_store(), mapped.extent.piece))?;
         self.make_hole(&mut txn, to, &mut node, target.clone())?;
-        for Mapped { offset_bytes, piece } in found {
+        for Mapped { offset_bytes, extent } in found {
             extent::insert(
                 &mut txn,
                 to,
-                Mapped { offset_bytes: offset_bytes - from_bytes + to_bytes, piece },
+                Mapped { offset_bytes: offset_bytes - from_bytes + to_bytes, extent },
             )?;
-            node.stored_bytes += u64::from(piece.len_bytes);
+            node.stored_bytes += u64::from(extent.piece.len_bytes);
         }
         finish(txn, to, node, target.end);
         Ok(target.end - target.start)

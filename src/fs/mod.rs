@@ -7,8 +7,10 @@ mod acl;
 mod activity;
 mod attr;
 mod dir;
+mod encoding;
 mod extent;
 mod file;
+mod keys;
 mod node;
 mod reap;
 mod reference;
@@ -31,17 +33,17 @@ pub(crate) use file::{Allocate, Seek};
 pub(crate) use node::{Attr, Inode, Time};
 pub(crate) use relocate::Copies;
 
+use self::keys::{Edit, Keys};
 use self::node::{Counts, Node};
 use crate::error::{Error, Result};
-use crate::meta::{Layer, Meta, Read, Txn};
-use crate::store::{Accounts, Admission, Collector, Committer, Log, Purpose, Reader, StoreParts};
+use crate::meta::{Layer, Meta, Read};
+use crate::store::{Accounts, Collector, Committer, Log, Purpose, Reader, StoreParts};
 
 /// Tries to free space, harder with each attempt from 0 on. Says whether the change may now fit.
 type MakeRoom = Box<dyn Fn(u32) -> bool + Send + Sync>;
 
 pub(crate) struct Fs {
-    meta: Arc<Meta>,
-    admission: Arc<Admission>,
+    keys: Keys,
     log: Arc<Log>,
     reader: Arc<Reader>,
     committer: Arc<Committer>,
@@ -82,8 +84,7 @@ impl Fs {
 
     pub(crate) fn new(meta: &Arc<Meta>, store: &StoreParts) -> Fs {
         Fs {
-            meta: meta.clone(),
-            admission: store.admission.clone(),
+            keys: Keys::new(meta, &store.admission),
             log: store.log.clone(),
             reader: store.reader.clone(),
             committer: store.committer.clone(),
@@ -108,11 +109,11 @@ impl Fs {
         let _ = self.make_room.set(make_room);
     }
 
-    fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Txn<'_>> {
+    fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Edit<'_>> {
         self.activity.note();
         let mut attempt = 0;
         loop {
-            match self.admission.begin(purpose, data_bytes) {
+            match self.keys.edit(purpose, data_bytes) {
                 Err(Error::Full(_)) if self.make_room.get().is_some_and(|make_room| make_room(attempt)) => {
                     attempt += 1
                 }
@@ -128,7 +129,7 @@ impl Fs {
 
     pub(crate) fn space(&self) -> Space {
         let totals = self.accounts.totals().unwrap_or_default();
-        let files = self.meta.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
+        let files = self.keys.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
         let free_bytes = self.accounts.unused_bytes() + totals.dead_bytes();
         Space { total_bytes: totals.live_bytes + free_bytes, free_bytes, files }
     }

@@ -2,9 +2,10 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use super::encoding::Extent;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Read, Table};
-use crate::store::{Piece, SegmentId};
+use crate::store::SegmentId;
 use crate::wire::stored;
 
 stored! {
@@ -139,20 +140,6 @@ stored! {
         /// The file type bits of the mode, shifted down by 12.
         pub kind: u8,
         pub name: Vec<u8>,
-    }
-}
-
-stored! {
-    pub(super) enum Encoding {
-        Plain = 0,
-    }
-}
-
-stored! {
-    #[derive(Copy)]
-    pub(super) struct Extent {
-        pub encoding: Encoding,
-        pub piece: Piece,
     }
 }
 

@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Fs;
+use super::keys::Edit;
 use super::node::{self, Counts, Inode, Node, orphans, xattrs};
 use crate::error::Result;
 use crate::meta::Read;
@@ -22,7 +23,7 @@ impl Fs {
         }
         let mut from = 0;
         let mut reap_all = || loop {
-            let found = self.meta.view().scan(orphans().all().starting_at(from), ORPHANS_PER_SCAN)?;
+            let found = self.keys.view().scan(orphans().all().starting_at(from), ORPHANS_PER_SCAN)?;
             let Some((last, ())) = found.last() else { return Ok(()) };
             from = last.number(0) + 1;
             let inodes = found.iter().map(|(key, ())| Inode(key.number(0)));
@@ -33,7 +34,7 @@ impl Fs {
 
     pub(super) fn reap(&self, inode: Inode) -> Result<()> {
         loop {
-            let mut txn = self.admission.begin(Purpose::Shrink, 0)?;
+            let mut txn = self.keys.edit(Purpose::Shrink, 0)?;
             let Some(mut node) = txn.get(&node::node(inode))? else { return Ok(()) };
             let is_dead = node.links == 0 && !self.is_held(inode);
             if node.kind() == libc::S_IFREG {
@@ -56,7 +57,7 @@ impl Fs {
     }
 }
 
-fn erase(txn: &mut crate::meta::Txn, inode: Inode, node: &Node) -> Result<()> {
+fn erase(txn: &mut Edit, inode: Inode, node: &Node) -> Result<()> {
     if node.xattr_bytes > 0 {
         for (name, _) in txn.scan(xattrs(inode).all(), usize::MAX)? {
             txn.delete(xattrs(inode).bytes(&name.0));

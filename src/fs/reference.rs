@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::Fs;
 use super::dir::first_name;
+use super::encoding::Extent;
 use super::extent::Mapped;
 use super::node::{Inode, listing, names, references};
 use crate::error::Result;
@@ -24,11 +25,14 @@ pub(super) struct Reference {
 impl Reference {
     pub(super) fn new(segment: SegmentId, (key, len_bytes): (Suffix, u32)) -> Reference {
         let piece = Piece { segment, offset_bytes: key.number(0) as u32, len_bytes };
-        Reference { inode: Inode(key.number(1)), mapped: Mapped { offset_bytes: key.number(2), piece } }
+        Reference {
+            inode: Inode(key.number(1)),
+            mapped: Mapped { offset_bytes: key.number(2), extent: Extent::plain(piece) },
+        }
     }
 
     pub(super) fn range(&self) -> Range<u32> {
-        self.mapped.piece.offset_bytes..self.mapped.piece.end_bytes()
+        self.mapped.extent.piece.offset_bytes..self.mapped.extent.piece.end_bytes()
     }
 
     /// The part within a piece of the segment, if there is any.
@@ -70,7 +74,7 @@ impl Fs {
             pieces.iter().any(|piece| piece.offset_bytes < range.end && range.start < piece.end_bytes())
         };
         loop {
-            let view = self.meta.view();
+            let view = self.keys.view();
             let found = walk.step(&view)?;
             if found.is_empty() {
                 return Ok(paths);

@@ -9,12 +9,14 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::Fs;
+use super::encoding::Extent;
 use super::extent::{self, Mapped};
+use super::keys::Edit;
 use super::node::references;
 use super::reference::{Reference, STEP_REFERENCES, Walk};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
-use crate::meta::{Read, Txn};
+use crate::meta::Read;
 use crate::store::{Piece, Purpose, SegmentId, Source, segments, usage};
 
 const STEP_BYTES: u32 = 1 << 20;
@@ -89,14 +91,14 @@ impl Fs {
         self.move_to_sealed(copies)?;
         let (mut walk, mut copied_to) = (Walk::new(id), 0);
         loop {
-            let view = self.meta.view();
+            let view = self.keys.view();
             let found = walk.step(&view)?;
             if found.is_empty() {
                 return Ok(());
             }
             let source = self.reader.source(&view, id)?;
             drop(view);
-            let pieces = found.iter().map(|reference| reference.mapped.piece);
+            let pieces = found.iter().map(|reference| reference.mapped.extent.piece);
             pieces.filter(|piece| piece.len_bytes <= SMALL_BYTES).for_each(|piece| source.prefetch(piece));
             for range in found.iter().map(Reference::range) {
                 copied_to = range.start.max(copied_to);
@@ -132,8 +134,8 @@ impl Fs {
             Err(Error::Damaged(_)) => return Ok(()),
             result => result?,
         }
-        let (txn, mut done_bytes) = (self.admission.begin(Purpose::Move, bytes.len())?, 0);
-        let (pieces, _) = self.log.append(&txn, &bytes)?;
+        let (mut txn, mut done_bytes) = (self.keys.edit(Purpose::Move, bytes.len())?, 0);
+        let (pieces, _) = self.log.append(txn.for_store(), &bytes)?;
         for to in pieces {
             copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
             done_bytes += to.len_bytes;
@@ -151,7 +153,7 @@ impl Fs {
         while let Some(&copied) =
             copies.0.front().filter(|copied| copied.to.segment < self.log.first_unsealed())
         {
-            let segment = self.meta.view().get(&segments().number(copied.to.segment.0))?;
+            let segment = self.keys.view().get(&segments().number(copied.to.segment.0))?;
             if segment.is_some_and(|segment| segment.unstored() == 0) {
                 self.move_extents(copied)?;
             }
@@ -188,7 +190,7 @@ impl Fs {
     fn move_extents(&self, Copied { from, to, mut extents_from }: Copied) -> Result<()> {
         let mut done_bytes = 0;
         while done_bytes < from.len_bytes {
-            let mut txn = self.admission.begin(Purpose::Shrink, 0)?;
+            let mut txn = self.keys.edit(Purpose::Shrink, 0)?;
             let rest = from.slice(done_bytes, from.len_bytes - done_bytes);
             let window = rest.slice(0, batch_bytes(&txn, rest)?);
             for (range, members) in clusters(&txn, extents_from, window)? {
@@ -203,18 +205,18 @@ impl Fs {
     }
 
     /// Moves extents that together cover the bytes from `start` on of which `copy` is a copy.
-    fn move_cluster(&self, txn: &mut Txn, start: u32, copy: Piece, members: &[Reference]) -> Result<()> {
+    fn move_cluster(&self, txn: &mut Edit, start: u32, copy: Piece, members: &[Reference]) -> Result<()> {
         let is_shared =
             members.iter().map(|member| member.range().len()).sum::<usize>() > copy.len_bytes as usize;
-        usage::count_new(txn, copy)?;
+        usage::count_new(txn.for_store(), copy)?;
         for Reference { inode, mapped } in members {
             self.punch(txn, *inode, mapped.offset_bytes..mapped.end_bytes(), usize::MAX)?;
-            let piece = copy.slice(mapped.piece.offset_bytes - start, mapped.piece.len_bytes);
+            let piece = copy.slice(mapped.extent.piece.offset_bytes - start, mapped.extent.piece.len_bytes);
             if is_shared {
-                usage::share(txn, piece)?;
+                usage::share(txn.for_store(), piece)?;
             }
-            extent::insert(txn, *inode, Mapped { piece, ..*mapped })?;
+            extent::insert(txn, *inode, Mapped { extent: Extent { piece, ..mapped.extent }, ..*mapped })?;
         }
-        if is_shared { usage::release(txn, copy) } else { Ok(()) }
+        if is_shared { usage::release(txn.for_store(), copy) } else { Ok(()) }
     }
 }

@@ -1,7 +1,8 @@
 //! Examples of the records about files, for pinning their bytes and for fuzzing.
 
 use super::acl::Acl;
-use super::node::{self, Counts, Encoding, Entry, Extent, Inode, Listed, Node, Time};
+use super::encoding::Extent;
+use super::node::{self, Counts, Entry, Inode, Listed, Node, Time};
 use crate::sample::Sample;
 use crate::store::{Piece, SegmentId};
 
@@ -31,7 +32,7 @@ pub(crate) fn all() -> Vec<Sample> {
         Sample { check: check_node, ..Sample::value("inode", &node) },
         Sample::value("entry", &Entry { inode: Inode(1), position: 2 }),
         Sample::value("listed", &Listed { inode: Inode(1), kind: 8, name: b"name".to_vec() }),
-        Sample::value("extent", &Extent { encoding: Encoding::Plain, piece }),
+        Sample::value("extent", &Extent::plain(piece)),
         Sample::value("counts", &Counts { next_inode: Inode(1), inodes: 2 }),
         Sample { target: "metadata", name: "acl", bytes: acl, check: |bytes| drop(Acl::parse(bytes)) },
     ]

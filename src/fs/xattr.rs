@@ -1,11 +1,12 @@
 //! The calls on extended attributes.
 
 use super::acl::{self, Acl};
+use super::keys::Edit;
 use super::node::{self, Inode, Node, Time, xattrs};
 use super::xattr_values::{list, set_value};
 use super::{Fs, refuse};
 use crate::error::Result;
-use crate::meta::{Read, Txn};
+use crate::meta::Read;
 use crate::store::Purpose;
 
 const MAX_NAME_BYTES: usize = 255;
@@ -25,12 +26,12 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub(crate) fn getxattr(&self, inode: Inode, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.meta.view().get(&xattrs(inode).bytes(name))?.map_or_else(|| refuse(libc::ENODATA), Ok)
+        self.keys.view().get(&xattrs(inode).bytes(name))?.map_or_else(|| refuse(libc::ENODATA), Ok)
     }
 
     /// The names, each ended by a zero byte.
     pub(crate) fn listxattr(&self, inode: Inode) -> Result<Vec<u8>> {
-        list(&self.meta.view(), inode)
+        list(&self.keys.view(), inode)
     }
 
     pub(crate) fn setxattr(&self, inode: Inode, name: &[u8], value: &[u8], flags: i32) -> Result<()> {
@@ -73,7 +74,7 @@ impl Fs {
     }
 }
 
-fn finish(mut txn: Txn, inode: Inode, node: Node) -> Result<()> {
+fn finish(mut txn: Edit, inode: Inode, node: Node) -> Result<()> {
     txn.put(node::node(inode), &Node { ctime: Time::now(), ..node });
     txn.apply();
     Ok(())

@@ -1,9 +1,10 @@
 //! Storing an inode's extended attributes, ACLs among them, within the limits on their total.
 
+use super::keys::Edit;
 use super::node::{Inode, Node, xattrs};
 use super::refuse;
 use crate::error::Result;
-use crate::meta::{Read, Txn};
+use crate::meta::Read;
 
 /// The most that `listxattr` can return.
 const MAX_LIST_BYTES: usize = 64 << 10;
@@ -16,7 +17,7 @@ pub(super) fn list(view: &impl Read, inode: Inode) -> Result<Vec<u8>> {
 
 /// Sets or removes one attribute, and keeps the inode's total. The caller stores the inode.
 pub(super) fn set_value(
-    txn: &mut Txn,
+    txn: &mut Edit,
     inode: Inode,
     node: &mut Node,
     name: &[u8],

@@ -30,7 +30,7 @@ use std::time::Instant;
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use compare::Mirrored;
-pub(crate) use key::{Key, Suffix, Table};
+pub(crate) use key::{Key, Span, Suffix, Table};
 pub(crate) use overlay::{Layer, Size};
 pub(crate) use view::{Read, Txn, View};
 

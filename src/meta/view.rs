@@ -14,9 +14,22 @@ use crate::wire::Wire;
 
 /// One consistent state of the metadata.
 pub(crate) trait Read {
+    fn get<V: Wire>(&self, key: &Key<V>) -> Result<Option<V>>;
+
+    /// The first `limit` entries of a span.
+    fn scan<V: Wire>(&self, span: Span<V>, limit: usize) -> Result<Vec<(Suffix, V)>>;
+
+    fn first<V: Wire>(&self, span: Span<V>) -> Result<Option<(Suffix, V)>> {
+        Ok(self.scan(span, 1)?.pop())
+    }
+}
+
+trait Layered {
     /// The layers over the index, newest first.
     fn sources(&self) -> (impl Iterator<Item = &Layer>, &Index);
+}
 
+impl<T: Layered> Read for T {
     fn get<V: Wire>(&self, key: &Key<V>) -> Result<Option<V>> {
         let (mut layers, index) = self.sources();
         let parse = |value: Option<&[u8]>| value.map(|value| decode(&key.bytes, value)).transpose();
@@ -26,7 +39,6 @@ pub(crate) trait Read {
         }
     }
 
-    /// The first `limit` entries of a span.
     fn scan<V: Wire>(&self, span: Span<V>, limit: usize) -> Result<Vec<(Suffix, V)>> {
         if span.start >= span.end {
             return Ok(Vec::new());
@@ -69,10 +81,6 @@ pub(crate) trait Read {
             Ok(found)
         })
     }
-
-    fn first<V: Wire>(&self, span: Span<V>) -> Result<Option<(Suffix, V)>> {
-        Ok(self.scan(span, 1)?.pop())
-    }
 }
 
 /// Holds off changes while it lives: keep it briefly, and never take a second one inside it.
@@ -82,7 +90,7 @@ pub(crate) struct View<'a> {
     pub(super) with_pending: bool,
 }
 
-impl Read for View<'_> {
+impl Layered for View<'_> {
     fn sources(&self) -> (impl Iterator<Item = &Layer>, &Index) {
         (self.overlay.layers(self.with_pending), self.index)
     }
@@ -95,7 +103,7 @@ pub(crate) struct Txn<'a> {
     pub(super) batch: Layer,
 }
 
-impl Read for Txn<'_> {
+impl Layered for Txn<'_> {
     fn sources(&self) -> (impl Iterator<Item = &Layer>, &Index) {
         (std::iter::once(&self.batch).chain(self.overlay.layers(true)), &self.meta.index)
     }

@@ -1,0 +1,70 @@
+//! The one place where a file's bytes become stored bytes, and back.
+//!
+//! Elsewhere an extent's length in its file is [`Extent::len_bytes`], and its piece is only the space that it takes.
+
+use super::keys::Edit;
+use crate::error::Result;
+use crate::store::{Filling, Log, Piece, Source};
+use crate::wire::stored;
+
+stored! {
+    pub(super) enum Encoding {
+        Plain = 0,
+    }
+}
+
+stored! {
+    #[derive(Copy)]
+    pub(super) struct Extent {
+        pub encoding: Encoding,
+        pub piece: Piece,
+    }
+}
+
+/// Appends `data` to the log, as extents that follow each other in the file.
+pub(super) fn encode<'a>(
+    log: &Log,
+    txn: &mut Edit,
+    data: &'a [u8],
+) -> Result<(impl Iterator<Item = Extent> + use<>, Filling<'a>)> {
+    let (pieces, filling) = log.append(txn.for_store(), data)?;
+    Ok((pieces.into_iter().map(Extent::plain), filling))
+}
+
+impl Extent {
+    pub(super) fn plain(piece: Piece) -> Extent {
+        Extent { encoding: Encoding::Plain, piece }
+    }
+
+    /// Fills `into`, which has the extent's length. `is_alone` if nothing else is wanted, and nothing was prefetched.
+    pub(super) fn decode(&self, source: &Source, into: &mut [u8], is_alone: bool) -> Result<()> {
+        match self.encoding {
+            Encoding::Plain if is_alone => source.read_alone(self.piece, into),
+            Encoding::Plain => source.read(self.piece.offset_bytes, into),
+        }
+    }
+
+    /// How much of its file it holds.
+    pub(super) fn len_bytes(&self) -> u64 {
+        match self.encoding {
+            Encoding::Plain => self.piece.len_bytes.into(),
+        }
+    }
+
+    /// The extent for a part of those bytes.
+    pub(super) fn slice(&self, skip_bytes: u64, len_bytes: u64) -> Extent {
+        match self.encoding {
+            Encoding::Plain => Extent::plain(self.piece.slice(skip_bytes as u32, len_bytes as u32)),
+        }
+    }
+
+    /// One extent for this and the `next` in its file, if there can be one.
+    pub(super) fn join(&self, next: Extent) -> Option<Extent> {
+        match (self.encoding, next.encoding) {
+            (Encoding::Plain, Encoding::Plain) => {
+                let whole = || self.piece.slice(0, self.piece.len_bytes + next.piece.len_bytes);
+                self.piece.adjoins(next.piece).then(|| Extent::plain(whole()))
+            }
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The one place where this layer reads or changes a key of the metadata.
+//!
+//! Whatever must see every change to a file, or show files as they are not now, belongs here.
+
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::meta::{Key, Meta, Read, Span, Suffix, Txn, View};
+use crate::store::{Admission, Purpose};
+use crate::wire::Wire;
+
+pub(super) struct Keys {
+    meta: Arc<Meta>,
+    admission: Arc<Admission>,
+}
+
+/// One state of the files. It holds off changes while it lives, as a [`View`] does.
+pub(super) struct Tree<'a>(View<'a>);
+
+/// One operation's changes, which it sees itself. Dropping it changes nothing.
+pub(super) struct Edit<'a>(Txn<'a>);
+
+impl Keys {
+    pub fn new(meta: &Arc<Meta>, admission: &Arc<Admission>) -> Keys {
+        Keys { meta: meta.clone(), admission: admission.clone() }
+    }
+
+    pub fn view(&self) -> Tree<'_> {
+        Tree(self.meta.view())
+    }
+
+    /// Begins an operation that will append at most `data_bytes`.
+    pub fn edit(&self, purpose: Purpose, data_bytes: usize) -> Result<Edit<'_>> {
+        self.admission.begin(purpose, data_bytes).map(Edit)
+    }
+}
+
+impl Read for Tree<'_> {
+    fn get<V: Wire>(&self, key: &Key<V>) -> Result<Option<V>> {
+        self.0.get(key)
+    }
+
+    fn scan<V: Wire>(&self, span: Span<V>, limit: usize) -> Result<Vec<(Suffix, V)>> {
+        self.0.scan(span, limit)
+    }
+}
+
+impl Read for Edit<'_> {
+    fn get<V: Wire>(&self, key: &Key<V>) -> Result<Option<V>> {
+        self.0.get(key)
+    }
+
+    fn scan<V: Wire>(&self, span: Span<V>, limit: usize) -> Result<Vec<(Suffix, V)>> {
+        self.0.scan(span, limit)
+    }
+}
+
+impl<'a> Edit<'a> {
+    pub fn put<V: Wire>(&mut self, key: Key<V>, value: &V) {
+        self.0.put(key, value);
+    }
+
+    pub fn delete<V>(&mut self, key: Key<V>) {
+        self.0.delete(key);
+    }
+
+    /// For the store, which keeps its own keys in the same batch.
+    pub fn for_store(&mut self) -> &mut Txn<'a> {
+        &mut self.0
+    }
+
+    pub fn apply(self) {
+        self.0.apply();
+    }
+}
