@@ -278,7 +278,7 @@ fn export_saves_what_is_left_beyond_r_failures_and_names_the_rest() {
 
 pub fn replica_files_that_were_put_back_survive_a_power_cut(sim: Sim) {
     let (world, mut volume, data) = filled(sim, 1);
-    for _ in 0..6 {
+    for _ in 0..24 {
         world.sim.delete(world.drive(0), "meta/index");
         volume.meta.mirror(&|| Ok(())).unwrap();
         world.sim.restart(true);
