@@ -169,7 +169,7 @@ impl DiskCommands {
         lookout.spares.post();
         let taken = self.joiner.take_back(path, disk);
         drop(lookout);
-        let taken = taken.and_then(|()| self.epochs.settle());
+        let taken = taken.and_then(|_| self.epochs.settle());
         if !is_present() {
             return taken.and(Err(Error::Locked(path.clone())));
         }

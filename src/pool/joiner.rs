@@ -33,26 +33,28 @@ impl Joiner {
 
     /// Takes back a member that had failed or left. It may lack shards, so it starts rebuilding. The
     /// caller begins the epoch, once every disk that has returned is in hand.
-    pub(super) fn take_back(&self, path: &Path, disk: DiskId) -> Result<()> {
+    ///
+    /// Says no if the disk could not be tried.
+    pub(super) fn take_back(&self, path: &Path, disk: DiskId) -> Result<bool> {
         let (pool, old) = (&*self.pool, self.pool.member(disk));
         let rebuilds = pool.access == Access::ReadWrite;
         if !rebuilds && old.as_ref().is_some_and(|old| old.is_readable()) {
-            return Ok(());
+            return Ok(false);
         }
         let is_whole = old.as_ref().is_some_and(|old| old.was_set_aside_whole());
         old.iter().for_each(|old| old.detach());
         let probe = pool.probe(path).map_err(|error| Error::disk(path, &error))?;
         if probe.found.sight.disk_of(pool.id) != Some(disk) {
-            return Ok(());
+            return Ok(false);
         }
         if probe.directory.lock().map_err(|error| Error::disk(path, &error))? == Lock::Busy {
             // A call that hung is still inside the old handle, and its write could yet land.
-            return Ok(());
+            return Ok(false);
         }
         let promised = probe.found.sight.label().map(|label| label.promised);
         let member = pool.new_member(disk, path, probe);
         if rebuilds {
-            return self.rejoin(member, Comeback { promised, is_whole });
+            return self.rejoin(member, Comeback { promised, is_whole }).map(|()| true);
         }
         // Nothing was written meanwhile, so a disk of this epoch is as good as when it left.
         if promised != Some(pool.membership().epoch()) {
@@ -61,7 +63,7 @@ impl Joiner {
         pool.update(|roll| roll.hold(disk, member));
         pool.note_change();
         pool.events.of_disk(Kind::DISK_RETURNED, path, "the disk is back");
-        Ok(())
+        Ok(true)
     }
 
     fn rejoin(&self, member: Arc<Member>, comeback: Comeback) -> Result<()> {

@@ -303,10 +303,13 @@ impl Lookout {
                 return Ok(());
             }
             let taken = self.joiner.take_back(path, disk);
+            if !was_only_slow && !matches!(taken, Ok(false)) {
+                self.observe(path, Observation::Tried);
+            }
             if pool.ask(|roll| roll.is_present(slot)) {
                 self.observe(path, Observation::Works);
             }
-            return taken;
+            return taken.map(drop);
         }
         // An adoption begins an epoch, which would give up on the disks that are being waited for.
         let is_gone = |(path, watch): (&PathBuf, &Watch)| {

@@ -121,6 +121,39 @@ fn replicas_that_vanish_together_all_keep_their_role_so_that_any_can_die_next() 
 }
 
 #[test]
+fn replicas_that_vanish_seconds_apart_are_not_given_up_one_by_one() {
+    for dies in 0..3 {
+        let (world, data) = (World::new(), bytes(1, 1 << 20));
+        let volume = world.open();
+        put(&volume, "file", &data);
+        let vanish = |disk| {
+            let drive = world.unplug(disk);
+            watch(&volume);
+            world.sim.wait(seconds(2));
+            (disk, drive)
+        };
+        [0, 1, 2].map(vanish).into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
+        watch(&volume);
+        world.unplug(dies);
+        assert_holds(&world.crash(volume), "file", &data);
+    }
+}
+
+#[test]
+fn write_waits_for_the_second_of_two_disks_that_leave_seconds_apart() {
+    let (world, data) = (World::new(), bytes(1, 1 << 20));
+    let volume = world.open();
+    let first = world.unplug(5);
+    watch(&volume);
+    world.sim.schedule(0, Mishap::Glitch(vec![(path(4), seconds(4))]));
+    put(&volume, "file", &data);
+    world.sim.wait(seconds(4));
+    world.plug(5, first);
+    world.unplug(3);
+    assert_holds(&world.crash(volume), "file", &data);
+}
+
+#[test]
 fn write_that_meets_a_glitch_of_two_disks_waits_for_them_and_is_fully_redundant() {
     for changes in 0..80 {
         let (world, data) = (World::new(), bytes(1, 300 << 10));

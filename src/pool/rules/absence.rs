@@ -85,6 +85,11 @@ impl Absence {
         self.tries = 0;
     }
 
+    /// Whether it is tried at once while writes wait for it. One that fails where it stands must not hold them for ever.
+    pub(super) fn is_worth_waiting_for(&self) -> bool {
+        self.has_left || self.tries < FAIR_TRIES
+    }
+
     /// Each return costs an epoch and a look at every segment, so a disk that keeps failing gets ever fewer.
     pub(super) fn may_return(&self, outlook: Outlook) -> bool {
         let pause = Duration::from_secs((1 << self.tries.min(12)) / 2).min(LONGEST_PAUSE);

@@ -47,6 +47,8 @@ pub(in crate::pool) enum Observation {
         initiative: Initiative,
         is_outage: bool,
     },
+    /// It had failed, and was let back in. While a call hangs in it, it cannot be tried.
+    Tried,
     /// No disk of the pool is there.
     Lacks {
         is_silent: bool,
@@ -92,11 +94,14 @@ impl PathHealth {
                 if was_only_slow {
                     return Action::TakeBack;
                 }
-                if initiative == Initiative::Requested || is_outage || self.absence.may_return(outlook) {
-                    self.absence.note_try(now);
+                if initiative == Initiative::Requested
+                    || is_outage && self.absence.is_worth_waiting_for()
+                    || self.absence.may_return(outlook)
+                {
                     return Action::TakeBack;
                 }
             }
+            Observation::Tried => self.absence.note_try(now),
             Observation::Lacks { is_silent, initiative, may_adopt } => {
                 self.absence.note(if is_silent { Presence::Silent } else { Presence::Gone }, now);
                 let is_refused = self.refusal.as_ref().is_some_and(|refusal| refusal.is_fresh(now));

@@ -3,6 +3,8 @@
 //! When several disks fail together the cause is shared, such as a cable or an enclosure, and they are likely to
 //! return together. Going on without them would leave all that is written meanwhile, and the metadata as a whole,
 //! with little or no redundancy. So no epoch begins until they are back or their time is up.
+//!
+//! They may leave seconds apart, so a disk that leaves alone is waited for too if nothing more could fail without it.
 
 use std::time::Duration;
 
@@ -18,11 +20,12 @@ pub(super) enum Outage {
 }
 
 impl Outage {
-    /// `lost` is how many disks are gone that no epoch has marked as stale.
-    pub(super) fn next(self, lost: usize, has_quorum: bool, now: Duration) -> Outage {
+    /// `lost` is how many disks are gone that no epoch has marked as stale. `ends_redundancy` if marking them would.
+    pub(super) fn next(self, lost: usize, ends_redundancy: bool, has_quorum: bool, now: Duration) -> Outage {
         match (self, lost) {
             _ if !has_quorum => Outage::WithoutQuorum,
-            (_, 0) | (Outage::None, 1) => Outage::None,
+            (_, 0) => Outage::None,
+            (Outage::None, 1) if !ends_redundancy => Outage::None,
             (Outage::Since(began), _) => Outage::Since(began),
             _ => Outage::Since(now),
         }
@@ -47,7 +50,7 @@ mod tests {
             let mut outage = Outage::None;
             for (seconds, lost, has_quorum, waits) in steps {
                 let now = Duration::from_secs(*seconds);
-                outage = outage.next(*lost, *has_quorum, now);
+                outage = outage.next(*lost, false, *has_quorum, now);
                 assert_eq!(outage.holds_writes(now), *waits, "at {seconds} s of {steps:?}");
             }
         }

@@ -271,9 +271,15 @@ impl<D: InHand> Roll<D> {
 
     /// Whether disks have just left together, and are being waited for.
     pub fn is_waiting_for_disks(&mut self, now: Duration) -> bool {
-        let slots = self.membership.occupied();
-        let lost = slots.filter(|(number, slot)| slot.takes_writes() && !self.is_present(*number)).count();
-        self.outage = self.outage.next(lost, self.check_quorum().is_ok(), now);
+        let slots = || self.membership.occupied();
+        let lost = || slots().filter(|(number, slot)| slot.takes_writes() && !self.is_present(*number));
+        let replicas = slots().filter(|(number, slot)| slot.replica && self.is_present(*number)).count();
+        let is_on_the_edge = self.shortfall().0 >= self.membership.tolerance.into();
+        // A disk that never caught up gave no redundancy, and may be one that fails at every try.
+        let ends_redundancy = lost().any(|(_, slot)| {
+            slot.replica && replicas < 2 || slot.standing == Standing::Current && is_on_the_edge
+        });
+        self.outage = self.outage.next(lost().count(), ends_redundancy, self.check_quorum().is_ok(), now);
         self.outage.holds_writes(now)
     }
 

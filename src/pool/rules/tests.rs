@@ -186,17 +186,28 @@ fn path_is_acted_on_when_its_observations_and_the_time_call_for_it() {
     ];
     let keeps_failing = vec![
         (0, back(Routine, false, false), TakeBack),
+        (0, Observation::Tried, Nothing),
         (0, back(Routine, false, false), Nothing),
         (0, back(Routine, true, false), TakeBack),
         (1, back(Routine, false, false), TakeBack),
+        (1, Observation::Tried, Nothing),
         (2, back(Routine, false, false), Nothing),
         (2, back(Routine, false, true), TakeBack),
+        (2, Observation::Tried, Nothing),
         (2, back(Requested, false, false), TakeBack),
+        (2, Observation::Tried, Nothing),
         (9, back(Routine, false, false), Nothing),
         (9, Observation::PoolWentDown, Nothing),
         (9, back(Routine, false, false), TakeBack),
     ];
-    for table in [emptied, too_small, keeps_failing] {
+    let still_hung = vec![(0, back(Routine, false, false), TakeBack); 20];
+    let mut holds_writes_up = vec![(0, Observation::Tried, Nothing); 5];
+    holds_writes_up.extend([
+        (0, back(Routine, false, true), TakeBack),
+        (0, Observation::Tried, Nothing),
+        (0, back(Routine, false, true), Nothing),
+    ]);
+    for table in [emptied, too_small, keeps_failing, still_hung, holds_writes_up] {
         let mut health = PathHealth::default();
         for (seconds, observation, action) in table {
             let outlook = Outlook { now: Duration::from_secs(seconds), ..Outlook::default() };
