@@ -65,7 +65,8 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
             run("pbfs-repair", "DIR")
         ),
         Advice::BringBackOrExport => format!(
-            "bring the missing disks back. Failing that, save what is left with {}",
+            "bring the missing disks back, with {} for each that is at another path. Failing that, save what is left with {}",
+            run("pbfs online", "NEWDIR"),
             run("pbfs export", "DIR")
         ),
         Advice::LeaveReadOnlyMount => format!(
@@ -112,6 +113,10 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
         }
         Advice::Wait => "wait for the running job. The pool can be used meanwhile".into(),
         Advice::WaitForRebuild => format!("wait, or follow it with {repair}"),
+        Advice::WaitForDisk(disk) => format!(
+            "wait. {} catches up once it answers, and is failed if it does not. If this recurs, check its cable and SMART data",
+            shown(&disk)
+        ),
         Advice::Repair => format!("run {repair}"),
         Advice::Remove(disk) => finish(run("pbfs remove", &word(&disk))),
         Advice::Reshape => finish(run("pbfs reshape", "")),

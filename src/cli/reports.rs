@@ -84,6 +84,12 @@ impl Report for RepairReport {
 
     fn lines(&self) -> Vec<String> {
         let mut lines = damaged_lines(&self.damaged_files);
+        lines.extend(self.dropped_disks.iter().map(|disk| {
+            format!(
+                "{} is no longer in the pool: its shards were rebuilt on the other disks.",
+                printable(disk)
+            )
+        }));
         lines.push(health_line(self.healthy, self.problem.as_deref()));
         if self.metadata_bytes > 0 {
             lines.push(format!("Copied {} of metadata.", size(self.metadata_bytes)));

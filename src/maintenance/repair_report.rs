@@ -29,6 +29,8 @@ pub(crate) struct RepairReport {
     pub metadata_bytes: u64,
     /// How many separate stretches were read.
     pub reads: u64,
+    /// Absent disks that left the pool, since their shards were rebuilt on the others.
+    pub dropped_disks: Vec<String>,
     pub healthy: bool,
     pub problem: Option<String>,
 }
@@ -62,6 +64,7 @@ impl RepairReport {
             short_segment_bytes_read: tally.short_bytes,
             metadata_bytes: tally.metadata_bytes,
             reads: tally.traffic.reads,
+            dropped_disks: Vec::new(),
             healthy: outcome.is_ok() && status.state == PoolState::Healthy,
             problem: outcome.err().map(|error| error.to_string()).or(status.problem),
         }

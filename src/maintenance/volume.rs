@@ -75,6 +75,10 @@ impl Volume {
         instead_of: Option<&Path>,
     ) -> Result<RepairReport> {
         let (commands, scheduler) = (&self.disks.commands, &*self.scheduler);
+        if dir.is_none() {
+            // A slow disk is neither to be given up nor left behind.
+            self.disks.watcher.wait_for_slow_disks(&|| self.shutdown.proceed())?;
+        }
         let watched = self.disks.watcher.watch(Initiative::Requested);
         match dir {
             Some(dir) if instead_of.is_none() && commands.has_moved_to(dir) => commands.bring_online(dir)?,
@@ -84,7 +88,7 @@ impl Volume {
             None => drop(watched.inspect_err(|error| log::debug!("{error}"))),
         }
         let _ = commands.use_spares().inspect_err(|error| log::debug!("{error}"));
-        let searched = scheduler.run(&*self.jobs.gap_search, ());
+        let (paths, searched) = (self.pool.paths(), scheduler.run(&*self.jobs.gap_search, ()));
         let outcome = self.jobs.rebuild.run_thoroughly(scheduler, reads).and(searched).and_then(|()| {
             let absent = self.jobs.reshape.dispensable_absentees();
             if !absent.is_empty() {
@@ -93,7 +97,13 @@ impl Volume {
             self.tidy()
         });
         let (status, tally) = (self.fresh_status(), self.ledger.with_tally(std::mem::take));
-        Ok(RepairReport::new(tally, self.pool.disks(), instead_of, outcome, status))
+        let left = self.pool.paths();
+        let dropped =
+            paths.iter().filter(|path| !left.contains(path)).map(|path| path.to_string_lossy().into());
+        Ok(RepairReport {
+            dropped_disks: dropped.collect(),
+            ..RepairReport::new(tally, self.pool.disks(), instead_of, outcome, status)
+        })
     }
 
     /// Rebuilds what the disks that are there can hold.

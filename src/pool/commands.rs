@@ -93,11 +93,7 @@ impl DiskCommands {
         let (layout, listed, membership) =
             (self.pool.ask(Roll::layout), self.pool.paths(), self.pool.membership());
         let slots = layout.into_iter().filter(|(path, _)| listed.contains(path)).filter_map(|(_, slot)| slot);
-        let is_lost = |slot: &usize| {
-            self.pool.writer(*slot).is_none()
-                && !membership.slots[*slot].offline
-                && !membership.slots[*slot].draining
-        };
+        let is_lost = |slot: &usize| self.pool.has_lost(*slot) && !membership.slots[*slot].draining;
         slots.filter(is_lost).try_for_each(|slot| spares.use_for(slot, judge, Initiative::Requested))
     }
 

@@ -41,6 +41,9 @@ pub(crate) struct DiskStatus {
     pub metadata: bool,
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// Whether writes go around it until it answers, or times out.
+    #[serde(default)]
+    pub set_aside: bool,
     pub note: Option<String>,
 }
 
@@ -56,6 +59,7 @@ impl DiskStatus {
             metadata: false,
             total_bytes: 0,
             free_bytes: 0,
+            set_aside: false,
             note: None,
         }
     }

@@ -117,7 +117,9 @@ impl Watcher {
     /// Waits until each disk that has fallen silent answers again, or has failed. For work that should leave none out.
     pub(crate) fn wait_for_slow_disks(&self, proceed: &dyn Fn() -> Result<()>) -> Result<()> {
         let is_awaited = |member: &Arc<Member>| {
-            member.failure().is_none() && (member.is_set_aside() || member.disk.is_stalled())
+            self.pool.membership().slot_of(member.id).is_some()
+                && member.failure().is_none()
+                && (member.is_set_aside() || member.disk.is_stalled())
         };
         while self.pool.members().iter().any(is_awaited) {
             proceed()?;

@@ -52,7 +52,7 @@ pub fn follow_advice_until(
                 world.sim.faults(world.sim.drive_at(disk).unwrap(), |faults| faults.foreign_bytes = 0);
                 repair(None)
             }
-            Advice::Repair | Advice::WaitForRebuild => repair(None),
+            Advice::Repair | Advice::WaitForRebuild | Advice::WaitForDisk(_) => repair(None),
             Advice::Online(disk) => volume.online(disk).map(|()| None),
             Advice::Remove(disk) => volume.remove(disk).map(|()| None),
             Advice::Add(disk) => volume.add(disk).map(|()| None),

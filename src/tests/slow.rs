@@ -9,7 +9,7 @@ use crate::code::CodeSpec;
 use crate::disk::sim::{Drive, Mishap, Sim, Speed};
 use crate::error::Error;
 use crate::fs::{Inode, SetAttr};
-use crate::maintenance::{Access, DiskState, Options, PoolState, Reads, Service, Volume};
+use crate::maintenance::{Access, Advice, DiskState, Options, PoolState, Reads, Service, Volume};
 
 const HARD_DISK: Speed = Speed { operations_per_second: 75, bytes_per_second: 100 << 20 };
 
@@ -398,4 +398,29 @@ fn slow_disk_is_waited_for_if_writes_would_have_no_redundancy_without_it() {
     put(&volume, "file", &data);
     assert!(world.sim.longest_call(world.drive(4)) >= seconds(15));
     assert_eq!(volume.status().disks[4].state, DiskState::Online);
+}
+
+#[test]
+fn repair_neither_drops_a_slow_disk_nor_spends_the_spare_on_it() {
+    for has_spare in [false, true] {
+        let sim = Sim::new(1).with_threads();
+        let world = World::create(sim, CodeSpec::new(4, 2), &[DISK_BYTES; 7], Some(256 << 10));
+        world.swap(7);
+        let spares = if has_spare { vec![path(7)] } else { Vec::new() };
+        let options = Options { timeout: seconds(1 << 20), automatic: true, spares, ..world.options.clone() };
+        let service = Service::open(options).unwrap();
+        world.sim.faults(world.drive(0), |faults| faults.hung = true);
+        put(&service, "file", &bytes(1, 1 << 20));
+        let advice = service.status().advice();
+        let report = std::thread::scope(|scope| {
+            let repairing = scope.spawn(|| service.repair(Reads::Minimal, None, None));
+            // Time in which the repair must do nothing.
+            std::thread::sleep(seconds(2));
+            world.sim.faults(world.drive(0), |faults| faults.hung = false);
+            repairing.join().unwrap().unwrap()
+        });
+        assert_eq!(advice, Advice::WaitForDisk(path(0)));
+        assert!(report.healthy && report.dropped_disks.is_empty(), "{report:?}");
+        assert_eq!(service.disks(), world.options.disks);
+    }
 }

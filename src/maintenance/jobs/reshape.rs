@@ -141,10 +141,7 @@ impl Reshape {
         if self.reserves.open_slots().len() < membership.code.shards() {
             return Vec::new();
         }
-        let absent = membership
-            .occupied()
-            .filter(|(number, slot)| self.pool.writer(*number).is_none() && !slot.offline);
-        absent.map(|(number, _)| number).collect()
+        membership.occupied().map(|(number, _)| number).filter(|slot| self.pool.has_lost(*slot)).collect()
     }
 
     fn leaving_slots(&self) -> Vec<usize> {

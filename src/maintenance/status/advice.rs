@@ -33,6 +33,8 @@ pub(crate) enum Advice {
     Wait,
     /// A rebuild is running, which `pbfs-repair` would wait for.
     WaitForRebuild,
+    /// This disk is slow. It will catch up once it answers, or else be failed.
+    WaitForDisk(PathBuf),
     /// `pbfs-repair`.
     Repair,
     /// `pbfs remove`, to finish a removal.
@@ -75,6 +77,9 @@ impl Status {
                 failing_that: self.without_a_replacement().map(Box::new),
             },
             _ if let Some(disk) = offline => Advice::Online(path(disk)),
+            _ if let Some(disk) = self.disks.iter().find(|disk| disk.set_aside) => {
+                Advice::WaitForDisk(path(disk))
+            }
             _ if self.damaged_segments > 0 => Advice::RestoreFiles,
             _ if unfinished.is_some() && is_changing => Advice::Wait,
             PoolState::Rebuilding if self.job.is_some() => Advice::WaitForRebuild,

@@ -17,7 +17,7 @@ use super::member::{Counters, Member};
 use super::probe::{self, Probe};
 use super::rules::diagnosis;
 use super::rules::roll::{Roll, Trouble};
-use super::{Access, DiskId, Events, Membership, PoolId, Settings};
+use super::{Access, DiskId, Events, Membership, PoolId, Settings, Slot};
 use crate::disk::{Caching, Disk, Host, Queue};
 use crate::error::{Error, Result};
 
@@ -166,6 +166,16 @@ impl Pool {
     /// The disk in this slot, if it takes part in writes.
     pub(crate) fn writer(&self, slot: usize) -> Option<Arc<Member>> {
         self.ask(|roll| roll.writer(slot).cloned())
+    }
+
+    /// Whether a slot's disk is gone or has failed, rather than offline or only slow.
+    pub(crate) fn has_lost(&self, slot: usize) -> bool {
+        self.ask(|roll| {
+            let Slot { disk, offline, .. } = roll.membership().slots[slot];
+            roll.writer(slot).is_none()
+                && !offline
+                && !roll.held(disk).is_some_and(|disk| disk.is_only_slow())
+        })
     }
 
     /// Every disk that takes part in writes, with its slot. Slots are only ever added, so each is

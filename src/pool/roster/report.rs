@@ -50,6 +50,7 @@ impl Pool {
                 (DiskState::Missing, Some(format!("it is offline; run `pbfs online {}`", path.display())))
             }
             (Some(member), None, _) if member.is_set_aside() => {
+                status.set_aside = true;
                 (DiskState::Stale, Some("it is slow to answer".into()))
             }
             (Some(member), None, _) => {
