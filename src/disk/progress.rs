@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::Host;
 use super::delay::{Delay, SLOW};
 
-/// The kernel's counters are read this often, and only while a call is slow.
+/// The kernel's counters are read this often, and only while something is slow.
 const SAMPLE_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -118,6 +118,11 @@ impl Progress {
                 state.changed_at = state.changed_at.max(at);
             }
         }
+    }
+
+    /// For when something other than a call on this disk is slow.
+    pub(super) fn look_at_device(&self) {
+        self.sample_device(&mut self.state.lock(), self.host.now());
     }
 
     pub(super) fn was_silent_within(&self, time: Duration) -> bool {

@@ -152,6 +152,11 @@ impl Disk {
         self.queue.line.progress.was_silent_within(time)
     }
 
+    /// Notes whether the device is completing anybody's requests. It does not wait for the device.
+    pub(crate) fn look_at_device(&self) {
+        self.queue.line.progress.look_at_device();
+    }
+
     /// Whether its own calls tell how it is: one is slow, or the device has lately completed one.
     pub(crate) fn speaks_for_itself(&self) -> bool {
         let progress = &self.queue.line.progress;

@@ -51,6 +51,14 @@ fn discard(io: &Io) -> std::io::Result<()> {
     roots.iter().map(String::as_str).chain([INDEX]).chain(journal::FILES).try_for_each(|name| io.remove(name))
 }
 
+/// Call it once the blocks are written again. A disk that failed at that had left, rather than returned wrong data.
+fn count_damage(disk: &Member, blocks: u64, tally: &mut Mirrored) {
+    if !disk.has_failed() {
+        disk.note_bad_blocks(blocks);
+        tally.blocks_repaired += blocks;
+    }
+}
+
 impl Meta {
     /// Whether a replica is missing, superfluous, or may be damaged.
     pub(crate) fn needs_mirroring(&self) -> bool {
@@ -202,19 +210,14 @@ impl Meta {
     fn mirror_root(&self, round: &Round, tally: &mut Mirrored) -> Result<()> {
         let pages = &self.index.pages;
         let turn = pages.take_turn();
-        let mut due = round.new.clone();
         let (root, is_sure) = (pages.root(), pages.is_root_confirmed());
-        for (disk, (found, whole)) in
-            round.old.iter().zip(pages::read_roots(&self.pool, &round.old, Caching::Direct))
-        {
-            if found.as_ref() != Some(&*root) || !whole {
-                disk.note_bad_blocks(is_sure.into());
-                tally.blocks_repaired += u64::from(is_sure);
-                due.push(disk.clone());
-            }
-        }
-        due.retain(|disk| !disk.has_failed());
-        write_all(&due, pages.root_writer(&turn))
+        let found = round.old.iter().zip(pages::read_roots(&self.pool, &round.old, Caching::Direct));
+        let differing = found.filter(|(_, (found, whole))| found.as_ref() != Some(&*root) || !whole);
+        let differing: Vec<_> = differing.map(|(disk, _)| disk.clone()).collect();
+        let due = round.new.iter().chain(&differing).filter(|disk| !disk.has_failed());
+        write_all(&due.cloned().collect::<Vec<_>>(), pages.root_writer(&turn))?;
+        differing.iter().for_each(|disk| count_damage(disk, is_sure.into(), tally));
+        Ok(())
     }
 
     fn mirror_journal(&self, round: &Round, lesson: &Lesson, tally: &mut Mirrored) -> Result<()> {
@@ -237,9 +240,7 @@ impl Meta {
         }
         tally.bytes_read += replay.records.len_bytes() * replicas.len() as u64;
         for disk in round.old.iter().filter(|disk| !disk.has_failed()) {
-            let blocks = replay.records.restore(disk)? / PAGE_BYTES;
-            disk.note_bad_blocks(blocks);
-            tally.blocks_repaired += blocks;
+            count_damage(disk, replay.records.restore(disk)? / PAGE_BYTES, tally);
         }
         round.new.iter().filter(|disk| !disk.has_failed()).try_for_each(|disk| replay.records.copy_to(disk))
     }

@@ -51,10 +51,16 @@ impl Labeller {
     pub(super) fn check_label(&self, member: &Member) {
         let _no_change_under_way = self.transition();
         let found = member.read(|io| two_copies::read(&**io, LABEL, Caching::Direct)).wait();
-        if self.pool.access == Access::ReadWrite && !found.is_ok_and(|found| found.whole) {
-            member.note_bad_blocks(1);
-            self.pool.update(Roll::interrupt);
+        if self.pool.access != Access::ReadWrite || found.as_ref().is_ok_and(|found| found.whole) {
+            return;
         }
+        match found {
+            // An epoch was cut short, or this has been counted.
+            _ if self.pool.ask(Roll::is_interrupted) => {}
+            Ok(_) => member.note_bad_blocks(1),
+            Err(error) => member.note_read_error(&error),
+        }
+        self.pool.update(Roll::interrupt);
     }
 }
 

@@ -222,8 +222,19 @@ impl Lookout {
         }
         let mut found = Vec::new();
         for (path, watch) in &mut self.paths {
-            let seen = match watch.pending.take_if(|look| is_requested || look.done_within(PATIENCE)) {
-                Some(look) => look.wait(),
+            // The look may be waiting behind the work of other programs, with none of ours to show progress.
+            let look_at_device = || {
+                pool.members()
+                    .iter()
+                    .filter(|member| member.path == *path)
+                    .for_each(|member| member.disk.look_at_device())
+            };
+            let is_late = watch.pending.as_ref().is_some_and(|look| !look.done_within(PATIENCE));
+            if is_late {
+                look_at_device();
+            }
+            let seen = match watch.pending.take_if(|_| is_requested || !is_late) {
+                Some(look) => look.wait().inspect_err(|_| look_at_device()),
                 None if watch.queue.has_hung() => {
                     Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer"))
                 }

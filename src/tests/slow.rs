@@ -154,6 +154,23 @@ fn write_waits_for_the_second_of_two_disks_that_leave_seconds_apart() {
 }
 
 #[test]
+fn glitch_during_a_scrub_or_an_epoch_counts_as_no_checksum_error() {
+    for changes in 0..70 {
+        let world = World::new();
+        let volume = world.open();
+        put(&volume, "file", &bytes(1, 300 << 10));
+        world.sim.schedule(changes, Mishap::Glitch((0..3).map(|disk| (path(disk), seconds(4))).collect()));
+        let _ = volume.meta.mirror(&|| Ok(())).and(volume.disks.epochs.change(|_| {}));
+        for _ in 0..3 {
+            world.sim.wait(seconds(4));
+            watch(&volume);
+        }
+        let errors: Vec<_> = volume.status().disks.iter().map(|disk| disk.checksum_errors).collect();
+        assert_eq!(errors, [0; 6], "after {changes} changes");
+    }
+}
+
+#[test]
 fn write_that_meets_a_glitch_of_two_disks_waits_for_them_and_is_fully_redundant() {
     for changes in 0..80 {
         let (world, data) = (World::new(), bytes(1, 300 << 10));

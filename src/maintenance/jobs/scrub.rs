@@ -158,11 +158,11 @@ impl Scrub {
             let (id, segment) = found?;
             self.watcher.wait_for_slow_disks(&|| turn.proceed())?;
             let step = turn.step(Some(&job))?;
-            // With the disks gone, the rest would pass as checked without being read.
-            self.committer.check_writable()?;
             // Begun after the wait, which is no work to rest from.
             let mut pace = turn.pace();
             self.scrub_segment(id, tally)?;
+            // With the disks gone, it would pass as checked without being read.
+            self.committer.check_writable()?;
             note(Progress { next: SegmentId(id.0 + 1), ..progress.clone() });
             drop(step);
             job.advance((segment.shard_bytes() * segment.places.len()) as u64);
