@@ -155,7 +155,7 @@ impl Report for ExportReport {
     }
 
     fn is_good(&self) -> bool {
-        self.damaged_files.is_empty()
+        self.damaged_files.is_empty() && !self.outdated
     }
 
     fn lines(&self) -> Vec<String> {
@@ -176,6 +176,9 @@ impl Report for ExportReport {
         }));
         let unread = self.damaged_files.iter().filter(|path| !refused.contains(path));
         lines.extend(damaged_lines(&unread.cloned().collect::<Vec<_>>()));
+        if self.outdated {
+            lines.push("Only outdated copies of the metadata are present, so the latest changes are missing. `pbfs status` names the disks that have them.".into());
+        }
         if self.resumable {
             lines.push("Disks failed meanwhile. Run the same command to try those files again.".into());
         }

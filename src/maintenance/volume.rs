@@ -192,6 +192,10 @@ impl Volume {
         if self.pool.access == Access::ReadWrite {
             self.fs.stop_serving();
             result = self.store.committer.sync();
+            // Disks that dropped out together may be back in a moment, and then nothing is lost.
+            if result.is_err() && self.pool.check_quorum().is_err() && self.disks.watcher.wait_for_quorum() {
+                result = self.store.committer.sync();
+            }
             if let Err(error) = result.clone().and_then(|()| self.chores.leave_tidy()) {
                 log::debug!("the pool is not left tidy: {error}");
             }

@@ -24,6 +24,8 @@ use crate::error::Result;
 const PATIENCE: Duration = Duration::from_millis(200);
 /// While disks are being waited for.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// They take 15 seconds, which outlasts the reset of an enclosure.
+const LOOKS_FOR_QUORUM: u32 = 30;
 /// How long opening a pool waits for a spare to answer.
 const FIRST_LOOK_AT_SPARES: Duration = Duration::from_secs(2);
 
@@ -126,6 +128,14 @@ impl Watcher {
             self.sleep_and_look();
         }
         Ok(())
+    }
+
+    /// Waits some seconds for the disks that writes need, and says whether they are there.
+    pub(crate) fn wait_for_quorum(&self) -> bool {
+        for _ in (0..LOOKS_FOR_QUORUM).take_while(|_| self.pool.check_quorum().is_err()) {
+            self.sleep_and_look();
+        }
+        self.pool.check_quorum().is_ok()
     }
 
     /// A command has no thread that watches the disks, so one of those who wait does it.

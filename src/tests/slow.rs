@@ -171,6 +171,17 @@ fn glitch_during_a_scrub_or_an_epoch_counts_as_no_checksum_error() {
 }
 
 #[test]
+fn unmount_during_a_glitch_waits_for_the_disks_and_keeps_what_was_accepted() {
+    let (world, data) = (World::new(), bytes(1, 100 << 10));
+    let volume = world.open();
+    try_put(&volume, "file", &data).unwrap();
+    world.sim.schedule(0, Mishap::Glitch((0..6).map(|disk| (path(disk), seconds(4))).collect()));
+    volume.close().unwrap();
+    assert_eq!(world.sim.glitches(), 1);
+    world.assert_survives_any_two(&[("file", &data)]);
+}
+
+#[test]
 fn write_that_meets_a_glitch_of_two_disks_waits_for_them_and_is_fully_redundant() {
     for changes in 0..80 {
         let (world, data) = (World::new(), bytes(1, 300 << 10));
@@ -220,11 +231,9 @@ fn stale_replica_is_kept_until_its_successors_are_whole_and_is_the_last_resort()
     world.unplug(2);
     world.sim.restart(true);
     assert!(refusal(world.try_open()).contains("metadata"));
-    assert_holds(
-        &Volume::open(&Options { access: Access::Salvage, ..world.options.clone() }).unwrap(),
-        "old",
-        &data,
-    );
+    let salvaged = Volume::open(&Options { access: Access::Salvage, ..world.options.clone() }).unwrap();
+    assert_holds(&salvaged, "old", &data);
+    assert!(salvaged.export(tempfile::tempdir().unwrap().path()).unwrap().outdated);
 }
 
 #[test]

@@ -47,6 +47,8 @@ pub(crate) struct ExportReport {
     pub resumed: bool,
     /// Whether disks failed meanwhile, so that another run may try the damaged files again.
     pub resumable: bool,
+    /// Whether every copy of the metadata that is there had missed changes, so that the files are as they once were.
+    pub outdated: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -117,7 +119,8 @@ impl Job for Export {
         let root = self.fs.getattr(Inode::ROOT)?;
         let staging = Staging::claim(&self.pool, turn, to)?;
         let job = turn.show(self.accounts.totals().unwrap_or_default().live_bytes);
-        let report = ExportReport { resumed: staging.resumed, ..ExportReport::default() };
+        let outdated = !self.pool.readers().iter().any(|disk| self.pool.is_replica(disk));
+        let report = ExportReport { resumed: staging.resumed, outdated, ..ExportReport::default() };
         let mut export = Copying { source: self, turn, job, staging, batch: Batch::default(), report };
         match export.run(root) {
             Ok(()) => Ok(export.report),
