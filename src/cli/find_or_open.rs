@@ -70,7 +70,11 @@ fn connect_to(holder: &Holder, disk: &Path) -> Outcome<Option<Client>> {
 
 fn locked_by(holder: Option<&Holder>, disk: &Path) -> String {
     match holder {
-        Some(Holder { pid, name }) => format!("{} is locked by {name} (process {pid})", disk.display()),
+        Some(Holder { pid, name, has_ended: true }) => format!(
+            "{} is locked by {name} (process {pid}), which has ended but for a call to a disk that hangs. Thaw, reset or unplug that disk",
+            disk.display()
+        ),
+        Some(Holder { pid, name, .. }) => format!("{} is locked by {name} (process {pid})", disk.display()),
         None => {
             format!("{} is locked by a process in another container or on another machine", disk.display())
         }

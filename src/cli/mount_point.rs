@@ -10,7 +10,7 @@ use crossbeam::channel;
 use rustix::fs::{FileType, fstat};
 
 use super::pool_file::PoolFile;
-use crate::control::{Failure, Outcome};
+use crate::control::{Client, Failure, Outcome};
 use crate::fuse::{self, mounts};
 
 /// A hung disk must not keep the pool from mounting, so its path is given up on after this long.
@@ -58,7 +58,7 @@ pub(super) fn prepare(given: &Path, file: &PoolFile) -> Outcome<PathBuf> {
     while let Some(entry) =
         mounts::at(&point).map_err(|error| unusable(&error))?.filter(|entry| entry.is_pbfs)
     {
-        if !entry.is_dead() {
+        if !Client::has_died(&entry) {
             return Ok(point);
         }
         entry.detach().map_err(|error| {

@@ -10,7 +10,8 @@ use std::time::Duration;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use super::protocol::{self, MAX_RESPONSE_BYTES};
-use super::{Address, Failure, Greeting, Outcome, Request, Response, Search, versions};
+use super::{Address, Failure, Greeting, Outcome, Request, Response, Search, holder, versions};
+use crate::fuse::mounts::Entry;
 
 /// For the greeting and for a status, neither of which waits for a disk.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -34,6 +35,14 @@ impl Client {
         Ok(None)
     }
 
+    /// Whether the daemon of a mount has gone. One that is stuck on its way out would leave any request unanswered.
+    pub fn has_died(mount: &Entry) -> bool {
+        let addresses = Address::find(Search::Device(&mount.device));
+        let connect = |address| open(address, mount.owner.unwrap_or(0)).ok().flatten();
+        let listeners: Vec<_> = addresses.iter().filter_map(connect).collect();
+        !listeners.is_empty() && listeners.iter().all(has_ended) || mount.is_dead()
+    }
+
     /// The `major:minor` of the filesystem that the listener serves, if it says.
     pub fn device(&self) -> Option<&str> {
         self.address.device()
@@ -48,6 +57,9 @@ impl Client {
     /// `None` if the listener has gone, or is not to be believed.
     fn connect(address: Address, owner: u32) -> Outcome<Option<Self>> {
         let Ok(Some(stream)) = open(&address, owner) else { return Ok(None) };
+        if has_ended(&stream) {
+            return Ok(None);
+        }
         let mut stream = BufReader::new(stream);
         let message = protocol::receive(&mut stream, MAX_RESPONSE_BYTES);
         match message.and_then(|message| Ok(versions::greeting(message)?)) {
@@ -94,6 +106,11 @@ fn open(address: &Address, owner: u32) -> io::Result<Option<UnixStream>> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
     Ok(Some(stream))
+}
+
+fn has_ended(listener: &UnixStream) -> bool {
+    net::sockopt::socket_peercred(listener)
+        .is_ok_and(|peer| holder::has_ended(peer.pid.as_raw_pid().cast_unsigned()))
 }
 
 fn is_still_there(error: &io::Error) -> bool {

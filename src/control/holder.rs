@@ -10,6 +10,7 @@ pub(crate) struct Holder {
     pub pid: u32,
     /// The program's name.
     pub name: String,
+    pub has_ended: bool,
 }
 
 impl Holder {
@@ -23,10 +24,17 @@ impl Holder {
         let locks = fs::read_to_string("/proc/locks").ok()?;
         // The table gives the superblock's device, which on btrfs is not the one that `stat` reports. So go
         // by inode number, and then check that the process has this very file open.
-        let pid = lockers(&locks, file.ino()).find(|&pid| has_open(pid, &file).unwrap_or(true))?;
+        let pid = lockers(&locks, file.ino())
+            .find(|&pid| has_ended(pid) || has_open(pid, &file).unwrap_or(true))?;
         let name = fs::read_to_string(format!("/proc/{pid}/comm")).ok()?;
-        Some(Self { pid, name: name.trim_end().to_owned() })
+        Some(Self { pid, name: name.trim_end().to_owned(), has_ended: has_ended(pid) })
     }
+}
+
+/// Whether a process has exited but for threads that are stuck in the kernel. It keeps its files until they return.
+pub(super) fn has_ended(pid: u32) -> bool {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
+    stat.rsplit_once(") ").is_some_and(|(_, fields)| fields.starts_with('Z'))
 }
 
 /// The processes that hold an `flock` on an inode with this number.

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::harness::{MIB, Pool, have_root, loops, run, tree, wait_until};
+use crate::harness::{MIB, Pool, Process, have_root, loops, run, tree, wait_until};
 
 /// Makes and syncs one file after another.
 #[derive(Default)]
@@ -173,6 +173,33 @@ fn writer_goes_on_while_a_disk_is_frozen_and_the_disk_catches_up() {
     pool.mount_with("ro");
     writer.check_files(&pool);
     pool.unmount();
+}
+
+#[test]
+fn mount_names_a_killed_daemon_that_a_frozen_disk_keeps_and_goes_on_after_the_thaw() {
+    if !have_root() {
+        return;
+    }
+    let (mut pool, writer) = (Pool::blank_on_loops(6, 256 * MIB), Writer::default());
+    pool.create(&[]).ok();
+    pool.mount();
+    let mut frozen = None;
+    writer.beside(&pool, PAUSE, || {
+        frozen = Some(Frozen::new(&pool.disks[0]));
+        writer.gets_on();
+    });
+    pool.signal(Signal::KILL);
+    let stat = format!("/proc/{}/stat", pool.pid());
+    wait_until("only stuck threads are left", || fs::read_to_string(&stat).unwrap().contains(") Z"));
+    let messages = pool.path("mount.log");
+    let mut command = pool.pbfs_command();
+    let mut mounting =
+        Process::start(command.args(["mount", "mnt"]).stderr(File::create(&messages).unwrap()));
+    wait_until("the cause is named", || fs::read_to_string(&messages).unwrap().contains("a disk that hangs"));
+    drop(frozen);
+    wait_until("the pool is mounted", || mounting.has_ended());
+    writer.check_files(&pool);
+    pool.pbfs(&["unmount", "mnt"]).ok();
 }
 
 #[test]
