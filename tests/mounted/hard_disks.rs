@@ -6,7 +6,7 @@
 //! ```
 
 use std::fs::{self, File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
@@ -103,6 +103,31 @@ fn await_status(pool: &Pool, holds: impl Fn(&serde_json::Value) -> bool) {
 fn together<T: Sync>(items: impl IntoIterator<Item = T>, work: impl Fn(&T) + Sync) {
     let items: Vec<T> = items.into_iter().collect();
     thread::scope(|scope| items.iter().for_each(|item| drop(scope.spawn(|| work(item)))));
+}
+
+#[test]
+#[ignore = "takes two minutes"]
+fn idle_disk_that_another_program_keeps_busy_is_not_failed() {
+    if !have_root() {
+        return;
+    }
+    let mut pool = Pool::blank(6);
+    let device = Device::new(&pool.disks[5]);
+    pool.create(&[]).ok();
+    pool.mount_with("timeout=5");
+    device.limit(10).unwrap();
+    // The pool reads each label from its device once a minute, and then queues behind these readers.
+    let until = Instant::now() + Duration::from_secs(85);
+    together(0..120, |_| {
+        let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(&device.node).unwrap();
+        let mut block = memmap2::MmapMut::map_anon(4096).unwrap();
+        while Instant::now() < until {
+            file.read_exact_at(&mut block, 4096 * fastrand::u64(..1 << 20)).unwrap();
+        }
+    });
+    device.limit(0).unwrap();
+    assert!(!log(&pool).contains("does not answer"), "{}", log(&pool));
+    pool.unmount();
 }
 
 #[test]
