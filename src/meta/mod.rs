@@ -3,9 +3,6 @@
 //! A batch of changes takes effect in memory ([`Txn::apply`]), becomes durable in the journal
 //! ([`Meta::commit`]), and is later folded into the index ([`Meta::checkpoint`]). Batches become
 //! durable in the order that they were applied, so a crash leaves a prefix of them.
-//!
-//! Lock order: `holdings`, `checkpointing`, `switching`, `journal`, `overlay`, the index's own, a turn at the
-//! pages, the learners, the pool's.
 
 mod backend;
 mod compare;
