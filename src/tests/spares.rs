@@ -84,7 +84,10 @@ fn spare_is_used_at_once_when_no_redundancy_is_left_unless_it_is_never_to_be() {
         pass(&world, &volume, 10);
         assert!(!is_used(&world));
         world.unplug(4);
-        pass(&world, &volume, 2);
+        // It may be the second of a pair, and has 8 seconds to come back.
+        pass(&world, &volume, 7);
+        assert!(!is_used(&world));
+        pass(&world, &volume, 3);
         assert_eq!(is_used(&world), spare_after.is_some());
     }
 }
