@@ -1,6 +1,7 @@
 //! The contents of regular files: reading, writing, holes, and sharing extents.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use super::encoding::encode;
 use super::extent::{self, Mapped, overlapping};
@@ -16,6 +17,7 @@ const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 pub(super) const EXTENTS_PER_BATCH: usize = 1024;
 /// What one reply to the kernel can report.
 const MAX_CLONE_BYTES: u64 = 1 << 31;
+const LOOKS_FOR_FREED_SPACE: u32 = 50;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Allocate {
@@ -198,16 +200,25 @@ impl Fs {
         if wanted_bytes <= self.space().free_bytes {
             return Ok(());
         }
-        // What was deleted a moment ago does not count as free yet.
         self.committer.check_writable()?;
-        self.reap_orphans()?;
         while !range.is_empty() {
             let found = overlapping(&self.keys.view(), inode, &range, EXTENTS_PER_BATCH)?;
             let stored = found.iter().filter_map(|mapped| mapped.clip(&range));
             wanted_bytes -= stored.map(|mapped| mapped.extent.len_bytes()).sum::<u64>();
             range.start = found.last().map_or(range.end, Mapped::end_bytes);
         }
-        if wanted_bytes <= self.space().free_bytes { Ok(()) } else { refuse(libc::ENOSPC) }
+        // What was deleted a moment ago does not count as free yet, and the kernel lets go of it a little later still.
+        for _ in 0..LOOKS_FOR_FREED_SPACE {
+            let has_orphans = self.keys.view().first(orphans().all())?.is_some();
+            self.reap_orphans()?;
+            if wanted_bytes <= self.space().free_bytes {
+                return Ok(());
+            } else if !has_orphans {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        refuse(libc::ENOSPC)
     }
 
     pub(crate) fn seek(&self, inode: Inode, offset_bytes: u64, what: Seek) -> Result<u64> {
