@@ -71,8 +71,8 @@ fn connect_to(holder: &Holder, disk: &Path) -> Outcome<Option<Client>> {
 fn locked_by(holder: Option<&Holder>, disk: &Path) -> String {
     match holder {
         Some(Holder { pid, name, has_ended: true }) => format!(
-            "{} is locked by {name} (process {pid}), which has ended but for a call to a disk that hangs. Thaw, reset or unplug that disk",
-            disk.display()
+            "{name} (process {pid}) has ended but for a call to a disk that hangs, and has the pool until that disk \
+             is thawed, reset or unplugged. Syslog names the disk"
         ),
         Some(Holder { pid, name, .. }) => format!("{} is locked by {name} (process {pid})", disk.display()),
         None => {
@@ -107,7 +107,7 @@ impl Wait {
 
     fn at_most(&mut self, limit: Duration, owner: &str) -> Outcome<()> {
         if self.last_promise.elapsed() > limit {
-            return Err(Failure::new(format!("{owner}. Let it finish or stop it, then try again")));
+            return Err(Failure::new(format!("{owner}. Try again once it has let go")));
         }
         if !self.announced && self.began.elapsed() > QUIET_WAIT {
             self.announced = true;

@@ -39,7 +39,12 @@ impl Delay {
     }
 
     pub(super) fn has_hung(self, timeout: Duration) -> bool {
-        self.silence >= timeout && !self.behind_read || self.age >= timeout.saturating_mul(TIMEOUTS_PER_CALL)
+        self.silence >= timeout && !self.behind_read || self.is_overdue(timeout)
+    }
+
+    /// Whether nothing excuses it any more.
+    pub(super) fn is_overdue(self, timeout: Duration) -> bool {
+        self.age >= timeout.saturating_mul(TIMEOUTS_PER_CALL)
     }
 }
 

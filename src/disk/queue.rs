@@ -80,6 +80,10 @@ impl Queue {
     pub(crate) fn has_hung(&self) -> bool {
         self.any_call(Delay::has_hung)
     }
+
+    pub(crate) fn is_overdue(&self) -> bool {
+        self.any_call(Delay::is_overdue)
+    }
 }
 
 /// A directory with its queue.

@@ -88,9 +88,12 @@ impl Volume {
             None => drop(watched.inspect_err(|error| log::debug!("{error}"))),
         }
         let _ = commands.use_spares().inspect_err(|error| log::debug!("{error}"));
-        let (paths, searched) = (self.pool.paths(), scheduler.run(&*self.jobs.gap_search, ()));
+        let (paths, absent_at_first) = (self.pool.paths(), self.jobs.reshape.dispensable_absentees());
+        let searched = scheduler.run(&*self.jobs.gap_search, ());
         let outcome = self.jobs.rebuild.run_thoroughly(scheduler, reads).and(searched).and_then(|()| {
-            let absent = self.jobs.reshape.dispensable_absentees();
+            // One that has left since may be back in a moment, and the owner did not mean it.
+            let mut absent = self.jobs.reshape.dispensable_absentees();
+            absent.retain(|slot| absent_at_first.contains(slot));
             if !absent.is_empty() {
                 self.change(Change::DoWithout(&absent, reads))?;
             }

@@ -79,7 +79,7 @@ impl Transition<'_> {
         while !self.try_epoch(consent, edit)? {
             if self.pool.is_waiting_for_disks() {
                 return Err(Error::Unavailable(
-                    "several disks have just gone away; try again in a few seconds".into(),
+                    "a disk has just gone away, and is being waited for; try again in a few seconds".into(),
                 ));
             }
         }

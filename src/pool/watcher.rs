@@ -267,7 +267,7 @@ impl Lookout {
         let here =
             self.pool.members().into_iter().find(|member| member.path == path && !member.is_detached());
         let Some(member) = here else { return false };
-        if self.bear_with(&member, has_timed_out(seen)) {
+        if self.bear_with(&member, has_timed_out(seen) && !self.paths[path].queue.is_overdue()) {
             return true;
         }
         let found = probe::seen(seen).ok();
@@ -326,8 +326,9 @@ impl Lookout {
                 return Ok(());
             }
             let taken = self.joiner.take_back(path, disk);
-            if !was_only_slow && !matches!(taken, Ok(false)) {
-                self.observe(path, Observation::Tried);
+            if !was_only_slow {
+                let has_hung = matches!(taken, Ok(false));
+                self.observe(path, if has_hung { Observation::StillHangs } else { Observation::Tried });
             }
             if pool.ask(|roll| roll.is_present(slot)) {
                 self.observe(path, Observation::Works);

@@ -176,6 +176,25 @@ fn writer_goes_on_while_a_disk_is_frozen_and_the_disk_catches_up() {
 }
 
 #[test]
+fn spare_takes_the_place_of_a_disk_in_which_a_write_hangs() {
+    if !have_root() {
+        return;
+    }
+    let (mut pool, writer) = (Pool::blank_on_loops(7, 256 * MIB), Writer::default());
+    let spare = pool.disks.pop().unwrap();
+    pool.create(&[]).ok();
+    pool.shell(&format!("echo 'spares = [{spare:?}]\nspare_after = \"2s\"' >>$PBFS_CONFIG"));
+    pool.mount_with("timeout=5");
+    writer.beside(&pool, PAUSE, || {
+        let _frozen = Frozen::new(&pool.disks[0]);
+        wait_until("the spare is used", || pool.status()["disks"][0]["path"] == spare.to_str().unwrap());
+    });
+    pool.wait_for_state("healthy");
+    writer.check_files(&pool);
+    pool.unmount();
+}
+
+#[test]
 fn mount_names_a_killed_daemon_that_a_frozen_disk_keeps_and_goes_on_after_the_thaw() {
     if !have_root() {
         return;

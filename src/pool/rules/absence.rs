@@ -85,9 +85,9 @@ impl Absence {
         self.tries = 0;
     }
 
-    /// Whether it is tried at once while writes wait for it. One that fails where it stands must not hold them for ever.
+    /// Whether it is tried at once while writes wait for it. One that fails at each write must not hold them for ever.
     pub(super) fn is_worth_waiting_for(&self) -> bool {
-        self.has_left || self.tries < FAIR_TRIES
+        self.tries < if self.has_left { 2 * FAIR_TRIES } else { FAIR_TRIES }
     }
 
     /// Each return costs an epoch and a look at every segment, so a disk that keeps failing gets ever fewer.
@@ -104,6 +104,11 @@ impl Absence {
 
     pub(super) fn note_try(&mut self, now: Duration) {
         (self.tries, self.tried_at) = (self.tries.saturating_add(1), now);
+        self.note_hang();
+    }
+
+    /// From now on its being there is no break in its absence.
+    pub(super) fn note_hang(&mut self) {
         (self.has_left, self.deserves_a_try) = (false, false);
     }
 
@@ -148,6 +153,18 @@ mod tests {
         let (tries, spare) = run(&mut Absence::default(), 0..1000, Presence::Waiting);
         assert_eq!(tries, [0, 1, 3, 7, 15, 31, 63, 127, 255, 511]);
         assert_eq!(spare, Some(512 + 300));
+    }
+
+    #[test]
+    fn disk_that_drops_out_at_each_write_soon_holds_writes_no_longer() {
+        let (mut absence, outlook) = (Absence::default(), Outlook::default());
+        let is_tried = |_: &u32| {
+            absence.note(Presence::Gone, outlook.now);
+            let is_tried = absence.is_worth_waiting_for() || absence.may_return(outlook);
+            absence.note_try(outlook.now);
+            is_tried
+        };
+        assert_eq!((0..100).take_while(is_tried).count(), 12);
     }
 
     #[test]

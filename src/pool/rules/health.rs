@@ -47,8 +47,10 @@ pub(in crate::pool) enum Observation {
         initiative: Initiative,
         is_outage: bool,
     },
-    /// It had failed, and was let back in. While a call hangs in it, it cannot be tried.
+    /// It had failed, and was let back in.
     Tried,
+    /// It could not be let back in, since a call still hangs in it.
+    StillHangs,
     /// No disk of the pool is there.
     Lacks {
         is_silent: bool,
@@ -101,6 +103,7 @@ impl PathHealth {
                     return Action::TakeBack;
                 }
             }
+            Observation::StillHangs => self.absence.note_hang(),
             Observation::Tried => self.absence.note_try(now),
             Observation::Lacks { is_silent, initiative, may_adopt } => {
                 self.absence.note(if is_silent { Presence::Silent } else { Presence::Gone }, now);
