@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::layers::Layers;
+use super::foundation::Foundation;
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::meta::{Key, Meta, Read, Table};
@@ -41,19 +41,19 @@ pub(super) struct Chores {
 }
 
 impl Chores {
-    pub fn new(layers: &Layers) -> Arc<Chores> {
+    pub fn new(base: &Foundation) -> Arc<Chores> {
         Arc::new(Chores {
-            pool: layers.disks.pool.clone(),
-            reserves: layers.disks.reserves.clone(),
-            epochs: layers.disks.epochs.clone(),
-            meta: layers.meta.clone(),
-            geometry: layers.store.geometry.clone(),
-            collector: layers.store.collector.clone(),
-            repair_list: layers.store.repair_list.clone(),
-            committer: layers.store.committer.clone(),
-            checkpointer: layers.store.checkpointer.clone(),
-            admission: layers.store.admission.clone(),
-            fs: layers.fs.clone(),
+            pool: base.disks.pool.clone(),
+            reserves: base.disks.reserves.clone(),
+            epochs: base.disks.epochs.clone(),
+            meta: base.meta.clone(),
+            geometry: base.store.geometry.clone(),
+            collector: base.store.collector.clone(),
+            repair_list: base.store.repair_list.clone(),
+            committer: base.store.committer.clone(),
+            checkpointer: base.store.checkpointer.clone(),
+            admission: base.store.admission.clone(),
+            fs: base.fs.clone(),
         })
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::layers::Layers;
+use super::foundation::Foundation;
 use super::walker::Walker;
 use crate::code::CodeSpec;
 use crate::error::{Error, Result};
@@ -27,13 +27,13 @@ pub(super) struct Gauge {
 }
 
 impl Gauge {
-    pub fn new(layers: &Layers) -> Arc<Gauge> {
+    pub fn new(base: &Foundation) -> Arc<Gauge> {
         Arc::new(Gauge {
-            pool: layers.disks.pool.clone(),
-            reserves: layers.disks.reserves.clone(),
-            meta: layers.meta.clone(),
-            geometry: layers.store.geometry.clone(),
-            walker: layers.walker.clone(),
+            pool: base.disks.pool.clone(),
+            reserves: base.disks.reserves.clone(),
+            meta: base.meta.clone(),
+            geometry: base.store.geometry.clone(),
+            walker: base.walker.clone(),
         })
     }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::layers::Layers;
+use super::foundation::Foundation;
 use super::ledger::{Ledger, Tally};
 use super::mover::Mover;
 use super::printable::printable;
@@ -55,21 +55,21 @@ pub(super) struct Mender {
 
 impl Mender {
     pub fn new(
-        layers: &Layers,
+        base: &Foundation,
         assessor: &Arc<Assessor>,
         room: &Arc<Room>,
         mover: &Arc<Mover>,
         ledger: &Arc<Ledger>,
     ) -> Arc<Mender> {
         Arc::new(Mender {
-            pool: layers.disks.pool.clone(),
-            meta: layers.meta.clone(),
-            memory: layers.store.memory.clone(),
-            accounts: layers.store.accounts.clone(),
-            sealed: layers.store.sealed.clone(),
-            shard_writer: layers.store.shard_writer.clone(),
-            fs: layers.fs.clone(),
-            shutdown: layers.shutdown.clone(),
+            pool: base.disks.pool.clone(),
+            meta: base.meta.clone(),
+            memory: base.store.memory.clone(),
+            accounts: base.store.accounts.clone(),
+            sealed: base.store.sealed.clone(),
+            shard_writer: base.store.shard_writer.clone(),
+            fs: base.fs.clone(),
+            shutdown: base.shutdown.clone(),
             assessor: assessor.clone(),
             room: room.clone(),
             mover: mover.clone(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::layers::Layers;
+use super::foundation::Foundation;
 use super::ledger::Ledger;
 use super::shutdown::Shutdown;
 use crate::error::Result;
@@ -20,12 +20,12 @@ pub(super) struct Mirrorer {
 }
 
 impl Mirrorer {
-    pub fn new(layers: &Layers, ledger: &Arc<Ledger>) -> Arc<Mirrorer> {
+    pub fn new(base: &Foundation, ledger: &Arc<Ledger>) -> Arc<Mirrorer> {
         Arc::new(Mirrorer {
-            meta: layers.meta.clone(),
-            committer: layers.store.committer.clone(),
-            checkpointer: layers.store.checkpointer.clone(),
-            shutdown: layers.shutdown.clone(),
+            meta: base.meta.clone(),
+            committer: base.store.committer.clone(),
+            checkpointer: base.store.checkpointer.clone(),
+            shutdown: base.shutdown.clone(),
             ledger: ledger.clone(),
         })
     }

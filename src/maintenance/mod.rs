@@ -17,8 +17,8 @@
 
 mod chores;
 mod fill;
+mod foundation;
 mod jobs;
-mod layers;
 mod ledger;
 mod mender;
 mod mirrorer;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::chores::Chores;
-use super::layers::Layers;
+use super::foundation::Foundation;
 use crate::error::{Error, Result};
 use crate::fs::{Copies, Fs};
 use crate::store::{Piece, SegmentId};
@@ -20,8 +20,8 @@ pub(super) struct Mover {
 }
 
 impl Mover {
-    pub fn new(layers: &Layers, chores: &Arc<Chores>) -> Arc<Mover> {
-        Arc::new(Mover { fs: layers.fs.clone(), chores: chores.clone(), copies: Mutex::default() })
+    pub fn new(base: &Foundation, chores: &Arc<Chores>) -> Arc<Mover> {
+        Arc::new(Mover { fs: base.fs.clone(), chores: chores.clone(), copies: Mutex::default() })
     }
 
     /// Copies a segment's live bytes to the head of the log. [`Mover::finish_moves`] must follow.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::chores::Chores;
 use super::fill::Gauge;
+use super::foundation::Foundation;
 use super::jobs::compaction::Compaction;
 use super::jobs::export::Export;
 use super::jobs::gap_search::GapSearch;
@@ -12,7 +13,6 @@ use super::jobs::rebalance::Rebalance;
 use super::jobs::rebuild::Rebuild;
 use super::jobs::reshape::Reshape;
 use super::jobs::scrub::Scrub;
-use super::layers::Layers;
 use super::ledger::Ledger;
 use super::mender::Mender;
 use super::mirrorer::Mirrorer;
@@ -83,8 +83,8 @@ impl Volume {
             pool.check_readable()?;
         }
         let memory = Memory::new(options.memory_bytes, options.automatic);
-        let layers = Layers::open(disks, memory)?;
-        let volume = Volume::new(layers, options.automatic);
+        let base = Foundation::open(disks, memory)?;
+        let volume = Volume::new(base, options.automatic);
         let Volume { disks, store, chores, monitor, jobs, .. } = &volume;
         chores.load_error_counts()?;
         if options.access != Access::Salvage {
@@ -111,27 +111,25 @@ impl Volume {
         Ok(Arc::new(volume))
     }
 
-    fn new(layers: Layers, is_automatic: bool) -> Volume {
-        let (scheduler, ledger) = (Scheduler::new(&layers), Arc::<Ledger>::default());
-        let (chores, assessor, gauge) = (Chores::new(&layers), Assessor::new(&layers), Gauge::new(&layers));
-        let (room, mover) = (Room::new(&layers, &assessor), Mover::new(&layers, &chores));
-        let mender = Mender::new(&layers, &assessor, &room, &mover, &ledger);
-        let mirrorer = Mirrorer::new(&layers, &ledger);
-        let monitor = Monitor::new(&layers, &assessor, &room, &ledger, &scheduler, is_automatic);
+    fn new(base: Foundation, is_automatic: bool) -> Volume {
+        let (scheduler, ledger) = (Scheduler::new(&base), Arc::<Ledger>::default());
+        let (chores, assessor, gauge) = (Chores::new(&base), Assessor::new(&base), Gauge::new(&base));
+        let (room, mover) = (Room::new(&base, &assessor), Mover::new(&base, &chores));
+        let mender = Mender::new(&base, &assessor, &room, &mover, &ledger);
+        let mirrorer = Mirrorer::new(&base, &ledger);
+        let monitor = Monitor::new(&base, &assessor, &room, &ledger, &scheduler, is_automatic);
 
-        let rebuild = Rebuild::new(&layers, &assessor, &mender, &mirrorer, &ledger, &monitor);
-        let rebalance = Rebalance::new(&layers, &gauge, &chores);
+        let rebuild = Rebuild::new(&base, &assessor, &mender, &mirrorer, &ledger, &monitor);
+        let rebalance = Rebalance::new(&base, &gauge, &chores);
         let jobs = Jobs {
-            scrub: Scrub::new(&layers, &chores, &mender, &mirrorer, &ledger, &monitor, &rebuild),
-            reshape: Reshape::new(
-                &layers, &gauge, &chores, &mover, &mirrorer, &monitor, &rebuild, &rebalance,
-            ),
-            compaction: Compaction::new(&layers, &chores, &mover),
-            gap_search: GapSearch::new(&layers),
-            export: Export::new(&layers),
+            scrub: Scrub::new(&base, &chores, &mender, &mirrorer, &ledger, &monitor, &rebuild),
+            reshape: Reshape::new(&base, &gauge, &chores, &mover, &mirrorer, &monitor, &rebuild, &rebalance),
+            compaction: Compaction::new(&base, &chores, &mover),
+            gap_search: GapSearch::new(&base),
+            export: Export::new(&base),
             rebuild,
         };
-        let Layers { disks, meta, store, fs, shutdown, .. } = layers;
+        let Foundation { disks, meta, store, fs, shutdown, .. } = base;
         let pool = disks.pool.clone();
         Volume {
             pool,

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::layers::Layers;
+use super::foundation::Foundation;
 use super::walker::Walker;
 use super::wants::Assessor;
 use crate::disk::BLOCK_BYTES;
@@ -45,14 +45,14 @@ pub(super) struct Room {
 }
 
 impl Room {
-    pub fn new(layers: &Layers, assessor: &Arc<Assessor>) -> Arc<Room> {
+    pub fn new(base: &Foundation, assessor: &Arc<Assessor>) -> Arc<Room> {
         Arc::new(Room {
-            pool: layers.disks.pool.clone(),
-            reserves: layers.disks.reserves.clone(),
-            meta: layers.meta.clone(),
-            geometry: layers.store.geometry.clone(),
-            accounts: layers.store.accounts.clone(),
-            walker: layers.walker.clone(),
+            pool: base.disks.pool.clone(),
+            reserves: base.disks.reserves.clone(),
+            meta: base.meta.clone(),
+            geometry: base.store.geometry.clone(),
+            accounts: base.store.accounts.clone(),
+            walker: base.walker.clone(),
             assessor: assessor.clone(),
             unmeasured_bytes: AtomicU64::new(0),
         })

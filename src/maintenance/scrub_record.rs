@@ -6,7 +6,7 @@ use crate::wire::stored;
 
 stored! {
     #[derive(Default)]
-    pub(super) struct Progress {
+    pub(super) struct ScrubRecord {
         /// Zero unless a scrub is unfinished.
         pub next: SegmentId,
         /// In seconds since 1970, or zero if no scrub ever finished.
@@ -14,6 +14,6 @@ stored! {
     }
 }
 
-pub(super) fn progress_key() -> Key<Progress> {
+pub(super) fn progress_key() -> Key<ScrubRecord> {
     Key::new(Table::Scrub)
 }

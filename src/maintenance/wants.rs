@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::layers::Layers;
+use super::foundation::Foundation;
 use crate::pool::{Membership, Pool, Reserves};
 use crate::store::{Repair, Segment};
 
@@ -35,8 +35,8 @@ pub(super) struct Assessor {
 }
 
 impl Assessor {
-    pub fn new(layers: &Layers) -> Arc<Assessor> {
-        Arc::new(Assessor { pool: layers.disks.pool.clone(), reserves: layers.disks.reserves.clone() })
+    pub fn new(base: &Foundation) -> Arc<Assessor> {
+        Arc::new(Assessor { pool: base.disks.pool.clone(), reserves: base.disks.reserves.clone() })
     }
 
     pub fn wants(&self, segment: &Segment, repair: &Repair) -> Wants {

@@ -88,9 +88,9 @@ pub(super) type PageSet = BTreeSet<(u64, u64)>;
 
 /// The right to write to the index or its root. It shows, by offset, the checksum of each page that was written
 /// since the root was published, or zero if that write may have failed.
-pub(super) struct Turn<'a>(MutexGuard<'a, BTreeMap<u64, u64>>);
+pub(super) struct PageWriting<'a>(MutexGuard<'a, BTreeMap<u64, u64>>);
 
-impl Turn<'_> {
+impl PageWriting<'_> {
     pub(super) fn has_drafted(&self, offset_bytes: u64) -> bool {
         self.0.contains_key(&offset_bytes)
     }
@@ -271,8 +271,8 @@ impl Pages {
         read
     }
 
-    pub(super) fn take_turn(&self) -> Turn<'_> {
-        Turn(self.drafted.lock())
+    pub(super) fn take_turn(&self) -> PageWriting<'_> {
+        PageWriting(self.drafted.lock())
     }
 
     /// How many groups have pages, those that no root refers to yet included.
@@ -282,7 +282,7 @@ impl Pages {
         drafted.max(self.root().groups.len() as u64)
     }
 
-    pub(super) fn expected(&self, turn: &Turn, group: u64) -> Result<Expected> {
+    pub(super) fn expected(&self, turn: &PageWriting, group: u64) -> Result<Expected> {
         let (entry, start) = (self.root().group(group), sums_offset(group, false));
         let mut sums = [&[0, 0], &*self.sums(group, entry)?].concat();
         sums[usize::from(entry.second_place)] = entry.sum;
@@ -368,7 +368,10 @@ impl Pages {
     }
 
     /// A job that writes the current root.
-    pub(super) fn root_writer(&self, _: &Turn) -> impl Fn(&Io) -> io::Result<()> + Send + Sync + use<> {
+    pub(super) fn root_writer(
+        &self,
+        _: &PageWriting,
+    ) -> impl Fn(&Io) -> io::Result<()> + Send + Sync + use<> {
         let version = self.root().version();
         move |io| two_copies::write(&**io, META_DIR, ROOT, &version)
     }

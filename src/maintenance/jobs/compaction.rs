@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::maintenance::chores::Chores;
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::mover::Mover;
 use crate::maintenance::scheduler::{Job, JobKind, Turn};
 use crate::maintenance::shutdown::Shutdown;
@@ -125,14 +125,14 @@ impl Job for Compaction {
 }
 
 impl Compaction {
-    pub fn new(layers: &Layers, chores: &Arc<Chores>, mover: &Arc<Mover>) -> Arc<Compaction> {
+    pub fn new(base: &Foundation, chores: &Arc<Chores>, mover: &Arc<Mover>) -> Arc<Compaction> {
         Arc::new(Compaction {
-            meta: layers.meta.clone(),
-            geometry: layers.store.geometry.clone(),
-            accounts: layers.store.accounts.clone(),
-            committer: layers.store.committer.clone(),
-            walker: layers.walker.clone(),
-            shutdown: layers.shutdown.clone(),
+            meta: base.meta.clone(),
+            geometry: base.store.geometry.clone(),
+            accounts: base.store.accounts.clone(),
+            committer: base.store.committer.clone(),
+            walker: base.walker.clone(),
+            shutdown: base.shutdown.clone(),
             chores: chores.clone(),
             mover: mover.clone(),
         })

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use crate::disk::{Pending, Shelf};
 use crate::error::{Error, Result};
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::scheduler::{Job, JobKind, Turn};
 use crate::meta::{Meta, Read};
 use crate::pool::{DiskId, Joiner, Member, Pool, Standing};
@@ -81,14 +81,14 @@ impl Job for GapSearch {
 }
 
 impl GapSearch {
-    pub fn new(layers: &Layers) -> Arc<GapSearch> {
+    pub fn new(base: &Foundation) -> Arc<GapSearch> {
         Arc::new(GapSearch {
-            pool: layers.disks.pool.clone(),
-            joiner: layers.disks.joiner.clone(),
-            meta: layers.meta.clone(),
-            geometry: layers.store.geometry.clone(),
-            log: layers.store.log.clone(),
-            accounts: layers.store.accounts.clone(),
+            pool: base.disks.pool.clone(),
+            joiner: base.disks.joiner.clone(),
+            meta: base.meta.clone(),
+            geometry: base.store.geometry.clone(),
+            log: base.store.log.clone(),
+            accounts: base.store.accounts.clone(),
         })
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::maintenance::chores::Chores;
 use crate::maintenance::fill::{Fill, Gauge};
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::scheduler::{Job, JobKind, Turn};
 use crate::maintenance::walker::Walker;
 use crate::meta::Meta;
@@ -64,13 +64,13 @@ impl Job for Rebalance {
 }
 
 impl Rebalance {
-    pub fn new(layers: &Layers, gauge: &Arc<Gauge>, chores: &Arc<Chores>) -> Arc<Rebalance> {
+    pub fn new(base: &Foundation, gauge: &Arc<Gauge>, chores: &Arc<Chores>) -> Arc<Rebalance> {
         Arc::new(Rebalance {
-            epochs: layers.disks.epochs.clone(),
-            meta: layers.meta.clone(),
-            sealed: layers.store.sealed.clone(),
-            shard_writer: layers.store.shard_writer.clone(),
-            walker: layers.walker.clone(),
+            epochs: base.disks.epochs.clone(),
+            meta: base.meta.clone(),
+            sealed: base.store.sealed.clone(),
+            shard_writer: base.store.shard_writer.clone(),
+            walker: base.walker.clone(),
             gauge: gauge.clone(),
             chores: chores.clone(),
         })

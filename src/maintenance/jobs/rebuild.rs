@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::ledger::{Ledger, Tally};
 use crate::maintenance::mender::{Mender, Reads};
 use crate::maintenance::mirrorer::Mirrorer;
@@ -108,7 +108,7 @@ impl Job for Rebuild {
 
 impl Rebuild {
     pub fn new(
-        layers: &Layers,
+        base: &Foundation,
         assessor: &Arc<Assessor>,
         mender: &Arc<Mender>,
         mirrorer: &Arc<Mirrorer>,
@@ -116,16 +116,16 @@ impl Rebuild {
         monitor: &Arc<Monitor>,
     ) -> Arc<Rebuild> {
         Arc::new(Rebuild {
-            pool: layers.disks.pool.clone(),
-            joiner: layers.disks.joiner.clone(),
-            watcher: layers.disks.watcher.clone(),
-            epochs: layers.disks.epochs.clone(),
-            meta: layers.meta.clone(),
-            log: layers.store.log.clone(),
-            repair_list: layers.store.repair_list.clone(),
-            sealed: layers.store.sealed.clone(),
-            committer: layers.store.committer.clone(),
-            walker: layers.walker.clone(),
+            pool: base.disks.pool.clone(),
+            joiner: base.disks.joiner.clone(),
+            watcher: base.disks.watcher.clone(),
+            epochs: base.disks.epochs.clone(),
+            meta: base.meta.clone(),
+            log: base.store.log.clone(),
+            repair_list: base.store.repair_list.clone(),
+            sealed: base.store.sealed.clone(),
+            committer: base.store.committer.clone(),
+            walker: base.walker.clone(),
             assessor: assessor.clone(),
             mender: mender.clone(),
             mirrorer: mirrorer.clone(),

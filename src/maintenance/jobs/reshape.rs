@@ -12,7 +12,7 @@ use crate::code::CodeSpec;
 use crate::error::{Error, Result};
 use crate::maintenance::chores::Chores;
 use crate::maintenance::fill::Gauge;
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::mender::Reads;
 use crate::maintenance::mirrorer::Mirrorer;
 use crate::maintenance::mover::Mover;
@@ -73,7 +73,7 @@ impl Job for Reshape {
 impl Reshape {
     #[expect(clippy::too_many_arguments, reason = "a change of shape draws on most other work")]
     pub fn new(
-        layers: &Layers,
+        base: &Foundation,
         gauge: &Arc<Gauge>,
         chores: &Arc<Chores>,
         mover: &Arc<Mover>,
@@ -83,13 +83,13 @@ impl Reshape {
         rebalance: &Arc<Rebalance>,
     ) -> Arc<Reshape> {
         Arc::new(Reshape {
-            pool: layers.disks.pool.clone(),
-            reserves: layers.disks.reserves.clone(),
-            epochs: layers.disks.epochs.clone(),
-            commands: layers.disks.commands.clone(),
-            accounts: layers.store.accounts.clone(),
-            committer: layers.store.committer.clone(),
-            walker: layers.walker.clone(),
+            pool: base.disks.pool.clone(),
+            reserves: base.disks.reserves.clone(),
+            epochs: base.disks.epochs.clone(),
+            commands: base.disks.commands.clone(),
+            accounts: base.store.accounts.clone(),
+            committer: base.store.committer.clone(),
+            walker: base.walker.clone(),
             gauge: gauge.clone(),
             chores: chores.clone(),
             mover: mover.clone(),

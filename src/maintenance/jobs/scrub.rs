@@ -12,12 +12,12 @@ use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::fs::Time;
 use crate::maintenance::chores::Chores;
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::ledger::{Ledger, Tally, Unread};
 use crate::maintenance::mender::{Mender, Reads};
 use crate::maintenance::mirrorer::Mirrorer;
 use crate::maintenance::scheduler::{Job, JobKind, Turn};
-use crate::maintenance::scrub_record::{Progress, progress_key};
+use crate::maintenance::scrub_record::{ScrubRecord, progress_key};
 use crate::maintenance::status::{Monitor, PoolState};
 use crate::maintenance::walker::Walker;
 use crate::meta::{Meta, Read};
@@ -110,7 +110,7 @@ impl Job for Scrub {
 
 impl Scrub {
     pub fn new(
-        layers: &Layers,
+        base: &Foundation,
         chores: &Arc<Chores>,
         mender: &Arc<Mender>,
         mirrorer: &Arc<Mirrorer>,
@@ -119,16 +119,16 @@ impl Scrub {
         rebuild: &Arc<Rebuild>,
     ) -> Arc<Scrub> {
         Arc::new(Scrub {
-            pool: layers.disks.pool.clone(),
-            watcher: layers.disks.watcher.clone(),
-            meta: layers.meta.clone(),
-            memory: layers.store.memory.clone(),
-            repair_list: layers.store.repair_list.clone(),
-            sealed: layers.store.sealed.clone(),
-            reader: layers.store.reader.clone(),
-            committer: layers.store.committer.clone(),
-            shard_writer: layers.store.shard_writer.clone(),
-            walker: layers.walker.clone(),
+            pool: base.disks.pool.clone(),
+            watcher: base.disks.watcher.clone(),
+            meta: base.meta.clone(),
+            memory: base.store.memory.clone(),
+            repair_list: base.store.repair_list.clone(),
+            sealed: base.store.sealed.clone(),
+            reader: base.store.reader.clone(),
+            committer: base.store.committer.clone(),
+            shard_writer: base.store.shard_writer.clone(),
+            walker: base.walker.clone(),
             chores: chores.clone(),
             mender: mender.clone(),
             mirrorer: mirrorer.clone(),
@@ -138,7 +138,7 @@ impl Scrub {
         })
     }
 
-    fn scrub_all(&self, turn: &Turn, progress: &Progress, tally: &mut Tally) -> Result<()> {
+    fn scrub_all(&self, turn: &Turn, progress: &ScrubRecord, tally: &mut Tally) -> Result<()> {
         let size =
             |found: Result<(_, Segment)>| found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64);
         drop(turn.step(Some(&turn.show(0)))?);
@@ -149,7 +149,7 @@ impl Scrub {
         });
         self.reader.drop_cache();
         let job = turn.show(self.walker.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
-        let note = |progress: Progress| {
+        let note = |progress: ScrubRecord| {
             let mut txn = self.meta.txn();
             txn.put(progress_key(), &progress);
             txn.apply();
@@ -163,7 +163,7 @@ impl Scrub {
             self.scrub_segment(id, tally)?;
             // With the disks gone, it would pass as checked without being read.
             self.committer.check_writable()?;
-            note(Progress { next: SegmentId(id.0 + 1), ..progress.clone() });
+            note(ScrubRecord { next: SegmentId(id.0 + 1), ..progress.clone() });
             drop(step);
             job.advance((segment.shard_bytes() * segment.places.len()) as u64);
             pace.give_way()?;
@@ -173,7 +173,7 @@ impl Scrub {
         self.watcher.wait_for_slow_disks(&|| turn.proceed())?;
         turn.see_through()?;
         self.rebuild.run_thoroughly(turn.scheduler, Reads::Minimal)?;
-        note(Progress { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
+        note(ScrubRecord { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
         self.chores.tidy().and(self.committer.sync()).and(mirrored)
     }
 

@@ -18,7 +18,7 @@ pub(super) use self::board::Shown;
 pub(super) use self::rules::JobKind;
 use self::rules::{Claim, Rank};
 use self::scrub_right::{ScrubRight, Scrubbing};
-use super::layers::Layers;
+use super::foundation::Foundation;
 use super::shutdown::Shutdown;
 use crate::error::{Error, Result};
 use crate::fs::Activity;
@@ -67,11 +67,11 @@ pub(super) struct Pace<'a> {
 }
 
 impl Scheduler {
-    pub fn new(layers: &Layers) -> Arc<Scheduler> {
+    pub fn new(base: &Foundation) -> Arc<Scheduler> {
         Arc::new(Scheduler {
-            pool: layers.disks.pool.clone(),
-            activity: layers.fs.activity().clone(),
-            shutdown: layers.shutdown.clone(),
+            pool: base.disks.pool.clone(),
+            activity: base.fs.activity().clone(),
+            shutdown: base.shutdown.clone(),
             board: Board::default(),
             scrub: ScrubRight::default(),
             shape: Mutex::default(),

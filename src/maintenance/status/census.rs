@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::Result;
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::ledger::Ledger;
 use crate::maintenance::shutdown::Shutdown;
 use crate::maintenance::wants::Assessor;
@@ -81,7 +81,7 @@ impl Recount {
     }
 }
 
-pub(super) struct Counter {
+pub(super) struct CensusTaker {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
     log: Arc<Log>,
@@ -93,15 +93,15 @@ pub(super) struct Counter {
     recount: Recount,
 }
 
-impl Counter {
-    pub fn new(layers: &Layers, assessor: &Arc<Assessor>, ledger: &Arc<Ledger>) -> Counter {
-        Counter {
-            pool: layers.disks.pool.clone(),
-            meta: layers.meta.clone(),
-            log: layers.store.log.clone(),
-            accounts: layers.store.accounts.clone(),
-            repair_list: layers.store.repair_list.clone(),
-            shutdown: layers.shutdown.clone(),
+impl CensusTaker {
+    pub fn new(base: &Foundation, assessor: &Arc<Assessor>, ledger: &Arc<Ledger>) -> CensusTaker {
+        CensusTaker {
+            pool: base.disks.pool.clone(),
+            meta: base.meta.clone(),
+            log: base.store.log.clone(),
+            accounts: base.store.accounts.clone(),
+            repair_list: base.store.repair_list.clone(),
+            shutdown: base.shutdown.clone(),
             assessor: assessor.clone(),
             ledger: ledger.clone(),
             recount: Recount::default(),

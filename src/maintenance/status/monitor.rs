@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::census::{Census, Counter, Effort};
+use super::census::{Census, CensusTaker, Effort};
 use super::report::{PoolState, Status};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Space};
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::ledger::Ledger;
 use crate::maintenance::room::Room;
 use crate::maintenance::scheduler::{JobKind, Scheduler};
@@ -40,12 +40,12 @@ pub(in crate::maintenance) struct Monitor {
     spares: SpareBoard,
     summary: Mutex<Summary>,
     /// Held while the summary is brought up to date.
-    counter: Mutex<Counter>,
+    census_taker: Mutex<CensusTaker>,
 }
 
 impl Monitor {
     pub fn new(
-        layers: &Layers,
+        base: &Foundation,
         assessor: &Arc<Assessor>,
         room: &Arc<Room>,
         ledger: &Arc<Ledger>,
@@ -53,17 +53,17 @@ impl Monitor {
         is_automatic: bool,
     ) -> Arc<Monitor> {
         Arc::new(Monitor {
-            pool: layers.disks.pool.clone(),
-            meta: layers.meta.clone(),
-            repair_list: layers.store.repair_list.clone(),
-            fs: layers.fs.clone(),
+            pool: base.disks.pool.clone(),
+            meta: base.meta.clone(),
+            repair_list: base.store.repair_list.clone(),
+            fs: base.fs.clone(),
             room: room.clone(),
             ledger: ledger.clone(),
             scheduler: scheduler.clone(),
             is_automatic,
-            spares: layers.disks.watcher.spare_board(),
+            spares: base.disks.watcher.spare_board(),
             summary: Mutex::default(),
-            counter: Mutex::new(Counter::new(layers, assessor, ledger)),
+            census_taker: Mutex::new(CensusTaker::new(base, assessor, ledger)),
         })
     }
 
@@ -77,8 +77,8 @@ impl Monitor {
     }
 
     fn summarise_with(&self, effort: Effort) -> Result<()> {
-        let mut counter = self.counter.lock();
-        let summary = counter.count(effort).and_then(|census| {
+        let mut census_taker = self.census_taker.lock();
+        let summary = census_taker.count(effort).and_then(|census| {
             self.spares.require(self.room.least_replacement_bytes()?);
             let scrub = self.meta.view().get(&progress_key())?;
             let last_scrub = scrub.map(|scrub| scrub.finished_at).filter(|at| *at > 0);

@@ -25,7 +25,7 @@ use self::placing::{Batch, Name};
 use self::staging::Staging;
 use crate::error::{Error, Result, is_full};
 use crate::fs::{Attr, Fs, Inode};
-use crate::maintenance::layers::Layers;
+use crate::maintenance::foundation::Foundation;
 use crate::maintenance::printable::printable;
 use crate::maintenance::scheduler::{Job, JobKind, Shown, Turn};
 use crate::pool::Pool;
@@ -137,11 +137,11 @@ impl Job for Export {
 }
 
 impl Export {
-    pub fn new(layers: &Layers) -> Arc<Export> {
+    pub fn new(base: &Foundation) -> Arc<Export> {
         Arc::new(Export {
-            pool: layers.disks.pool.clone(),
-            accounts: layers.store.accounts.clone(),
-            fs: layers.fs.clone(),
+            pool: base.disks.pool.clone(),
+            accounts: base.store.accounts.clone(),
+            fs: base.fs.clone(),
         })
     }
 

@@ -10,7 +10,7 @@ use crate::meta::Meta;
 use crate::pool::PoolParts;
 use crate::store::{Memory, StoreParts};
 
-pub(super) struct Layers {
+pub(super) struct Foundation {
     pub disks: PoolParts,
     pub meta: Arc<Meta>,
     pub store: StoreParts,
@@ -19,13 +19,13 @@ pub(super) struct Layers {
     pub shutdown: Shutdown,
 }
 
-impl Layers {
+impl Foundation {
     /// Recovers the latest state, in memory only.
-    pub fn open(disks: PoolParts, memory: Memory) -> Result<Layers> {
+    pub fn open(disks: PoolParts, memory: Memory) -> Result<Foundation> {
         let meta =
             Arc::new(Meta::open(disks.pool.clone(), disks.epochs.clone(), memory.index_cache_bytes())?);
         let (store, shutdown) = (StoreParts::open(&disks, &meta, memory)?, Shutdown::default());
         let (fs, walker) = (Arc::new(Fs::new(&meta, &store)), Walker::new(&meta, &store.log, &shutdown));
-        Ok(Layers { disks, meta, store, fs, walker, shutdown })
+        Ok(Foundation { disks, meta, store, fs, walker, shutdown })
     }
 }
