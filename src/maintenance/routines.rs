@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::mender::Reads;
+use super::jobs::rebuild::RebuildOrder;
+use super::scheduler::JobKind;
 use super::status::PoolState;
 use super::volume::Volume;
 use crate::error::{Error, Result};
@@ -52,6 +53,34 @@ impl<State: PartialEq> Recurrence<State> {
 
     fn end(&mut self, done_for: Option<State>, pause: Duration) {
         *self = Recurrence { done_for, not_before: Instant::now() + pause };
+    }
+}
+
+/// For a job that is due when disks have come or gone, or more segments want repair.
+struct AfterChanges {
+    recurrence: Recurrence<(u64, u64)>,
+    done_for_disks: Option<u64>,
+}
+
+impl AfterChanges {
+    fn new() -> AfterChanges {
+        AfterChanges { recurrence: Recurrence::new(), done_for_disks: None }
+    }
+
+    fn run(&mut self, volume: &Volume, job: impl FnOnce() -> Result<()>) -> Result<()> {
+        let (state, began) = ((volume.pool.changes(), volume.store.repair_list.additions()), Instant::now());
+        if volume.pool.check_writable().is_err()
+            || self.done_for_disks.replace(state.0) == Some(state.0) && !self.recurrence.is_due(state)
+        {
+            return Ok(());
+        }
+        let result = job();
+        match result {
+            // A pool that stays degraded asks again with every segment, so looking must stay a small share.
+            Ok(()) => self.recurrence.end(Some(state), (began.elapsed() * 10).min(RETRY_JOB_AFTER)),
+            Err(_) => self.recurrence.end(None, RETRY_JOB_AFTER),
+        }
+        result
     }
 }
 
@@ -139,25 +168,26 @@ pub(super) fn watch(mut was_writable: bool) -> impl FnMut(&Volume) -> Result<()>
     }
 }
 
-/// In order of need: rebuild, reshaping, compaction.
-pub(super) fn run_jobs() -> impl FnMut(&Volume) -> Result<()> {
-    let (mut repair, mut compaction, mut quiet) = (Recurrence::new(), Recurrence::new(), Quiet::new());
-    let mut repaired_for_disks = None;
+pub(super) fn rebuild() -> impl FnMut(&Volume) -> Result<()> {
+    let mut recurrence = AfterChanges::new();
     move |volume| {
-        let (store, pool, began) = (&volume.store, &volume.pool, Instant::now());
-        if pool.check_writable().is_err() {
+        recurrence.run(volume, || volume.scheduler.run(&*volume.jobs.rebuild, RebuildOrder::ROUTINE))
+    }
+}
+
+/// Goes on with any change of shape, and compacts. Neither begins while a rebuild runs.
+pub(super) fn rewrite() -> impl FnMut(&Volume) -> Result<()> {
+    let (mut reshaping, mut compaction, mut quiet) = (AfterChanges::new(), Recurrence::new(), Quiet::new());
+    move |volume| {
+        let (store, pool) = (&volume.store, &volume.pool);
+        let is_rebuilding = volume.scheduler.current().is_some_and(|job| job.name == JobKind::Rebuild.name());
+        if pool.check_writable().is_err() || is_rebuilding {
             return Ok(());
         }
-        let state = (pool.changes(), store.repair_list.additions());
-        if repaired_for_disks.replace(state.0) != Some(state.0) || repair.is_due(state) {
-            let result = volume.restore(Reads::Minimal, false).and_then(|()| volume.resume_reshaping());
-            match result {
-                // A pool that stays degraded asks again with every segment, so looking must stay a small share.
-                Ok(()) => repair.end(Some(state), (began.elapsed() * 10).min(RETRY_JOB_AFTER)),
-                Err(_) => repair.end(None, RETRY_JOB_AFTER),
-            }
-            return result;
+        if pool.shortfall().1 == 0 {
+            reshaping.run(volume, || volume.resume_reshaping())?;
         }
+        let began = Instant::now();
         let busy = quiet.duration(volume.fs.activity().count()) < Duration::from_secs(2);
         let state = (
             volume.jobs.compaction.urgency(busy),

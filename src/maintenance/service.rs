@@ -1,7 +1,7 @@
 //! The threads of an open pool.
 //!
-//! Committing, chores, copying the metadata, decoding ahead and watching the disks each have their own, so that none
-//! waits behind a long job. One more runs the jobs that need no command.
+//! Committing, chores, copying the metadata, decoding ahead, watching the disks and rebuilding each have their own, so
+//! that none waits behind a long job. One more reshapes and compacts.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -40,7 +40,8 @@ impl Service {
         }
         if options.automatic && options.access == Access::ReadWrite {
             service.spawn("pbfs-mirror", TICK, routines::mirror());
-            service.spawn("pbfs-repair", TICK, routines::run_jobs());
+            service.spawn("pbfs-repair", TICK, routines::rebuild());
+            service.spawn("pbfs-rewrite", TICK, routines::rewrite());
         }
         Ok(service)
     }

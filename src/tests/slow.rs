@@ -450,3 +450,26 @@ fn repair_neither_drops_a_slow_disk_nor_spends_the_spare_on_it() {
         assert_eq!(service.disks(), world.options.disks);
     }
 }
+
+#[test]
+fn rebuild_does_not_wait_for_a_compaction_that_is_under_way() {
+    let (world, data) = (World::on(Sim::new(1).with_threads()), bytes(1, 100 << 10));
+    let volume = world.open();
+    (0..200).for_each(|number| _ = try_put(&volume, &number.to_string(), &data).unwrap());
+    (0..200)
+        .step_by(2)
+        .for_each(|number| volume.fs.unlink(Inode::ROOT, number.to_string().as_bytes()).unwrap());
+    put(&volume, "file", &bytes(2, 1 << 20));
+    volume.close().unwrap();
+    world.sim.set_speed(Some(HARD_DISK));
+    let service = Service::open(Options { automatic: true, ..world.options.clone() }).unwrap();
+    let compacted = || service.status().job.filter(|job| job.name == "compaction");
+    wait_until("compaction has begun", || compacted().is_some());
+    let (disk, name) = world.find_shard(80, 0);
+    world.damage(disk, &name, 0..1);
+    assert_holds(&service, "file", &bytes(2, 1 << 20));
+    wait_until("the rebuild has finished", || {
+        world.events.lock().iter().any(|event| event.kind == "rebuild_finished")
+    });
+    wait_until("the same compaction goes on", || compacted().is_some_and(|job| job.total_bytes > 5 << 20));
+}
