@@ -43,6 +43,11 @@ pub(crate) trait Shelf {
         Ok(false)
     }
 
+    /// Makes what [`Shelf::put_ahead`] has taken durable, and says whether it can. `is_new` the first time for a name.
+    fn keep(&self, _name: &str, _is_new: bool) -> io::Result<bool> {
+        Ok(false)
+    }
+
     /// Like [`Shelf::put`], but a shard of that name stays until the new one is whole. If it is cut short, it may
     /// leave one under [`draft_name`].
     fn replace(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
@@ -148,6 +153,11 @@ impl Shelf for Io {
 
     fn put_ahead(&self, upload: Upload) -> io::Result<bool> {
         self.write_parts(upload).map(|_| true)
+    }
+
+    fn keep(&self, name: &str, is_new: bool) -> io::Result<bool> {
+        self.sync(name)?;
+        if is_new { self.sync_name(name) } else { Ok(()) }.map(|()| true)
     }
 
     fn replace(&self, upload: Upload, end: &[u8]) -> io::Result<()> {

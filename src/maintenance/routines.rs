@@ -95,7 +95,11 @@ pub(super) fn commit() -> impl FnMut(&Volume) -> Result<()> {
         let is_due = |since: Instant| {
             is_quiet || since.elapsed() >= COMMIT_AT_LEAST_EVERY || store.checkpointer.needs_commit()
         };
-        if volume.meta.backlog().pending_since.is_some_and(is_due) { store.committer.sync() } else { Ok(()) }
+        if volume.meta.backlog().pending_since.is_some_and(is_due) {
+            store.committer.sync_at_leisure()
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -18,6 +18,8 @@ pub(crate) enum Table {
     Emptied = 0x16,
     Garbage = 0x17,
     Repair = 0x18,
+    Growth = 0x19,
+    Step = 0x1a,
     Counts = 0x20,
     Inode = 0x21,
     Reference = 0x22,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::label::{DiskId, FORMAT, Label, Membership, PoolId};
+use super::label::{DiskId, Label, Membership, PoolId};
 use super::probe::{self, Probe};
 use super::rules::diagnosis::Sight;
 use super::rules::quorum;
@@ -34,8 +34,8 @@ pub(super) fn probe_all(settings: &Settings, lock: bool) -> Result<Vec<io::Resul
     {
         if let Sight::Newer { format, features } = probe.found.sight {
             return Err(Error::Unavailable(format!(
-                "{}: the disk has format {format} with features {features:#x}, and this pbfs knows only \
-                 format {FORMAT} with none; use a newer pbfs",
+                "{}: the disk has format {format} with features {features:#x}, which this pbfs does not \
+                 know; use a newer pbfs",
                 path.display()
             )));
         }

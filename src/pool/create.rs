@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::assemble::probe_all;
 use super::joiner::prepare;
-use super::label::{DiskId, Epoch, MAX_SLOTS, Membership, PoolId, Slot, Standing};
+use super::label::{DiskId, Epoch, Features, MAX_SLOTS, Membership, PoolId, Slot, Standing};
 use super::probe::{self, Probe, check_apart, claim_empty};
 use super::reserve::{NO_INODES, lacks_inodes};
 use super::rules::quorum;
@@ -130,6 +130,7 @@ pub(crate) fn create(settings: Settings, code: CodeSpec, segment_bytes: Option<u
         rebalancing: false,
         segment_bytes,
         slots: slots.clone(),
+        features: Features::ALL,
     };
     let pool = Pool::new(&settings, id, membership);
     for (slot, probe) in slots.iter().zip(probes) {

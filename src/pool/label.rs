@@ -8,11 +8,31 @@ use crate::code::{Base, CodeSpec, Diagonal, Outer};
 use crate::disk::two_copies::Version;
 use crate::wire::{Wire, stored};
 
-pub(crate) const FORMAT: u32 = 1;
-/// No optional feature exists yet, so any set bit is from a later release.
-const KNOWN_FEATURES: u64 = 0;
+const FORMAT: u32 = 1;
 const REMEMBERED_EPOCHS: usize = 32;
 pub(crate) const MAX_SLOTS: usize = 256;
+
+/// The optional stored features that a pool may use, as bits. A release refuses a pool with one that it lacks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Features(u64);
+
+impl Features {
+    pub(crate) const GROWING_SEGMENTS: Features = Features(1);
+    pub(crate) const ALL: Features = Features::GROWING_SEGMENTS;
+
+    pub(crate) fn has(self, feature: Features) -> bool {
+        self.0 & feature.0 == feature.0
+    }
+}
+
+/// They take no room in a membership, since they head the label, where every release finds them.
+impl Wire for Features {
+    fn put(&self, _out: &mut Vec<u8>) {}
+
+    fn take(_input: &mut &[u8]) -> Option<Features> {
+        Some(Features::default())
+    }
+}
 
 stored! {
     /// Also keys the journal's checksums, so it is shown to nobody but the pool's owner.
@@ -111,6 +131,7 @@ stored! {
         /// The most data in one segment.
         pub segment_bytes: u64,
         pub slots: Vec<Slot>,
+        pub features: Features,
     }
 }
 
@@ -162,7 +183,7 @@ pub(crate) enum Unreadable {
 impl Label {
     pub(crate) fn encode(&self) -> Version {
         let mut payload = FORMAT.to_bytes();
-        KNOWN_FEATURES.put(&mut payload);
+        self.membership.features.0.put(&mut payload);
         self.put(&mut payload);
         let confirmed = self.membership.epoch() == self.promised;
         Version { generation: self.promised.0 * 2 + u64::from(confirmed), payload }
@@ -171,11 +192,13 @@ impl Label {
     pub(crate) fn decode(mut payload: &[u8]) -> Result<Label, Unreadable> {
         let (format, features) =
             u32::take(&mut payload).zip(u64::take(&mut payload)).ok_or(Unreadable::Malformed)?;
-        if format != FORMAT || features != KNOWN_FEATURES {
+        if format != FORMAT || !Features::ALL.has(Features(features)) {
             return Err(Unreadable::Newer { format, features });
         }
         let sane = |label: &Label| label.membership.slots.len() <= MAX_SLOTS && label.promised.0 < 1 << 62;
-        Label::from_bytes(payload).filter(sane).ok_or(Unreadable::Malformed)
+        let mut label = Label::from_bytes(payload).filter(sane).ok_or(Unreadable::Malformed)?;
+        label.membership.features = Features(features);
+        Ok(label)
     }
 }
 

@@ -49,7 +49,7 @@ pub(crate) use disk_status::{DiskRole, DiskState, DiskStatus, SpareState, SpareS
 pub(crate) use epochs::Epochs;
 pub(crate) use event::{Event, Events, Kind};
 pub(crate) use joiner::Joiner;
-pub(crate) use label::{DiskId, Epoch, Membership, PoolId, Slot, Standing};
+pub(crate) use label::{DiskId, Epoch, Features, Membership, PoolId, Slot, Standing};
 pub(crate) use member::{Member, write_all, write_each};
 pub(crate) use parts::PoolParts;
 pub(crate) use placement::capacity_bytes;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::label::{DiskId, Epoch, EpochMark, Label, Membership, PoolId, Slot, Standing};
+use super::label::{DiskId, Epoch, EpochMark, Features, Label, Membership, PoolId, Slot, Standing};
 use super::rules::quorum;
 use crate::code::{Code, CodeSpec};
 use crate::disk::two_copies::Version;
@@ -18,6 +18,7 @@ pub(crate) fn all() -> Vec<Sample> {
         reshaping: true,
         rebalancing: false,
         segment_bytes: 1 << 20,
+        features: Features::default(),
         slots: vec![
             Slot { replica: true, ..slot(2, Standing::Current) },
             Slot { suspect: true, offline: true, ..slot(6, Standing::Stale) },

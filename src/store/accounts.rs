@@ -88,7 +88,7 @@ impl Accounts {
         let shard_inodes =
             if accepted == 0 { 0 } else { unsealed.closed + 3 + data_bytes / self.geometry.segment_bytes() };
         let journaled =
-            (unsealed.unjournaled_bytes + data_bytes).min(self.geometry.journal_at_most_bytes()) as u64;
+            (unsealed.uncommitted_bytes + data_bytes).min(self.geometry.journal_at_most_bytes()) as u64;
         let changes = backlog.pending + backlog.committed + backlog.frozen;
         // A checkpoint copies each page that it changes, and pages are half full after a split.
         let copied = self.meta.index_bytes().min((changes.keys + 64) * BLOCK_BYTES as u64);

@@ -48,7 +48,7 @@ impl Admission {
         loop {
             let backlog = self.checkpointer.relieve_memory()?;
             let unsealed = self.log.unsealed_size();
-            if self.geometry.make_room_in_memory(unsealed.bytes + data_bytes) {
+            if self.geometry.make_room_in_memory(unsealed.bytes - unsealed.grown_bytes + data_bytes) {
                 self.decoded.clear();
             }
             let must_wait = |unsealed: Unsealed| {

@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
-use super::{Accounts, Committer, Geometry, Log, Memory};
+use super::{Accounts, Committer, Geometry, Memory};
 use crate::error::Result;
 use crate::meta::{Backlog, Meta};
 
-/// A tail of this length is sealed before a checkpoint, to keep it out of the index.
+/// A tail of this length goes to the shards before a checkpoint, to keep it out of the index.
 const LONG_TAIL_BYTES: usize = 1 << 20;
 
 pub(crate) struct Checkpointer {
     meta: Arc<Meta>,
     geometry: Arc<Geometry>,
-    log: Arc<Log>,
     accounts: Arc<Accounts>,
     committer: Arc<Committer>,
     overlay_limit_bytes: u64,
@@ -24,7 +23,6 @@ impl Checkpointer {
         meta: &Arc<Meta>,
         memory: &Memory,
         geometry: &Arc<Geometry>,
-        log: &Arc<Log>,
         accounts: &Arc<Accounts>,
         committer: &Arc<Committer>,
         smallest_disk_bytes: u64,
@@ -32,7 +30,6 @@ impl Checkpointer {
         Arc::new(Checkpointer {
             meta: meta.clone(),
             geometry: geometry.clone(),
-            log: log.clone(),
             accounts: accounts.clone(),
             committer: committer.clone(),
             overlay_limit_bytes: memory.overlay_bytes(),
@@ -69,18 +66,13 @@ impl Checkpointer {
         self.meta.backlog().pending.memory_bytes() > self.overlay_limit_bytes
     }
 
-    /// Folds the journal into the index. A long tail is sealed first, so that it never gets there.
+    /// Folds the journal into the index. A long tail goes to the shards first, so that it never gets there.
     pub(crate) fn checkpoint(&self) -> Result<()> {
         self.committer.check_writable()?;
-        let unsealed = self.log.unsealed_size();
         let long_bytes =
             self.geometry.least_segment_bytes().max(LONG_TAIL_BYTES.min(self.geometry.segment_bytes() / 2));
-        let sealed = if unsealed.bytes - unsealed.unjournaled_bytes >= long_bytes {
-            self.committer.seal_open(long_bytes)
-        } else {
-            Ok(())
-        };
-        let result = self.meta.checkpoint().and(sealed);
+        let shed = self.committer.shed_tail(long_bytes);
+        let result = self.meta.checkpoint().and(shed);
         self.accounts.revoke_grant();
         result
     }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::Log;
 use super::pins::Pins;
-use super::segment::{Head, Segment, SegmentId, repairs, segments, shard_name};
+use super::segment::{Segment, SegmentId, repairs, segments, shard_name};
 use super::usage::{emptied, live, usage_key};
 use crate::disk::draft_name;
 use crate::error::Result;
@@ -30,10 +30,10 @@ pub(super) fn tombstone(disk: DiskId, id: SegmentId, nonce: u64, shard: u64) -> 
     garbage().number(disk.0).number(id.0).number(nonce).number(shard)
 }
 
-/// Condemns whatever a seal of the head that was cut short may have left on any disk.
-pub(super) fn abandon(head: &Head, membership: &Membership, changes: &mut Layer) {
+/// Condemns whatever was written of a segment under this nonce, on any disk.
+pub(super) fn abandon(id: SegmentId, nonce: u64, membership: &Membership, changes: &mut Layer) {
     for (_, slot) in membership.occupied() {
-        changes.put(tombstone(slot.disk, head.id, head.nonce, ANY_SHARD), &());
+        changes.put(tombstone(slot.disk, id, nonce, ANY_SHARD), &());
     }
 }
 
@@ -145,13 +145,10 @@ impl Collector {
                 continue;
             }
             due.push(numbers);
-            match shard {
-                ANY_SHARD => names.extend((0..MAX_SHARDS).map(|shard| shard_name(id, nonce, shard))),
-                _ => {
-                    let name = shard_name(id, nonce, shard as usize);
-                    names.extend([draft_name(&name), name]);
-                }
-            }
+            let shards = if shard == ANY_SHARD { 0..MAX_SHARDS } else { shard as usize..shard as usize + 1 };
+            names.extend(
+                shards.map(|shard| shard_name(id, nonce, shard)).flat_map(|name| [draft_name(&name), name]),
+            );
         }
         drop(view);
         if due.is_empty() {

@@ -1,24 +1,24 @@
 //! Making batches durable, in order and never before their data.
 //!
 //! The stage that a full segment ends is committed together with the segment's record, once its shards are on the
-//! disks. A commit in between carries the open segment's new bytes itself, as its tail.
+//! disks. A commit in between carries the open segment's new bytes itself, as its tail, or grows the segment
+//! on the disks and records the steps.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::collector::{abandon, tombstone};
+use super::collector::tombstone;
+use super::head::HeadRecords;
 use super::sealer::{Attempts, Sealer};
-use super::segment::{Head, Repair, Segment, SegmentId, head_key, repairs, segments, tail};
+use super::segment::{Head, Repair, Segment, SegmentId, head_key, repairs, segments};
 use super::usage::emptied;
 use super::{Accounts, Log, RepairList};
+use crate::disk::BLOCK_BYTES;
 use crate::error::Result;
 use crate::meta::{Layer, Meta};
 use crate::pool::Pool;
-
-/// Just under a power of two, which is how the index allocates.
-const TAIL_CHUNK_BYTES: usize = 63 << 10;
 
 pub(crate) struct Committer {
     pool: Arc<Pool>,
@@ -34,18 +34,30 @@ pub(crate) struct Committer {
 
 /// How far the head segment has come.
 struct Progress {
-    head: Head,
-    tail_offsets: Vec<u64>,
+    records: HeadRecords,
     attempts: Attempts,
+    /// Whether it has failed to grow, so that the rest of it is for the journal or a seal.
+    is_stunted: bool,
     /// Its shards are written, but its commit failed. It may be on some replica all the
     /// same, so the shards must not be written again.
     written: Option<Segment>,
 }
 
 impl Progress {
-    fn new(head: Head, tail_offsets: Vec<u64>) -> Progress {
-        Progress { head, tail_offsets, attempts: Attempts::default(), written: None }
+    fn new(records: HeadRecords) -> Progress {
+        Progress { records, attempts: Attempts::default(), is_stunted: false, written: None }
     }
+}
+
+/// When a commit grows the open segment.
+#[derive(Clone, Copy)]
+enum Grows {
+    /// Somebody waits, and the journal is faster.
+    IfTooLong,
+    /// It is to write as little as it can.
+    IfCheaper,
+    /// The tail is to go.
+    Always,
 }
 
 impl Committer {
@@ -56,7 +68,7 @@ impl Committer {
         accounts: &Arc<Accounts>,
         repair_list: &Arc<RepairList>,
         sealer: Sealer,
-        (head, tail_offsets): (Head, Vec<u64>),
+        records: HeadRecords,
     ) -> Arc<Committer> {
         Arc::new(Committer {
             pool: pool.clone(),
@@ -65,7 +77,7 @@ impl Committer {
             accounts: accounts.clone(),
             repair_list: repair_list.clone(),
             sealer,
-            progress: Mutex::new(Progress::new(head, tail_offsets)),
+            progress: Mutex::new(Progress::new(records)),
             is_writing: AtomicBool::new(false),
         })
     }
@@ -79,13 +91,13 @@ impl Committer {
             return Ok(());
         }
         self.meta.start_writing()?;
-        let head = Head { nonce: self.pool.host.random(), ..progress.head };
+        let head = Head { nonce: self.pool.host.random(), ..progress.records.head };
         let mut changes = Layer::default();
-        abandon(&progress.head, &self.pool.membership(), &mut changes);
+        progress.records.abandon_nonce(&self.pool.membership(), &mut changes);
         changes.put(head_key(), &head);
         let stage = self.meta.txn().end_stage();
         self.meta.commit(stage, changes)?;
-        progress.head = head;
+        progress.records.head = head;
         self.is_writing.store(true, SeqCst);
         Ok(())
     }
@@ -97,6 +109,15 @@ impl Committer {
 
     /// Makes everything that was applied before this call durable. Concurrent calls share a commit.
     pub(crate) fn sync(&self) -> Result<()> {
+        self.commit(Grows::IfTooLong)
+    }
+
+    /// The same, when no application is waiting for it.
+    pub(crate) fn sync_at_leisure(&self) -> Result<()> {
+        self.commit(Grows::IfCheaper)
+    }
+
+    fn commit(&self, grows: Grows) -> Result<()> {
         let target = self.meta.applied();
         if self.meta.durable() >= target {
             return Ok(());
@@ -104,7 +125,7 @@ impl Committer {
         let mut progress = self.progress.lock();
         while self.meta.durable() < target {
             if !self.seal_oldest(&mut progress)? {
-                self.commit_tail(&mut progress)?;
+                self.commit_tail(&mut progress, grows)?;
             }
         }
         Ok(())
@@ -114,7 +135,7 @@ impl Committer {
     pub(crate) fn seal_closed(&self) -> Result<()> {
         let until = self.log.open_segment().0;
         let mut progress = self.progress.lock();
-        while progress.head.id < until && self.seal_oldest(&mut progress)? {}
+        while progress.records.head.id < until && self.seal_oldest(&mut progress)? {}
         Ok(())
     }
 
@@ -124,16 +145,40 @@ impl Committer {
         if !self.log.is_streaming() || self.pool.check_writable().is_err() {
             return false;
         }
-        let Progress { head, attempts, .. } = &mut *self.progress.lock();
+        let Progress { records, attempts, .. } = &mut *self.progress.lock();
         let Some((open, len_bytes)) = self.log.filling(&self.meta.txn()) else { return false };
-        (attempts.is_placed() || self.log.is_streaming())
-            && self.sealer.write_ahead(attempts, &open, len_bytes, head.nonce)
+        (attempts.placed_at().is_some() || self.log.is_streaming())
+            && self.sealer.write_ahead(attempts, &open, len_bytes, records.head.nonce)
     }
 
-    /// Seals every segment whose disks are chosen, so that later ones go by the present membership.
+    /// Seals every segment whose disks were chosen before they last changed, so that each has a record of what it lacks.
     pub(crate) fn seal_placed(&self) -> Result<()> {
-        let is_placed = self.progress.lock().attempts.is_placed();
-        if is_placed { self.seal_open(1) } else { self.seal_closed() }
+        let progress = self.progress.lock();
+        let is_outdated = progress.attempts.placed_at().is_some_and(|at| at != self.pool.changes())
+            || progress.records.has_grown() && (progress.is_stunted || progress.records.has_old_steps());
+        drop(progress);
+        if is_outdated { self.seal_open(1) } else { self.seal_closed() }
+    }
+
+    /// Seals every segment that has committed bytes on the disks, so that all of those are in shards.
+    pub(crate) fn seal_grown(&self) -> Result<()> {
+        let has_grown = self.progress.lock().records.has_grown();
+        if has_grown { self.seal_open(1) } else { self.seal_closed() }
+    }
+
+    /// Moves the tail out of the metadata, unless it is shorter than this.
+    pub(super) fn shed_tail(&self, at_least_bytes: usize) -> Result<()> {
+        let is_long = || {
+            let unsealed = self.log.unsealed_size();
+            unsealed.bytes - unsealed.uncommitted_bytes - unsealed.grown_bytes >= at_least_bytes
+        };
+        if is_long() {
+            let mut progress = self.progress.lock();
+            if !self.seal_oldest(&mut progress)? && self.may_grow(&progress) {
+                self.commit_tail(&mut progress, Grows::Always)?;
+            }
+        }
+        if is_long() { self.seal_open(at_least_bytes) } else { Ok(()) }
     }
 
     /// Seals the open segment too, if it holds at least this much.
@@ -142,18 +187,37 @@ impl Committer {
         self.seal_closed()
     }
 
-    fn commit_tail(&self, progress: &mut Progress) -> Result<()> {
-        let Some(cut) = self.log.cut_tail(&self.meta.txn()) else { return Ok(()) };
-        let mut chunks = Layer::default();
-        let offsets = cut.fresh.clone().step_by(TAIL_CHUNK_BYTES);
-        for (at, open) in offsets.clone().zip(cut.segment.iter().cycle()) {
-            let mut bytes = vec![0; (cut.fresh.end - at).min(TAIL_CHUNK_BYTES)];
-            open.read(at, &mut bytes);
-            chunks.put(tail(open.id).number(at as u64), &bytes);
+    fn may_grow(&self, progress: &Progress) -> bool {
+        self.sealer.may_grow() && !progress.is_stunted && !progress.records.has_old_steps()
+    }
+
+    /// It commits nothing if a segment is to be sealed first, or has just failed to grow.
+    fn commit_tail(&self, progress: &mut Progress, grows: Grows) -> Result<()> {
+        let may_grow = self.may_grow(progress);
+        let Some(cut) = self.log.cut_tail(&self.meta.txn(), may_grow) else { return Ok(()) };
+        let Progress { records, attempts, is_stunted, .. } = progress;
+        let range = records.grown_bytes..cut.fresh.end - cut.fresh.end % BLOCK_BYTES;
+        let is_due = match grows {
+            Grows::IfTooLong => cut.is_too_long,
+            Grows::IfCheaper => cut.is_worth_a_step,
+            Grows::Always => true,
+        };
+        if let Some(open) = cut.segment.as_deref().filter(|_| may_grow && is_due && !range.is_empty()) {
+            self.pool.check_writable()?;
+            let placed = self.sealer.place_growth(attempts, open, records.head.nonce);
+            placed.into_iter().for_each(|record| records.begin_growth(record));
+            let steps = self.sealer.grow(attempts, open, range);
+            self.accounts.revoke_grant();
+            let Some(steps) = steps? else {
+                *is_stunted = true;
+                return Ok(());
+            };
+            records.add_steps(steps);
         }
-        self.meta.commit(cut.stage, chunks)?;
-        progress.tail_offsets.extend(offsets.map(|at| at as u64));
-        self.log.note_committed(&cut);
+        records.commit(cut.segment.as_deref(), cut.fresh.clone(), |changes| {
+            self.meta.commit(cut.stage, changes)
+        })?;
+        self.log.note_committed(&cut, records.grown_bytes);
         Ok(())
     }
 
@@ -164,17 +228,17 @@ impl Committer {
         let segment = match &progress.written {
             Some(segment) => segment.clone(),
             None => {
-                let written = self.sealer.seal(&mut progress.attempts, &closed, progress.head.nonce);
+                let written = self.sealer.seal(&mut progress.attempts, &closed, progress.records.head.nonce);
                 self.accounts.revoke_grant();
                 progress.written.insert(written?).clone()
             }
         };
-        let sealed_bytes = progress.head.sealed_bytes + segment.capacity_bytes() as u64;
+        let sealed_bytes = progress.records.head.sealed_bytes + segment.capacity_bytes() as u64;
         let head = Head { id: SegmentId(segment.id.0 + 1), nonce: self.pool.host.random(), sealed_bytes };
         let mut changes = Layer::default();
         changes.put(segments().number(segment.id.0), &segment);
         changes.put(head_key(), &head);
-        progress.tail_offsets.iter().for_each(|at| changes.delete(tail(segment.id).number(*at)));
+        progress.records.retire(&self.pool.membership(), &mut changes);
         // Nothing may refer to it: its batch can have failed, or be lost in a crash.
         changes.put(emptied().number(segment.id.0), &());
         for (disk, shard) in self.sealer.leftovers(&progress.attempts, &segment) {
@@ -185,7 +249,7 @@ impl Committer {
             changes.put(repairs().number(segment.id.0), &Repair::default());
         }
         self.meta.commit(closed.stage, changes)?;
-        *progress = Progress::new(head, Vec::new());
+        *progress = Progress::new(HeadRecords::new(head));
         self.log.note_sealed();
         if incomplete {
             self.repair_list.note_addition();

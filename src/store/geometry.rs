@@ -6,14 +6,17 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::Memory;
-use super::open_segment::unit_bytes;
+use super::open_segment::{OpenSegment, unit_bytes};
+use super::segment::SegmentId;
 use crate::code::{Code, CodeSpec};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::pool::Pool;
 
-/// A commit seals the open segment rather than copy more than this to every replica.
+/// A commit grows or seals the open segment rather than copy more than this to every replica.
 const JOURNAL_AT_MOST_BYTES: usize = 4 << 20;
+/// A commit that nobody waits for takes the time to grow it for a part this small of that.
+const GROWTH_FROM_PART: usize = 16;
 const METADATA_MARGIN_BYTES: u64 = 1 << 20;
 
 pub(crate) struct Geometry {
@@ -41,6 +44,10 @@ impl Geometry {
         self.pool.membership().code
     }
 
+    pub(super) fn new_segment(&self, id: SegmentId, at_least_bytes: usize) -> Result<OpenSegment> {
+        Ok(OpenSegment::new(id, self.code(self.spec())?, self.segment_bytes().max(at_least_bytes)))
+    }
+
     /// The size of a full segment: the pool's, unless the bound on memory forbids it.
     pub(crate) fn segment_bytes(&self) -> usize {
         let membership = self.pool.membership();
@@ -61,6 +68,17 @@ impl Geometry {
 
     pub(super) fn journal_at_most_bytes(&self) -> usize {
         JOURNAL_AT_MOST_BYTES.min(self.segment_bytes() / 2).max(self.least_segment_bytes())
+    }
+
+    /// The least for which a step writes less than the journal would.
+    pub(super) fn least_growth_bytes(&self) -> usize {
+        (JOURNAL_AT_MOST_BYTES.min(self.segment_bytes()) / GROWTH_FROM_PART).max(BLOCK_BYTES)
+    }
+
+    /// Keeps memory for the part of the head segment that has grown, and for its seal.
+    pub(super) fn keep_in_memory(&self, grown_bytes: usize) {
+        let spec = self.spec();
+        self.memory.keep_for_log(grown_bytes / spec.data * spec.shards());
     }
 
     /// What must stay free on each disk: a shard for compaction, a shard for a repair, and a

@@ -11,9 +11,9 @@ use parking_lot::{Condvar, Mutex};
 
 use super::Geometry;
 use super::open_segment::{Filling, OpenSegment};
-use super::segment::{Piece, SegmentId, tail};
-use crate::error::{Error, Result};
-use crate::meta::{Read, Txn};
+use super::segment::{Piece, SegmentId};
+use crate::error::Result;
+use crate::meta::Txn;
 
 pub(crate) struct Log {
     geometry: Arc<Geometry>,
@@ -29,8 +29,9 @@ struct State {
     open: Option<Arc<OpenSegment>>,
     open_id: SegmentId,
     open_bytes: usize,
-    /// How much of the head segment is in the metadata as its tail.
-    tail_bytes: usize,
+    /// How much of the head segment is durable, and how much of that as steps rather than as its tail.
+    committed_bytes: usize,
+    grown_bytes: usize,
 }
 
 #[derive(Clone)]
@@ -45,6 +46,10 @@ pub(super) struct Tail {
     pub stage: u64,
     pub segment: Option<Arc<OpenSegment>>,
     pub fresh: Range<usize>,
+    /// Whether they are too many for the journal.
+    pub is_too_long: bool,
+    /// Whether a step would write less than the journal.
+    pub is_worth_a_step: bool,
 }
 
 /// How much data is in memory only.
@@ -54,7 +59,8 @@ pub(super) struct Unsealed {
     pub open_bytes: usize,
     pub open_room_bytes: usize,
     pub closed: usize,
-    pub unjournaled_bytes: usize,
+    pub uncommitted_bytes: usize,
+    pub grown_bytes: usize,
 }
 
 impl State {
@@ -66,34 +72,26 @@ impl State {
     }
 }
 
-fn new_segment(geometry: &Geometry, id: SegmentId, at_least_bytes: usize) -> Result<Arc<OpenSegment>> {
-    let code = geometry.code(geometry.spec())?;
-    Ok(Arc::new(OpenSegment::new(id, code, geometry.segment_bytes().max(at_least_bytes))))
-}
-
 impl Log {
-    /// Reads the head segment's tail back into memory. Returns the offsets of its chunks too.
-    pub(super) fn recover(
+    /// `committed` is what the head segment holds, with its length.
+    pub(super) fn new(
         geometry: &Arc<Geometry>,
-        view: &impl Read,
         head: SegmentId,
-    ) -> Result<(Arc<Log>, Vec<u64>)> {
-        let (mut open, mut at, mut offsets) = (None, 0, Vec::new());
-        if let Some((last, bytes)) = view.first(tail(head).all().reversed())? {
-            let malformed = || Error::Damaged("the data that the journal holds is malformed".into());
-            let len_bytes = u32::try_from(last.number(0)).map_err(|_| malformed())? as usize + bytes.len();
-            let open = open.insert(new_segment(geometry, head, len_bytes)?);
-            while at < len_bytes {
-                let bytes = view.get(&tail(head).number(at as u64))?.filter(|bytes| !bytes.is_empty());
-                let bytes = bytes.filter(|bytes| at + bytes.len() <= len_bytes).ok_or_else(malformed)?;
-                open.write(at, &bytes, &mut Filling::default());
-                offsets.push(at as u64);
-                at += bytes.len();
-            }
-        }
-        let state = State { closed: VecDeque::new(), open, open_id: head, open_bytes: at, tail_bytes: at };
-        let log = Log { geometry: geometry.clone(), state: Mutex::new(state), has_work: Condvar::new() };
-        Ok((Arc::new(log), offsets))
+        committed: Option<(OpenSegment, usize)>,
+        grown_bytes: usize,
+    ) -> Arc<Log> {
+        let (open, open_bytes) =
+            committed.map_or((None, 0), |(open, len_bytes)| (Some(Arc::new(open)), len_bytes));
+        let state = State {
+            closed: VecDeque::new(),
+            open,
+            open_id: head,
+            open_bytes,
+            committed_bytes: open_bytes,
+            grown_bytes,
+        };
+        geometry.keep_in_memory(grown_bytes);
+        Arc::new(Log { geometry: geometry.clone(), state: Mutex::new(state), has_work: Condvar::new() })
     }
 
     pub(super) fn unsealed(&self, id: SegmentId) -> Option<Arc<OpenSegment>> {
@@ -118,7 +116,8 @@ impl Log {
                 .as_ref()
                 .map_or(usize::MAX, |open| open.capacity_bytes - state.open_bytes),
             closed: state.closed.len(),
-            unjournaled_bytes: bytes - state.tail_bytes,
+            uncommitted_bytes: bytes - state.committed_bytes,
+            grown_bytes: state.grown_bytes,
         }
     }
 
@@ -148,7 +147,7 @@ impl Log {
                     continue;
                 }
                 None => {
-                    let open = new_segment(&self.geometry, state.open_id, 0)?;
+                    let open = Arc::new(self.geometry.new_segment(state.open_id, 0)?);
                     state.open.insert(open).clone()
                 }
             };
@@ -165,9 +164,9 @@ impl Log {
         Ok((pieces, filling))
     }
 
-    /// Whether a commit now would cut a segment short.
+    /// Whether a commit now would have more to write than suits the journal.
     pub(crate) fn is_streaming(&self) -> bool {
-        self.unsealed_size().unjournaled_bytes > self.geometry.journal_at_most_bytes()
+        self.unsealed_size().uncommitted_bytes > self.geometry.journal_at_most_bytes()
     }
 
     /// Ends [`Log::wait_for_closed`].
@@ -206,19 +205,32 @@ impl Log {
     }
 
     /// Ends a stage for a commit, unless a segment is to be sealed first. A tail that is too long for the journal
-    /// closes its segment.
-    pub(super) fn cut_tail(&self, txn: &Txn) -> Option<Tail> {
-        let at_most_bytes = self.geometry.journal_at_most_bytes();
+    /// closes its segment, unless that `may_grow` and has room left.
+    pub(super) fn cut_tail(&self, txn: &Txn, may_grow: bool) -> Option<Tail> {
+        let (at_most_bytes, least_growth_bytes) =
+            (self.geometry.journal_at_most_bytes(), self.geometry.least_growth_bytes());
         let mut state = self.state.lock();
-        if state.closed.is_empty() && state.open_bytes - state.tail_bytes > at_most_bytes {
+        let may_grow =
+            may_grow && state.open.as_ref().is_some_and(|open| state.open_bytes < open.capacity_bytes);
+        if state.closed.is_empty() && !may_grow && state.open_bytes - state.committed_bytes > at_most_bytes {
             state.close(txn);
         }
-        let fresh = state.tail_bytes..state.open_bytes;
-        state.closed.is_empty().then(|| Tail { stage: txn.end_stage(), segment: state.open.clone(), fresh })
+        let fresh = state.committed_bytes..state.open_bytes;
+        let (is_too_long, is_worth_a_step) = (fresh.len() > at_most_bytes, fresh.len() >= least_growth_bytes);
+        let tail = || Tail {
+            stage: txn.end_stage(),
+            segment: state.open.clone(),
+            fresh,
+            is_too_long,
+            is_worth_a_step,
+        };
+        state.closed.is_empty().then(tail)
     }
 
-    pub(super) fn note_committed(&self, tail: &Tail) {
-        self.state.lock().tail_bytes = tail.fresh.end;
+    pub(super) fn note_committed(&self, tail: &Tail, grown_bytes: usize) {
+        let mut state = self.state.lock();
+        (state.committed_bytes, state.grown_bytes) = (tail.fresh.end, grown_bytes);
+        self.geometry.keep_in_memory(grown_bytes);
     }
 
     pub(super) fn oldest_closed(&self) -> Option<Closed> {
@@ -229,6 +241,7 @@ impl Log {
     pub(super) fn note_sealed(&self) {
         let mut state = self.state.lock();
         state.closed.pop_front();
-        state.tail_bytes = 0;
+        (state.committed_bytes, state.grown_bytes) = (0, 0);
+        self.geometry.keep_in_memory(0);
     }
 }

@@ -47,6 +47,8 @@ pub(crate) struct Memory {
 struct State {
     /// The log's part, and when it last needed it.
     stream: Option<(usize, Instant)>,
+    /// What the log has beside that, for as long as its segment stays open.
+    kept_bytes: usize,
     leased_bytes: usize,
 }
 
@@ -108,9 +110,14 @@ impl Memory {
         is_new
     }
 
+    pub(super) fn keep_for_log(&self, bytes: usize) {
+        self.state.lock().kept_bytes = bytes;
+        self.freed.notify_all();
+    }
+
     fn beside_the_log_bytes(&self, state: &State) -> usize {
         let stream = state.stream.filter(|(_, since)| since.elapsed() <= STREAM_ENDS_AFTER);
-        let log_bytes = stream.map_or(0, |(bytes, _)| bytes);
+        let log_bytes = stream.map_or(state.kept_bytes + self.share(QUIET_LOG), |(bytes, _)| bytes);
         self.share(SEGMENT_WORK) - log_bytes.clamp(self.share(QUIET_LOG), self.share(STREAMING_LOG))
     }
 

@@ -11,7 +11,7 @@
 //! | [`SealedSegments`] | Checked reads of shards, decoding around those that are lost |
 //! | [`Reader`] | Serves a segment's bytes, and reads ahead |
 //! | [`Collector`] | Deletes the segments of which nothing is live |
-//! | [`Committer`] | Makes batches durable, and has the [`Sealer`](sealer::Sealer) write full segments |
+//! | [`Committer`] | Makes batches durable, and has the [`Sealer`](sealer::Sealer) grow and seal segments |
 //! | [`Checkpointer`] | Folds the journal into the index when that is due |
 //! | [`Admission`] | Lets a change in when there is memory and room for it |
 //! | [`ShardWriter`] | Stores a shard that was computed again |
@@ -23,12 +23,15 @@
 
 mod accounts;
 mod admission;
+mod ahead;
 mod checkpointer;
 mod collector;
 mod committer;
 mod decoded;
 mod expected;
 mod geometry;
+mod growth;
+mod head;
 mod log;
 mod memory;
 mod open_segment;

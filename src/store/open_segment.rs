@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{ArcRwLockWriteGuard, RawRwLock, RwLock, RwLockReadGuard};
 
-use super::segment::SegmentId;
+use super::segment::{Segment, SegmentId};
 use crate::code::Code;
 use crate::disk::{BLOCK_BYTES, Buffer};
 
@@ -24,6 +24,8 @@ pub(crate) struct OpenSegment {
     pub(super) capacity_bytes: usize,
     pub(super) cell_bytes: usize,
     stripes: Vec<OnceLock<Stripe>>,
+    /// What could not be read back after a crash. Only a pool that is being salvaged has any.
+    pub(super) lost: Vec<Range<usize>>,
 }
 
 /// Some stripes, locked for reading.
@@ -57,7 +59,7 @@ impl OpenSegment {
         let cell_bytes =
             (capacity_bytes / data / LEAST_STRIPES).next_multiple_of(BLOCK_BYTES).min(LONGEST_CELL_BYTES);
         let stripes = (0..capacity_bytes.div_ceil(cell_bytes * data)).map(|_| OnceLock::new()).collect();
-        OpenSegment { id, code, capacity_bytes, cell_bytes, stripes }
+        OpenSegment { id, code, capacity_bytes, cell_bytes, stripes, lost: Vec::new() }
     }
 
     pub(super) fn stripe_bytes(&self) -> usize {
@@ -115,6 +117,12 @@ impl OpenSegment {
 }
 
 impl Stripes<'_> {
+    /// The pieces of cells that make up a range of a data shard. The layout's cells may be a part of those in memory.
+    pub(super) fn cells(&self, layout: &Segment, shard: usize, range: Range<usize>) -> Vec<&[u8]> {
+        let pieces = layout.pieces(shard, range).into_iter();
+        pieces.map(|piece| self.slice(piece.offset_bytes as usize..piece.end_bytes() as usize)).collect()
+    }
+
     /// A range of the segment that lies within one of the stripes.
     pub(super) fn slice(&self, range: Range<usize>) -> &[u8] {
         let at = range.start - self.start_bytes;

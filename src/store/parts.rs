@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::decoded::Decoded;
+use super::head::HeadRecords;
 use super::pins::Pins;
 use super::sealer::Sealer;
 use super::segment::{Head, SegmentId, head_key};
@@ -11,8 +12,8 @@ use super::{
     Accounts, Admission, Checkpointer, Collector, Committer, Geometry, Log, Memory, Reader, RepairList,
     SealedSegments, ShardWriter,
 };
-use crate::error::{Error, Result};
-use crate::meta::{Layer, Meta, Read};
+use crate::error::Result;
+use crate::meta::{Layer, Meta};
 use crate::pool::{Pool, PoolParts};
 
 /// Whoever opens a pool hands these out, each to those who use it.
@@ -38,15 +39,14 @@ pub(crate) fn format(pool: &Pool, first: &mut Layer) {
 }
 
 impl StoreParts {
-    /// Reads what the journal holds of the open segment back into memory, and writes nothing.
+    /// Reads what was committed of the open segment back into memory, and writes nothing.
     pub(crate) fn open(disks: &PoolParts, meta: &Arc<Meta>, memory: Memory) -> Result<StoreParts> {
         let PoolParts { pool, reserves, epochs, .. } = disks;
-        let head = meta.view().get(&head_key())?;
-        let head = head.ok_or_else(|| Error::Damaged("the metadata has no head".into()))?;
         let (memory, pins, suspects) = (Arc::new(memory), Arc::<Pins>::default(), Arc::<Suspects>::default());
 
         let geometry = Geometry::new(pool, &memory);
-        let (log, tail_offsets) = Log::recover(&geometry, &meta.view(), head.id)?;
+        let (records, committed) = HeadRecords::recover(pool, &geometry, &meta.view())?;
+        let log = Log::new(&geometry, records.head.id, committed, records.grown_bytes);
         let accounts = Accounts::new(pool, reserves, meta, &geometry, &log);
         let repair_list = RepairList::new(meta, &suspects);
         let sealed = SealedSegments::new(pool, &geometry, &pins, &suspects, memory.block_cache_bytes());
@@ -54,11 +54,9 @@ impl StoreParts {
         let reader = Reader::new(meta, &log, &sealed, &decoded);
         let collector = Collector::new(pool, meta, &log, &pins);
         let sealer = Sealer::new(pool, reserves, epochs, &geometry);
-        let committer =
-            Committer::new(pool, meta, &log, &accounts, &repair_list, sealer, (head, tail_offsets));
+        let committer = Committer::new(pool, meta, &log, &accounts, &repair_list, sealer, records);
         let disk_bytes = reserves.smallest_disk_bytes();
-        let checkpointer =
-            Checkpointer::new(meta, &memory, &geometry, &log, &accounts, &committer, disk_bytes);
+        let checkpointer = Checkpointer::new(meta, &memory, &geometry, &accounts, &committer, disk_bytes);
         let admission = Admission::new(meta, &geometry, &log, &accounts, &decoded, &committer, &checkpointer);
         let shard_writer = ShardWriter::new(pool, meta, &accounts, &collector, &committer);
         Ok(StoreParts {

@@ -136,8 +136,11 @@ fn decode_or_fail(sealed: &Sealed, shard: usize, range: Range<usize>, into: &mut
     if sealed.decode_range(shard, range, into).is_empty() {
         return Ok(());
     }
-    let id = sealed.segment.id.0;
-    Err(Error::Damaged(format!("part of segment {id} is damaged or missing on too many disks to be read")))
+    Err(unreadable(sealed.segment.id))
+}
+
+fn unreadable(SegmentId(id): SegmentId) -> Error {
+    Error::Damaged(format!("part of segment {id} is damaged or missing on too many disks to be read"))
 }
 
 impl Source<'_> {
@@ -165,6 +168,11 @@ impl Source<'_> {
         let beyond = || Error::Damaged("the metadata refers to bytes beyond the end of a segment".into());
         match self {
             Source::Memory(open) if range.end > open.capacity_bytes => return Err(beyond()),
+            Source::Memory(open)
+                if open.lost.iter().any(|lost| lost.start < range.end && range.start < lost.end) =>
+            {
+                return Err(unreadable(open.id));
+            }
             Source::Memory(open) => open.read(range.start, into),
             Source::Sealed(_, sealed) if range.end > sealed.segment.capacity_bytes() => return Err(beyond()),
             Source::Sealed(reader, sealed) => {

@@ -1,7 +1,7 @@
 //! Encoding a segment, and writing its shards to their disks in parallel.
 //!
-//! Parity needs the whole segment, but data shards do not. So a stream's data goes to the disks
-//! ahead of the seal, which then has little left to write. Nothing relies on it before that seal.
+//! The data shards may have been begun ahead of the seal. If commits rely on those, they are completed where they
+//! are, or else replaced whole by files with the same bytes at the same places.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -9,17 +9,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::Geometry;
+use super::ahead::{self, Ahead};
+use super::growth::Step;
 use super::log::Closed;
-use super::open_segment::{OpenSegment, Stripes, unit_bytes};
+use super::open_segment::{OpenSegment, unit_bytes};
 use super::segment::{Place, Segment, shard_name};
 use super::shard::{ShardFile, Sum};
 use crate::disk::{BLOCK_BYTES, Buffer, Pending};
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Epochs, Member, Pool, Reserves};
+use crate::pool::{DiskId, Epochs, Features, Member, Pool, Reserves};
 
-/// One step ahead of the seal writes at most this share of a segment. Once the segment is full, the
-/// seal is faster, because it keeps the parity's disks busy too.
-const STEPS_AHEAD: usize = 8;
+/// A segment that is begun by a commit gets cells this much shorter, which spreads short commits over all its disks.
+const FINER_CELLS: usize = 4;
 const SEAL_ATTEMPTS: usize = 3;
 
 pub(super) struct Sealer {
@@ -33,30 +34,17 @@ pub(super) struct Sealer {
 #[derive(Default)]
 pub(super) struct Attempts {
     ahead: Option<Ahead>,
+    /// The cells and the least length that its shards must keep, since commits may rely on them.
+    fixed: Option<(usize, usize)>,
     /// Where attempts have put shards. One that fails may leave some behind.
     tried: BTreeSet<(DiskId, usize)>,
 }
 
 impl Attempts {
-    /// Whether the segment's disks are chosen.
-    pub(super) fn is_placed(&self) -> bool {
-        self.ahead.is_some()
+    /// [`Pool::changes`] from when the segment's disks were chosen, if they are.
+    pub(super) fn placed_at(&self) -> Option<u64> {
+        self.ahead.as_ref().map(|ahead| ahead.placed_at)
     }
-}
-
-/// The data shards of the head segment, as far as they are written.
-struct Ahead {
-    /// The segment as it will be if it fills up. Its places are final.
-    layout: Arc<Segment>,
-    /// How much of each shard.
-    done_bytes: usize,
-    /// For each shard, its disk and the checksums so far. `None` once a write has failed or was declined.
-    shards: Vec<Option<(Arc<Member>, Vec<Sum>)>>,
-}
-
-/// The cells that make up a range of a data shard.
-fn cells<'a>(layout: &Segment, data: &'a Stripes, shard: usize, range: Range<usize>) -> Vec<&'a [u8]> {
-    range.step_by(layout.cell_bytes as usize).map(|at| data.slice(layout.in_segment(shard, at))).collect()
 }
 
 /// The parity shards, one after another.
@@ -105,8 +93,45 @@ impl Sealer {
         len_bytes: usize,
         nonce: u64,
     ) -> bool {
-        so_far.ahead = so_far.ahead.take().or_else(|| self.plan_ahead(open, nonce));
-        so_far.ahead.as_mut().is_some_and(|ahead| self.step_ahead(ahead, open, len_bytes))
+        let done_bytes = so_far.ahead.as_ref().map_or(0, |ahead| ahead.done_bytes);
+        let Some(end_bytes) = ahead::next_end(open, done_bytes, len_bytes) else { return false };
+        so_far.ahead = so_far.ahead.take().or_else(|| self.plan_ahead(open, nonce, open.cell_bytes));
+        so_far.ahead.as_mut().map(|ahead| ahead.write_stripes(open, end_bytes)).is_some()
+    }
+
+    pub(super) fn may_grow(&self) -> bool {
+        self.pool.membership().features.has(Features::GROWING_SEGMENTS)
+    }
+
+    /// Chooses the disks for a segment to grow on, unless they are chosen, and returns the record of that.
+    pub(super) fn place_growth(
+        &self,
+        so_far: &mut Attempts,
+        open: &OpenSegment,
+        nonce: u64,
+    ) -> Option<Segment> {
+        let finer = Some(open.cell_bytes / FINER_CELLS).filter(|bytes| bytes.is_multiple_of(BLOCK_BYTES));
+        so_far.ahead =
+            so_far.ahead.take().or_else(|| self.plan_ahead(open, nonce, finer.unwrap_or(open.cell_bytes)));
+        so_far.ahead.as_ref().map(Ahead::record)
+    }
+
+    /// Makes more of a segment durable, and returns the steps to record. `None` if only a seal can do that with all the
+    /// redundancy that the disks allow.
+    pub(super) fn grow(
+        &self,
+        so_far: &mut Attempts,
+        open: &OpenSegment,
+        range: Range<usize>,
+    ) -> Result<Option<Vec<(u64, Step)>>> {
+        let Some(ahead) = &mut so_far.ahead else { return Ok(None) };
+        let (layout, steps) = (ahead.layout.clone(), ahead.grow(open, range.clone()));
+        so_far.fixed =
+            Some((layout.cell_bytes as usize, layout.cell((range.end - 1) / layout.code.data).end));
+        self.epochs.settle()?;
+        let is_the_best = ahead.dropped_slots().all(|slot| self.pool.writer(slot).is_none())
+            && ahead.dropped_slots().count() <= layout.code.parity;
+        Ok(steps.filter(|_| is_the_best))
     }
 
     /// Writes a segment's shards, again if the disks have changed for the better meanwhile, and returns its record.
@@ -114,9 +139,7 @@ impl Sealer {
         self.epochs.settle()?;
         let mut attempts = 0;
         loop {
-            let ahead = so_far.ahead.take();
-            let written =
-                self.write_shards(&closed.segment, closed.len_bytes, nonce, ahead, &mut so_far.tried);
+            let written = self.write_shards(&closed.segment, closed.len_bytes, nonce, so_far);
             self.epochs.settle()?;
             let has_returned =
                 |place: &Place| place.holder == DiskId(0) && self.pool.writer(place.slot.into()).is_some();
@@ -150,6 +173,7 @@ impl Sealer {
         open: &OpenSegment,
         nonce: u64,
         len_bytes: usize,
+        cell_bytes: usize,
         ahead: Option<&Ahead>,
     ) -> Result<Segment> {
         let (spec, rows) = (open.code.spec(), open.code.rows());
@@ -174,7 +198,7 @@ impl Sealer {
             code: spec,
             rows: rows as u32,
             row_bytes: row_bytes as u32,
-            cell_bytes: open.cell_bytes as u32,
+            cell_bytes: cell_bytes as u32,
             short: row_bytes * rows * spec.data < open.capacity_bytes,
             places,
         })
@@ -182,46 +206,13 @@ impl Sealer {
 
     /// Chooses the disks of a segment that is still filling. Its space is held in the reserve too,
     /// so this is only for disks with plenty.
-    fn plan_ahead(&self, open: &OpenSegment, nonce: u64) -> Option<Ahead> {
-        let plenty_bytes = 4 * self.geometry.headroom_bytes();
+    fn plan_ahead(&self, open: &OpenSegment, nonce: u64, cell_bytes: usize) -> Option<Ahead> {
+        let (placed_at, plenty_bytes) = (self.pool.changes(), 4 * self.geometry.headroom_bytes());
         if self.reserves.open_slots().iter().any(|(_, room_bytes)| *room_bytes < plenty_bytes) {
             return None;
         }
-        let layout = self.lay_out(open, nonce, open.capacity_bytes, None).ok()?;
-        let begin = |place: &Place| Some((self.pool.writer(place.slot.into())?, Vec::new()));
-        let shards = layout.places[..layout.code.data].iter().map(begin).collect();
-        Some(Ahead { layout: Arc::new(layout), done_bytes: 0, shards })
-    }
-
-    /// Writes some more of the stripes that lie within `len_bytes`, and says whether there were enough.
-    fn step_ahead(&self, ahead: &mut Ahead, open: &Arc<OpenSegment>, len_bytes: usize) -> bool {
-        let most = (open.capacity_bytes / open.stripe_bytes() / STEPS_AHEAD).max(1);
-        let ready = len_bytes / open.stripe_bytes() - ahead.done_bytes / open.cell_bytes;
-        if ready < most.div_ceil(2) {
-            return false;
-        }
-        let range = ahead.done_bytes..ahead.done_bytes + ready.min(most) * open.cell_bytes;
-        let start = |shard: usize, disk: &Member| {
-            let file = ShardFile::new(self.pool.id, &ahead.layout, shard);
-            let (layout, open, range) = (ahead.layout.clone(), open.clone(), range.clone());
-            disk.write_if_room(move |io| {
-                file.write_part(
-                    io.shelf(),
-                    range.start,
-                    &cells(&layout, &open.hold(range.clone()), shard, range),
-                )
-            })
-        };
-        let begun = ahead.shards.iter().enumerate();
-        let pending: Vec<_> = begun.map(|(shard, begun)| Some(start(shard, &begun.as_ref()?.0))).collect();
-        for (begun, pending) in ahead.shards.iter_mut().zip(pending) {
-            *begun = begun.take().zip(pending).and_then(|((disk, mut sums), pending)| {
-                sums.extend(disk.written(pending).ok()??);
-                Some((disk, sums))
-            });
-        }
-        ahead.done_bytes = range.end;
-        true
+        let layout = self.lay_out(open, nonce, open.capacity_bytes, cell_bytes, None).ok()?;
+        Some(Ahead::new(&self.pool, layout, placed_at))
     }
 
     /// Each shard of a segment, after the disk that is in its slot.
@@ -231,45 +222,52 @@ impl Sealer {
         segment.places.iter().map(disk).zip(0..).collect()
     }
 
-    /// Starts to write what a data shard still lacks after the blocks that `sums` are for.
+    /// Starts to write what a data shard still lacks after the blocks that `sums` are for. Without those, what the
+    /// disk has of it is not known.
     fn finish_data(
         &self,
         (layout, open): (Arc<Segment>, Arc<OpenSegment>),
         shard: usize,
         disk: &Member,
-        sums: Vec<Sum>,
+        sums: Option<Vec<Sum>>,
+        is_relied_on: bool,
     ) -> Pending<()> {
         let (file, is_retry) = (ShardFile::new(self.pool.id, &layout, shard), AtomicBool::new(false));
         disk.write(move |io| {
             // A sync that met a full disk may have dropped what was written ahead.
-            let sums = if is_retry.swap(true, SeqCst) { &[] } else { &sums[..] };
-            let rest = sums.len() * BLOCK_BYTES..layout.shard_bytes();
-            file.write(io.shelf(), sums, &cells(&layout, &open.hold(rest.clone()), shard, rest))
+            let sums = sums.as_deref().filter(|_| !is_retry.swap(true, SeqCst));
+            let rest = sums.unwrap_or_default().len() * BLOCK_BYTES..layout.shard_bytes();
+            let stripes = open.hold(rest.clone());
+            let cells = stripes.cells(&layout, shard, rest);
+            match sums {
+                None if is_relied_on => file.replace(io.shelf(), &cells, &[]),
+                _ => file.write(io.shelf(), sums.unwrap_or_default(), &cells),
+            }
         })
     }
 
-    /// Returns the segment's record. A disk that fails is left without its shard. Adds to `tried`
-    /// each disk that may have got a shard, with that shard.
+    /// Returns the segment's record. A disk that fails is left without its shard.
     fn write_shards(
         &self,
         open: &Arc<OpenSegment>,
         len_bytes: usize,
         nonce: u64,
-        ahead: Option<Ahead>,
-        tried: &mut BTreeSet<(DiskId, usize)>,
+        so_far: &mut Attempts,
     ) -> Result<Segment> {
-        let layout = Arc::new(self.lay_out(open, nonce, len_bytes, ahead.as_ref())?);
-        tried.extend(self.destinations(&layout));
+        let (mut ahead, is_relied_on) = (so_far.ahead.take(), so_far.fixed.is_some());
+        let begun_cell_bytes =
+            ahead.as_ref().map_or(open.cell_bytes, |ahead| ahead.layout.cell_bytes as usize);
+        let (cell_bytes, least_shard_bytes) = so_far.fixed.unwrap_or((begun_cell_bytes, 0));
+        let padded_bytes = len_bytes.max(least_shard_bytes * open.code.spec().data);
+        let layout = Arc::new(self.lay_out(open, nonce, padded_bytes, cell_bytes, ahead.as_ref())?);
+        so_far.tried.extend(self.destinations(&layout));
         open.pad(len_bytes..layout.capacity_bytes());
-        let (spec, mut begun) = (layout.code, ahead.map(|ahead| ahead.shards).unwrap_or_default());
         let disk = |shard: usize| Some((shard, self.pool.writer(layout.places[shard].slot.into())?));
-        let mut writes = Vec::new();
+        let (spec, mut writes) = (layout.code, Vec::new());
         for (shard, disk) in (0..spec.data).filter_map(disk) {
-            // A disk that has been away is another member, and may have lost what was not synced.
-            let begun =
-                begun.get_mut(shard).and_then(Option::take).filter(|(old, _)| Arc::ptr_eq(old, &disk));
-            let sums = begun.map(|(_, sums)| sums).unwrap_or_default();
-            writes.push((shard, self.finish_data((layout.clone(), open.clone()), shard, &disk, sums), disk));
+            let sums = ahead.as_mut().and_then(|ahead| ahead.take_sums(shard, &disk));
+            let pending = self.finish_data((layout.clone(), open.clone()), shard, &disk, sums, is_relied_on);
+            writes.push((shard, pending, disk));
         }
         let (parity, len) = (Arc::new(encode(&layout, open)), layout.shard_bytes());
         for (shard, disk) in (spec.data..spec.shards()).filter_map(disk) {
@@ -278,12 +276,17 @@ impl Sealer {
                 .write(move |io| file.write(io.shelf(), &[], &[&parity[(shard - spec.data) * len..][..len]]));
             writes.push((shard, pending, disk));
         }
-        collect(Segment::clone(&layout), writes)
+        collect(Segment::clone(&layout), writes, if is_relied_on { spec.data } else { 0 })
     }
 }
 
-/// Waits for the shards, and notes each that arrives. If the segment cannot stand, removes them.
-fn collect(mut segment: Segment, writes: Vec<(usize, Pending<()>, Arc<Member>)>) -> Result<Segment> {
+/// Waits for the shards, and notes each that arrives. If the segment cannot stand, removes all but the
+/// first `kept`.
+fn collect(
+    mut segment: Segment,
+    writes: Vec<(usize, Pending<()>, Arc<Member>)>,
+    kept: usize,
+) -> Result<Segment> {
     let (mut full, mut touched) = (None, Vec::new());
     for (shard, pending, disk) in writes {
         match disk.written(pending) {
@@ -298,7 +301,7 @@ fn collect(mut segment: Segment, writes: Vec<(usize, Pending<()>, Arc<Member>)>)
         return Ok(segment);
     };
     // No record refers to these, and the next attempt may need their space.
-    for (shard, disk) in touched.into_iter().filter(|(_, disk)| !disk.has_failed()) {
+    for (shard, disk) in touched.into_iter().filter(|(shard, disk)| *shard >= kept && !disk.has_failed()) {
         let name = shard_name(segment.id, segment.nonce, shard);
         let _ = disk.write_now(move |io| io.shelf().discard(&name));
     }

@@ -155,6 +155,13 @@ impl Segment {
         start + (shard_offset_bytes - cell.start)..start + cell.len()
     }
 
+    /// How much of a data shard the segment's first bytes fill.
+    pub(super) fn in_shard(&self, shard: usize, segment_bytes: usize) -> usize {
+        let cell = self.cell(segment_bytes / self.code.data);
+        cell.start
+            + (segment_bytes - cell.start * self.code.data).saturating_sub(shard * cell.len()).min(cell.len())
+    }
+
     /// Splits a range of the segment at the edges of cells.
     pub(super) fn runs(&self, range: Range<usize>) -> impl Iterator<Item = Run> {
         let (mut at, end) = (range.start, range.end.min(self.capacity_bytes()));

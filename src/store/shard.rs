@@ -146,12 +146,12 @@ impl ShardFile {
     }
 
     /// Writes a shard in place of whatever has its name. The blocks at `lost` get checksums that fail.
-    pub(super) fn replace(&self, shelf: &dyn Shelf, rows: &[u8], lost: &[Range<usize>]) -> io::Result<()> {
-        let mut sums = self.sums(0, &[rows]);
+    pub(super) fn replace(&self, shelf: &dyn Shelf, rows: &[&[u8]], lost: &[Range<usize>]) -> io::Result<()> {
+        let mut sums = self.sums(0, rows);
         for number in lost.iter().flat_map(|range| range.start / BLOCK_BYTES..range.end / BLOCK_BYTES) {
             sums[number][0] ^= 1;
         }
-        shelf.replace(self.upload(0, &[rows]), &self.trailer_of(sums.as_flattened()))
+        shelf.replace(self.upload(0, rows), &self.trailer_of(sums.as_flattened()))
     }
 
     fn trailer(&self, shelf: &dyn Shelf) -> io::Result<&Buffer> {
@@ -268,7 +268,7 @@ mod tests {
         file().write(&shelf, &[], &[&[1; 4096], &[2; 4096]]).unwrap();
         let read = file().read(&shelf, 4096..8192).unwrap();
         assert!(read.bad.is_empty() && *read.bytes == [2; 4096] && file().has_sound_frame(&shelf).unwrap());
-        file().replace(&shelf, &[3; 8192], std::slice::from_ref(&(0..4096))).unwrap();
+        file().replace(&shelf, &[&[3; 8192]], std::slice::from_ref(&(0..4096))).unwrap();
         assert_eq!(file().read(&shelf, 0..8192).unwrap().bad, [0]);
     }
 }

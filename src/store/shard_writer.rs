@@ -51,7 +51,7 @@ impl ShardWriter {
             }
             let file = sealed.file(shard);
             let pending =
-                disk.write_if_room(move |io| file.replace(io.shelf(), &contents.rows, &contents.lost));
+                disk.write_if_room(move |io| file.replace(io.shelf(), &[&contents.rows], &contents.lost));
             writes.push((shard, slot, disk, pending));
         }
         for (shard, slot, disk, pending) in writes {

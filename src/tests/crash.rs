@@ -155,7 +155,8 @@ impl Life {
                     self.operate(&volume);
                     while self.random.bool() && volume.store.committer.write_ahead() {}
                 }
-                64..76 => self.sync(volume.fs.sync()),
+                64..70 => self.sync(volume.fs.sync()),
+                70..76 => self.sync(volume.store.committer.sync_at_leisure()),
                 76..80 if !self.expects_glitch => self.fault(),
                 80 => {
                     self.say(format_args!("remount"));
@@ -232,6 +233,7 @@ impl Life {
             match self.random.u8(..6) {
                 0 => self.operate(volume),
                 1 => self.sync(volume.fs.sync()),
+                2 => self.sync(volume.store.committer.sync_at_leisure()),
                 _ => {}
             }
             sim.wait(Duration::from_millis(500));

@@ -147,6 +147,7 @@ impl Scrub {
             tally.metadata_bytes += mirrored.bytes_read;
             tally.blocks_repaired += mirrored.blocks_repaired;
         });
+        self.committer.seal_grown()?;
         self.reader.drop_cache();
         let job = turn.show(self.walker.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
         let note = |progress: ScrubRecord| {

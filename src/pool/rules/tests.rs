@@ -12,7 +12,7 @@ use super::roll::{Comeback, Consent, InHand, Roll};
 use crate::code::CodeSpec;
 use crate::disk::{Lock, Space};
 use crate::pool::label::Standing::{Current, Rebuilding, Stale};
-use crate::pool::label::{DiskId, Epoch, EpochMark, Label, Membership, PoolId, Slot};
+use crate::pool::label::{DiskId, Epoch, EpochMark, Features, Label, Membership, PoolId, Slot};
 
 const POOL: PoolId = PoolId(1);
 const EPOCH: Epoch = Epoch(5);
@@ -52,6 +52,7 @@ fn without(gone: &[usize]) -> Roll<PathBuf> {
         reshaping: false,
         rebalancing: false,
         segment_bytes: 1 << 20,
+        features: Features::default(),
         slots: (0..6)
             .map(|at| Slot { replica: at < 3, ..Slot::new(id(at), Current, &path(at), 0) })
             .collect(),
