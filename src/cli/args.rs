@@ -86,6 +86,8 @@ pub(super) enum Command {
     },
     /// Re-encode with another geometry or code, and wait. What is not given stays as it is
     Reshape(Reshape),
+    /// Turn on the stored features that a pool of an earlier release lacks, which can then no longer open it
+    Upgrade,
     /// Let go of a disk, so that it can be unmounted
     Offline {
         /// The disk's directory
@@ -187,7 +189,7 @@ pub(super) struct Repair {
     #[arg(long)]
     pub json: bool,
     /// How to read the other disks
-    #[arg(long, default_value = "minimal")]
+    #[arg(long, default_value = "auto")]
     pub reads: Reads,
     /// The disk whose place DIR takes, which may still be working [default: one that has failed]
     #[arg(long = "replace", value_name = "OLD", requires = "dir")]
@@ -198,6 +200,8 @@ pub(super) struct Repair {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(super) enum Reads {
+    /// For each segment, whichever of the others is faster on these disks
+    Auto,
     /// Only the rows that the code needs
     Minimal,
     /// K whole shards, as RAID does: more bytes, fewer seeks

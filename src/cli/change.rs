@@ -1,4 +1,4 @@
-//! The commands that change a pool's disks or its code: `add`, `remove`, `reshape`, `offline` and `online`.
+//! The commands that change a pool's disks or its code: `add`, `remove`, `reshape`, `upgrade`, `offline` and `online`.
 
 use std::path::{Path, PathBuf};
 
@@ -18,7 +18,7 @@ pub(super) fn reshape(config: Option<&Path>, args: Reshape) -> Outcome<Verdict> 
     run(config, Change::Reshape { code: args.code, segment_bytes: args.segment_size })
 }
 
-fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
+pub(super) fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
     let request = Request::Change(change.clone());
     let Response::Status(mut after) =
         long_request::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)?
@@ -31,6 +31,10 @@ fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
         Change::Add(dir) => format!("Added {}. The pool has {} disks.", shown(dir), after.disks.len()),
         Change::Remove(dir) => format!("Removed {}. The pool has {} disks.", shown(dir), after.disks.len()),
         Change::Reshape { .. } => format!("All of the data is now in {}.", after.code),
+        Change::Upgrade => format!(
+            "The pool has every feature: {}. Release 0.1.0 can no longer open it.",
+            after.features.join(", ")
+        ),
         Change::Offline(dir) => format!("{} is offline, and can be unmounted.", shown(dir)),
         Change::Online(dir) => format!("{} is online.", shown(dir)),
     };

@@ -72,6 +72,7 @@ pub fn pbfs_main() -> ExitCode {
         Command::Add { dir } => change::disk(config, Change::Add, &dir),
         Command::Remove { dir } => change::disk(config, Change::Remove, &dir),
         Command::Reshape(args) => change::reshape(config, args),
+        Command::Upgrade => change::run(config, Change::Upgrade),
         Command::Offline { dir } => change::disk(config, Change::Offline, &dir),
         Command::Online { dir } => change::disk(config, Change::Online, &dir),
         Command::Plan(args) => plan::run(config, &args),

@@ -25,9 +25,10 @@ trait Report: Serialize + Sized {
 
 pub(super) fn repair(config: Option<&Path>, args: &Repair) -> Outcome<Verdict> {
     let absolute = |path: &Option<PathBuf>| path.as_deref().map(pool_file::absolute).transpose();
-    let sequential = args.reads == Reads::Sequential;
-    let request = absolute(&args.dir)
-        .and_then(|dir| Ok(Request::Repair { sequential, dir, instead_of: absolute(&args.instead_of)? }));
+    let (sequential, auto) = (args.reads == Reads::Sequential, args.reads == Reads::Auto);
+    let request = absolute(&args.dir).and_then(|dir| {
+        Ok(Request::Repair { sequential, auto, dir, instead_of: absolute(&args.instead_of)? })
+    });
     run::<RepairReport>(config, request, args.json)
 }
 

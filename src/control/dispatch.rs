@@ -75,9 +75,15 @@ impl Dispatcher {
     pub fn handle(&self, request: &Request) -> Outcome<Response> {
         match request {
             Request::Status => Ok(Response::Status(self.service.status())),
-            Request::Repair { sequential, dir, instead_of } => {
+            Request::Repair { sequential, auto, dir, instead_of } => {
                 dir.as_deref().map_or(Ok(()), |dir| self.check_outside_mount(dir))?;
-                let reads = if *sequential { Reads::Sequential } else { Reads::Minimal };
+                let reads = if *auto {
+                    Reads::Auto
+                } else if *sequential {
+                    Reads::Sequential
+                } else {
+                    Reads::Minimal
+                };
                 let report = self.service.repair(reads, dir.as_deref(), instead_of.as_deref());
                 // A repair that failed halfway may still have taken the new disk in.
                 let recorded = self.record_disks();
@@ -136,6 +142,7 @@ impl Dispatcher {
                 }
                 self.service.reshape(code, *segment_bytes)?;
             }
+            Change::Upgrade => self.service.upgrade()?,
             Change::Offline(dir) => self.service.offline(dir)?,
             Change::Online(dir) => self.service.online(dir)?,
         }

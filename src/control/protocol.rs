@@ -50,6 +50,9 @@ pub(crate) enum Request {
     Status,
     Repair {
         sequential: bool,
+        /// Overrides `sequential`. A daemon that does not know it reads as little as it can.
+        #[serde(default)]
+        auto: bool,
         dir: Option<PathBuf>,
         instead_of: Option<PathBuf>,
     },
@@ -74,9 +77,14 @@ pub(crate) enum Request {
 pub(crate) enum Change {
     Add(PathBuf),
     Remove(PathBuf),
-    Reshape { code: CodeChoice, segment_bytes: Option<u64> },
+    Reshape {
+        code: CodeChoice,
+        segment_bytes: Option<u64>,
+    },
     Offline(PathBuf),
     Online(PathBuf),
+    /// Turns on every stored feature that the pool lacks.
+    Upgrade,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -120,8 +128,12 @@ mod tests {
 
     #[test]
     fn request_survives_the_trip() {
-        let request =
-            Request::Repair { sequential: true, dir: Some("/mnt/new\ndisk".into()), instead_of: None };
+        let request = Request::Repair {
+            sequential: true,
+            auto: false,
+            dir: Some("/mnt/new\ndisk".into()),
+            instead_of: None,
+        };
         let mut wire = Vec::new();
         send(&mut wire, &request).unwrap();
         assert_eq!(receive::<Request>(&wire[..], MAX_REQUEST_BYTES).unwrap(), request);

@@ -48,10 +48,15 @@ pub(crate) trait Shelf {
         Ok(false)
     }
 
-    /// Like [`Shelf::put`], but a shard of that name stays until the new one is whole. If it is cut short, it may
-    /// leave one under [`draft_name`].
-    fn replace(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
+    /// Like [`Shelf::put`], but a shard of that name may stay, and the new one need not last, until it is published.
+    /// If that never comes, it may leave one under [`draft_name`].
+    fn draft(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
         self.put(upload, end)
+    }
+
+    /// Puts drafts in the place of whatever has their names, each whole or not at all. They are durable on return.
+    fn publish(&self, _names: &[String]) -> io::Result<()> {
+        Ok(())
     }
 
     /// Frees the space of a shard that nothing refers to. A crash may bring it back.
@@ -59,7 +64,7 @@ pub(crate) trait Shelf {
         self.delete(&[name.into()])
     }
 
-    /// Discards what a [`Shelf::replace`] that was cut short has left.
+    /// Discards a draft that was never published.
     fn discard_draft(&self, _name: &str) -> io::Result<()> {
         Ok(())
     }
@@ -108,14 +113,13 @@ impl Io {
         Ok(offset_bytes)
     }
 
-    /// Makes a file's contents durable, but not its name.
     fn write_to_end(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
         self.write(upload.name, self.write_parts(upload)?, &[end], Caching::Direct)?;
         // It may have been begun for a full segment.
         if self.len(upload.name)? > upload.len_bytes {
             self.set_len(upload.name, upload.len_bytes)?;
         }
-        self.sync(upload.name)
+        Ok(())
     }
 
     fn sync_name(&self, name: &str) -> io::Result<()> {
@@ -139,6 +143,7 @@ impl Shelf for Io {
 
     fn put(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
         self.write_to_end(upload, end)?;
+        self.sync(upload.name)?;
         self.sync_name(upload.name)
     }
 
@@ -160,13 +165,18 @@ impl Shelf for Io {
         if is_new { self.sync_name(name) } else { Ok(()) }.map(|()| true)
     }
 
-    fn replace(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
+    fn draft(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
         let draft = draft_name(upload.name);
         self.remove(&draft)?;
-        self.write_to_end(Upload { name: &draft, ..upload }, end)
-            .inspect_err(|_| drop(self.remove(&draft)))?;
-        self.rename(&draft, upload.name)?;
-        self.sync_name(upload.name)
+        self.write_to_end(Upload { name: &draft, ..upload }, end).inspect_err(|_| drop(self.remove(&draft)))
+    }
+
+    fn publish(&self, names: &[String]) -> io::Result<()> {
+        let drafts: Vec<String> = names.iter().map(|name| draft_name(name)).collect();
+        let synced = drafts.iter().try_for_each(|draft| self.sync(draft));
+        synced.inspect_err(|_| drafts.iter().for_each(|draft| drop(self.remove(draft))))?;
+        drafts.iter().zip(names).try_for_each(|(draft, name)| self.rename(draft, name))?;
+        names.chunk_by(|a, b| parent(a) == parent(b)).try_for_each(|names| self.sync_name(&names[0]))
     }
 
     fn discard(&self, name: &str) -> io::Result<()> {

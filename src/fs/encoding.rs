@@ -4,7 +4,7 @@
 
 use super::keys::Edit;
 use crate::error::Result;
-use crate::store::{Filling, Log, Piece, Source};
+use crate::store::{Fetching, Filling, LONGEST_CELL_BYTES, Log, Piece, Source};
 use crate::wire::stored;
 
 stored! {
@@ -36,11 +36,20 @@ impl Extent {
         Extent { encoding: Encoding::Plain, piece }
     }
 
-    /// Fills `into`, which has the extent's length. `is_alone` if nothing else is wanted, and nothing was prefetched.
-    pub(super) fn decode(&self, source: &Source, into: &mut [u8], is_alone: bool) -> Result<()> {
+    /// Fills `into`, which has the extent's length. `alone` says how to fetch it, if it is all that is wanted.
+    pub(super) fn decode(&self, source: &Source, into: &mut [u8], alone: Option<Fetching>) -> Result<()> {
+        match (self.encoding, alone) {
+            (Encoding::Plain, Some(fetching)) => source.read_alone(self.piece, into, fetching),
+            (Encoding::Plain, None) => source.read(self.piece.offset_bytes, into),
+        }
+    }
+
+    /// The first place from `len_bytes` on at which a fetch can end, so that no later read spans two fetches.
+    pub(super) fn next_break(&self, len_bytes: u64) -> u64 {
+        let start = u64::from(self.piece.offset_bytes);
         match self.encoding {
-            Encoding::Plain if is_alone => source.read_alone(self.piece, into),
-            Encoding::Plain => source.read(self.piece.offset_bytes, into),
+            Encoding::Plain => ((start + len_bytes).next_multiple_of(LONGEST_CELL_BYTES as u64) - start)
+                .min(self.len_bytes()),
         }
     }
 

@@ -1,4 +1,4 @@
-//! The contents of regular files: reading, writing, holes, and sharing extents.
+//! The contents of regular files: writing, holes, and sharing extents.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -7,6 +7,7 @@ use super::encoding::encode;
 use super::extent::{self, Mapped, overlapping};
 use super::keys::Edit;
 use super::node::{self, Inode, Node, Time, orphans};
+use super::runs::STREAM_WRITE_BYTES;
 use super::{Fs, refuse};
 use crate::error::Result;
 use crate::meta::Read;
@@ -42,7 +43,7 @@ fn span(offset_bytes: u64, len_bytes: u64) -> Result<Range<u64>> {
     end.map_or_else(|| refuse(libc::EFBIG), |end| Ok(offset_bytes..end))
 }
 
-fn load_file(view: &impl Read, inode: Inode) -> Result<Node> {
+pub(super) fn load_file(view: &impl Read, inode: Inode) -> Result<Node> {
     match Node::load(view, inode)? {
         node if node.kind() == libc::S_IFREG => Ok(node),
         node => refuse(if node.is_dir() { libc::EISDIR } else { libc::EINVAL }),
@@ -81,32 +82,6 @@ impl Fs {
         }
     }
 
-    pub(crate) fn read(&self, inode: Inode, offset_bytes: u64, into: &mut [u8]) -> Result<usize> {
-        self.activity.note();
-        let view = self.keys.view();
-        let len = load_file(&view, inode)?.size_bytes.saturating_sub(offset_bytes).min(into.len() as u64);
-        let range = offset_bytes..offset_bytes + len;
-        let mut parts = Vec::new();
-        for mapped in
-            overlapping(&view, inode, &range, usize::MAX)?.iter().filter_map(|mapped| mapped.clip(&range))
-        {
-            parts.push((mapped, self.reader.source(&view, mapped.extent.piece.segment)?));
-        }
-        drop(view);
-        let is_alone = parts.len() == 1;
-        parts.iter().filter(|_| !is_alone).for_each(|(mapped, source)| source.prefetch(mapped.extent.piece));
-        let mut filled = 0;
-        for (mapped, source) in &parts {
-            let start = (mapped.offset_bytes - offset_bytes) as usize;
-            into[filled..start].fill(0);
-            filled = start + mapped.extent.len_bytes() as usize;
-            let read = mapped.extent.decode(source, &mut into[start..filled], is_alone);
-            read.inspect_err(|error| log::error!("{error}"))?;
-        }
-        into[filled..len as usize].fill(0);
-        Ok(len as usize)
-    }
-
     /// The write is in effect on return. Drop the result before any other call.
     pub(crate) fn write<'a>(
         &self,
@@ -116,6 +91,9 @@ impl Fs {
         drop_privileges: bool,
     ) -> Result<Filling<'a>> {
         let mut range = span(offset_bytes, data.len() as u64)?;
+        let _busy = self.activity.begin(data.len());
+        let takes_turns = data.len() >= STREAM_WRITE_BYTES && self.log.has_held_writers_up();
+        let _turn = takes_turns.then(|| self.runs.wait_for_turn(inode, data.len(), self.log.data_shards()));
         while !range.is_empty() {
             let rest = &data[(range.start - offset_bytes) as usize..];
             let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, rest.len())?;

@@ -12,9 +12,12 @@ mod extent;
 mod file;
 mod keys;
 mod node;
+mod read;
+mod read_ahead;
 mod reap;
 mod reference;
 mod relocate;
+mod runs;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod xattr;
@@ -35,21 +38,26 @@ pub(crate) use relocate::Copies;
 
 use self::keys::{Edit, Keys};
 use self::node::{Counts, Node};
+use self::read_ahead::ReadAhead;
+use self::runs::Runs;
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Meta, Read};
-use crate::store::{Accounts, Collector, Committer, Log, Purpose, Reader, StoreParts};
+use crate::store::{Accounts, Admission, Collector, Committer, Log, Purpose, Reader, StoreParts};
 
 /// Tries to free space, harder with each attempt from 0 on. Says whether the change may now fit.
 type MakeRoom = Box<dyn Fn(u32) -> bool + Send + Sync>;
 
 pub(crate) struct Fs {
     keys: Keys,
+    admission: Arc<Admission>,
     log: Arc<Log>,
     reader: Arc<Reader>,
     committer: Arc<Committer>,
     accounts: Arc<Accounts>,
     collector: Arc<Collector>,
     activity: Activity,
+    read_ahead: ReadAhead,
+    runs: Runs,
     /// The references that the kernel holds. An inode without a name lives while it has one.
     held: Mutex<HashMap<Inode, u64>>,
     may_have_orphans: AtomicBool,
@@ -85,12 +93,15 @@ impl Fs {
     pub(crate) fn new(meta: &Arc<Meta>, store: &StoreParts) -> Fs {
         Fs {
             keys: Keys::new(meta, &store.admission),
+            admission: store.admission.clone(),
             log: store.log.clone(),
             reader: store.reader.clone(),
             committer: store.committer.clone(),
             accounts: store.accounts.clone(),
             collector: store.collector.clone(),
             activity: Activity::default(),
+            read_ahead: ReadAhead::new(store.reader.read_ahead_bytes()),
+            runs: Runs::default(),
             held: Mutex::default(),
             may_have_orphans: AtomicBool::new(true),
             reaping: Mutex::default(),
@@ -110,7 +121,7 @@ impl Fs {
     }
 
     fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Edit<'_>> {
-        self.activity.note();
+        let _busy = self.activity.begin(0);
         let mut attempt = 0;
         loop {
             match self.keys.edit(purpose, data_bytes) {
@@ -124,6 +135,7 @@ impl Fs {
 
     /// Makes every operation so far durable.
     pub(crate) fn sync(&self) -> Result<()> {
+        let _busy = self.activity.begin(0);
         self.committer.sync()
     }
 

@@ -17,7 +17,7 @@ use super::reference::{Reference, STEP_REFERENCES, Walk};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::Read;
-use crate::store::{Piece, Purpose, SegmentId, Source, segments, usage};
+use crate::store::{Fetching, Piece, Purpose, SegmentId, Source, segments, usage};
 
 const STEP_BYTES: u32 = 1 << 20;
 /// Extents up to this length are fetched many at a time.
@@ -36,16 +36,28 @@ struct Copied {
 
 /// The copies that no extent has moved to yet, oldest first.
 #[derive(Default)]
-pub(crate) struct Copies(VecDeque<Copied>);
+pub(crate) struct Copies {
+    in_log: VecDeque<Copied>,
+    /// These wait until they fill the open segment. In the log, each `fsync` of another file would write them too.
+    gathered: VecDeque<Gathered>,
+    gathered_bytes: usize,
+    gathered_memory_bytes: usize,
+}
+
+struct Gathered {
+    from: Piece,
+    extents_from: u32,
+    bytes: Buffer,
+}
 
 impl Copies {
     fn push(&mut self, new: Copied) {
-        match self.0.back_mut().filter(|last| last.from.adjoins(new.from) && last.to.adjoins(new.to)) {
+        match self.in_log.back_mut().filter(|last| last.from.adjoins(new.from) && last.to.adjoins(new.to)) {
             Some(last) => {
                 last.from.len_bytes += new.from.len_bytes;
                 last.to.len_bytes += new.to.len_bytes;
             }
-            None => self.0.push_back(new),
+            None => self.in_log.push_back(new),
         }
     }
 }
@@ -99,7 +111,9 @@ impl Fs {
             let source = self.reader.source(&view, id)?;
             drop(view);
             let pieces = found.iter().map(|reference| reference.mapped.extent.piece);
-            pieces.filter(|piece| piece.len_bytes <= SMALL_BYTES).for_each(|piece| source.prefetch(piece));
+            pieces
+                .filter(|piece| piece.len_bytes <= SMALL_BYTES)
+                .for_each(|piece| source.fetch(piece, Fetching::AlongTheSegment));
             for range in found.iter().map(Reference::range) {
                 copied_to = range.start.max(copied_to);
                 while copied_to < range.end {
@@ -112,11 +126,11 @@ impl Fs {
                     let len_bytes = STEP_BYTES.min(end - copied_to);
                     let piece = Piece { segment: id, offset_bytes: copied_to, len_bytes };
                     if len_bytes > SMALL_BYTES {
-                        source.prefetch(piece);
+                        source.fetch(piece, Fetching::AlongTheSegment);
                     }
                     self.copy(copies, &source, piece, range.start)?;
                     copied_to += len_bytes;
-                    if copies.0.len() < MOST_COPIES {
+                    if copies.in_log.len() < MOST_COPIES {
                         self.move_to_sealed(copies)
                     } else {
                         self.seal_copies(copies)
@@ -134,30 +148,44 @@ impl Fs {
             Err(Error::Damaged(_)) => return Ok(()),
             result => result?,
         }
-        let (mut txn, mut done_bytes) = (self.keys.edit(Purpose::Move, bytes.len())?, 0);
-        let (pieces, _) = self.log.append(txn.for_store(), &bytes)?;
-        for to in pieces {
-            copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
-            done_bytes += to.len_bytes;
+        copies.gathered_bytes += bytes.len();
+        copies.gathered_memory_bytes += Buffer::footprint(bytes.len()) + size_of::<Gathered>();
+        copies.gathered.push_back(Gathered { from, extents_from, bytes });
+        match self.admission.may_gather(copies.gathered_bytes, copies.gathered_memory_bytes)? {
+            true => Ok(()),
+            false => self.append_gathered(copies),
         }
-        self.keep(copies);
+    }
+
+    /// After an error the rest are dropped, and their extents stay where they are.
+    fn append_gathered(&self, copies: &mut Copies) -> Result<()> {
+        (copies.gathered_bytes, copies.gathered_memory_bytes) = (0, 0);
+        for Gathered { from, extents_from, bytes } in std::mem::take(&mut copies.gathered) {
+            let (mut txn, mut done_bytes) = (self.keys.edit(Purpose::Move, bytes.len())?, 0);
+            let (pieces, _) = self.log.append(txn.for_store(), &bytes)?;
+            for to in pieces {
+                copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
+                done_bytes += to.len_bytes;
+            }
+            self.keep(copies);
+        }
         Ok(())
     }
 
     fn keep(&self, copies: &Copies) {
-        self.collector.keep_from(copies.0.front().map(|copied| copied.to.segment));
+        self.collector.keep_from(copies.in_log.front().map(|copied| copied.to.segment));
     }
 
     /// Moves extents to the copies that are sealed whole, and drops those that were sealed without a shard.
     fn move_to_sealed(&self, copies: &mut Copies) -> Result<()> {
         while let Some(&copied) =
-            copies.0.front().filter(|copied| copied.to.segment < self.log.first_unsealed())
+            copies.in_log.front().filter(|copied| copied.to.segment < self.log.first_unsealed())
         {
             let segment = self.keys.view().get(&segments().number(copied.to.segment.0))?;
             if segment.is_some_and(|segment| segment.unstored() == 0) {
                 self.move_extents(copied)?;
             }
-            copies.0.pop_front();
+            copies.in_log.pop_front();
             self.keep(copies);
         }
         Ok(())
@@ -165,7 +193,8 @@ impl Fs {
 
     /// Seals the copies, and moves the extents to them.
     pub(crate) fn seal_copies(&self, copies: &mut Copies) -> Result<()> {
-        if copies.0.back().is_some_and(|copied| copied.to.segment >= self.log.first_unsealed()) {
+        self.append_gathered(copies)?;
+        if copies.in_log.back().is_some_and(|copied| copied.to.segment >= self.log.first_unsealed()) {
             self.committer.seal_open(1)?;
         }
         self.move_to_sealed(copies)
@@ -173,9 +202,13 @@ impl Fs {
 
     /// Moves the extents at once, however their copies will be stored. It is for when space forces that.
     pub(crate) fn force_copies(&self, copies: &mut Copies) -> Result<()> {
-        while let Some(&copied) = copies.0.front() {
+        match self.append_gathered(copies) {
+            Err(Error::Full(_)) => {}
+            result => result?,
+        }
+        while let Some(&copied) = copies.in_log.front() {
             self.move_extents(copied)?;
-            copies.0.pop_front();
+            copies.in_log.pop_front();
             self.keep(copies);
         }
         Ok(())

@@ -133,7 +133,7 @@ impl Chores {
     /// What a clean unmount does after its last commit.
     pub fn leave_tidy(&self) -> Result<()> {
         self.committer.check_writable()?;
-        self.committer.seal_grown()?;
+        self.committer.seal_begun()?;
         self.committer.seal_open(self.geometry.least_segment_bytes())?;
         self.reclaim()?;
         self.committer.sync()?;

@@ -7,12 +7,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::foundation::Foundation;
 use super::ledger::{Ledger, Tally};
 use super::mover::Mover;
 use super::printable::printable;
+use super::reads::{Chooser, Reads};
 use super::room::Room;
 use super::shutdown::Shutdown;
 use super::wants::{Assessor, is_placed};
@@ -23,17 +23,15 @@ use crate::fs::Fs;
 use crate::meta::{Meta, Read};
 use crate::pool::{DiskId, Kind, Pool};
 use crate::store::{
-    Accounts, Contents, Lease, Memory, Piece, Repair, Sealed, SealedSegments, Segment, SegmentId,
+    Accounts, Contents, Draft, Lease, Memory, Piece, Repair, Sealed, SealedSegments, Segment, SegmentId,
     ShardWriter, repairs, segments,
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Reads {
-    /// Only the rows that the code needs.
-    Minimal,
-    /// k whole shards, as a conventional code would.
-    Sequential,
+/// A segment whose new shards are written, and wait for [`Mender::finish`].
+pub(super) struct Drafted<'a> {
+    sealed: Sealed<'a>,
+    before: Repair,
+    pub drafts: Vec<Draft>,
 }
 
 pub(super) struct Mender {
@@ -51,6 +49,7 @@ pub(super) struct Mender {
     ledger: Arc<Ledger>,
     /// The bytes that the running rebuild has asked of each disk.
     load: Mutex<BTreeMap<DiskId, u64>>,
+    chooser: Chooser,
 }
 
 impl Mender {
@@ -75,21 +74,45 @@ impl Mender {
             mover: mover.clone(),
             ledger: ledger.clone(),
             load: Mutex::default(),
+            chooser: Chooser::default(),
         })
     }
 
     /// Writes whatever the segment lacks, and updates its record of what is still wrong.
     pub fn mend(&self, id: SegmentId, reads: Reads, tally: &mut Tally) -> Result<()> {
+        let drafted = self.begin(id, reads, tally)?;
+        self.finish(drafted.into_iter().collect(), tally)
+    }
+
+    /// The same, but a segment that only lacks shards is left with drafts of them, so that many can share a sync.
+    pub fn begin(&self, id: SegmentId, reads: Reads, tally: &mut Tally) -> Result<Option<Drafted<'_>>> {
         let view = self.meta.view();
-        let Some(sealed) = self.sealed.open(&view, id)? else { return Ok(()) };
+        let Some(sealed) = self.sealed.open(&view, id)? else { return Ok(None) };
         let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
         drop(view);
-        let wants = self.assessor.wants(&sealed.segment, &before);
+        let (wants, mut slots) = (self.assessor.wants(&sealed.segment, &before), Vec::new());
+        wants
+            .missing
+            .iter()
+            .for_each(|shard| slots.push(self.room.destination(&sealed.segment, *shard, &slots)));
+        let missing = || wants.missing.iter().copied().zip(slots.iter().copied());
+        self.shard_writer.announce(&sealed.segment, missing())?;
         let mut memory = self.memory.lease();
         memory.resize(wants.shards() * sealed.segment.shard_bytes());
         let mut work =
             Work { mender: self, sealed, reads, memory, tally, doubted: before.suspects, lost: Vec::new() };
-        let mut result = work.rebuild(&wants.missing);
+        let ready = work.gather(missing());
+        if work.doubted == 0 && ready.iter().all(|(.., contents)| contents.lost.is_empty()) {
+            let Work { sealed, tally, memory, .. } = work;
+            let (drafts, result) = self.shard_writer.draft(&sealed, ready);
+            drop(memory);
+            let drafted = Drafted { sealed, before, drafts };
+            return match result {
+                Ok(()) => Ok(Some(drafted)),
+                Err(error) => self.finish(vec![drafted], tally).and(Err(error)),
+            };
+        }
+        let mut result = work.put(ready);
         let mut checked = 0;
         // Rebuilding and checking can each find more damage.
         while let Some(shard) =
@@ -102,7 +125,28 @@ impl Mender {
         }
         let Work { doubted, lost, sealed, memory, tally, .. } = work;
         drop((sealed, memory));
-        self.conclude(id, &before, Repair { suspects: doubted, lost }, tally).and(result)
+        self.conclude(id, &before, Repair { suspects: doubted, lost }, tally).and(result).map(|()| None)
+    }
+
+    pub fn finish(&self, batch: Vec<Drafted>, tally: &mut Tally) -> Result<()> {
+        let drafts: Vec<_> = batch.iter().map(|drafted| (&drafted.sealed, &drafted.drafts[..])).collect();
+        let published = self.shard_writer.publish(&drafts);
+        for Drafted { sealed, before, drafts } in batch {
+            self.condemn_leftovers(&sealed.segment)?;
+            let segment = sealed.segment.clone();
+            drop(sealed);
+            self.conclude(segment.id, &before, Repair::default(), tally)?;
+            tally.rebuilt_bytes +=
+                if published.is_ok() { (drafts.len() * segment.shard_bytes()) as u64 } else { 0 };
+        }
+        published
+    }
+
+    /// `segment` is from before its shards were written.
+    fn condemn_leftovers(&self, segment: &Segment) -> Result<()> {
+        let membership = self.pool.membership();
+        let mut unplaced = (0..segment.places.len()).filter(|shard| !is_placed(segment, *shard, &membership));
+        unplaced.try_for_each(|shard| self.shard_writer.condemn_leftover(segment, shard))
     }
 
     /// Drops a record that asks for nothing any more, as a crash just after a repair leaves.
@@ -151,8 +195,10 @@ impl Mender {
         Ok(())
     }
 
-    /// Starts the count of what each disk has given anew.
-    pub fn forget_load(&self) {
+    /// Forgets what was learnt of the disks in an earlier rebuild.
+    pub fn start_afresh(&self) {
+        self.chooser.forget();
+        self.room.forget_turns();
         self.load.lock().clear();
     }
 
@@ -169,23 +215,22 @@ impl Mender {
     }
 }
 
-struct Work<'a> {
+struct Work<'a, 't> {
     mender: &'a Mender,
     sealed: Sealed<'a>,
     reads: Reads,
     memory: Lease<'a>,
-    tally: &'a mut Tally,
+    tally: &'t mut Tally,
     /// A bit for each shard that is or may be damaged.
     doubted: u32,
     lost: Vec<Piece>,
 }
 
-impl Work<'_> {
-    fn rebuild(&mut self, missing: &[usize]) -> Result<()> {
-        let (mut ready, mut absent, mut taken) = (Vec::new(), Vec::new(), Vec::new());
-        for shard in missing.iter().copied() {
-            let slot = self.mender.room.destination(&self.sealed.segment, shard, &taken);
-            taken.push(slot);
+impl Work<'_, '_> {
+    /// Adds the contents to each shard and its slot.
+    fn gather(&mut self, missing: impl Iterator<Item = (usize, usize)>) -> Vec<(usize, usize, Contents)> {
+        let (mut ready, mut absent) = (Vec::new(), Vec::new());
+        for (shard, slot) in missing {
             match self.sealed.inspect(shard, &mut self.tally.traffic) {
                 Some(own) => ready.push((shard, slot, self.sealed.salvage(shard, Some(own)))),
                 None => absent.push((shard, slot)),
@@ -196,7 +241,7 @@ impl Work<'_> {
         ready.extend(
             absent.into_iter().zip(computed).map(|((shard, slot), contents)| (shard, slot, contents)),
         );
-        self.put(ready)
+        ready
     }
 
     /// The contents of shards that no disk has.
@@ -215,11 +260,9 @@ impl Work<'_> {
                 let disk = self.sealed.holder(*shard);
                 (disk.is_none_or(|disk| disk.is_slow()), self.mender.load_on(segment.places[*shard].holder))
             });
-            let plan = match self.reads {
-                Reads::Minimal => self.sealed.code().repair(lost, &helpers),
-                Reads::Sequential => self.sealed.code().decode(lost, &helpers),
+            let Some(plan) = self.mender.chooser.plan(self.reads, &self.sealed, lost, &helpers) else {
+                break;
             };
-            let Ok(plan) = plan else { break };
             self.mender.add_load(segment, &plan);
             let [input_bytes, output_bytes] =
                 [plan.inputs(), plan.outputs()].map(|rows| rows.len() * segment.row_bytes as usize);
@@ -294,14 +337,8 @@ impl Work<'_> {
             all_present && self.sealed.holder(*shard).is_none() && !contents.is_all_lost()
         });
         let bytes = (shards.len() * self.sealed.segment.shard_bytes()) as u64;
-        let is_unplaced =
-            |shard: &usize| !is_placed(&self.sealed.segment, *shard, &self.mender.pool.membership());
-        let unplaced: Vec<usize> = shards.iter().map(|(shard, ..)| *shard).filter(is_unplaced).collect();
         let stored = self.mender.shard_writer.put(&self.sealed, shards);
-        unplaced
-            .into_iter()
-            .try_for_each(|shard| self.mender.shard_writer.condemn_leftover(&self.sealed.segment, shard))
-            .and(stored)?;
+        self.mender.condemn_leftovers(&self.sealed.segment).and(stored)?;
         self.doubted &= !whole;
         self.tally.rebuilt_bytes += bytes;
         Ok(())

@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
+use parking_lot::Mutex;
+
 use super::foundation::Foundation;
 use super::walker::Walker;
 use super::wants::Assessor;
@@ -42,6 +44,8 @@ pub(super) struct Room {
     assessor: Arc<Assessor>,
     /// What rebuilds have written since they last asked the disks for their room.
     unmeasured_bytes: AtomicU64,
+    /// By slot, how many shards of other disks the running rebuild has sent there.
+    turns: Mutex<BTreeMap<usize, u64>>,
 }
 
 impl Room {
@@ -55,7 +59,12 @@ impl Room {
             walker: base.walker.clone(),
             assessor: assessor.clone(),
             unmeasured_bytes: AtomicU64::new(0),
+            turns: Mutex::default(),
         })
+    }
+
+    pub fn forget_turns(&self) {
+        self.turns.lock().clear();
     }
 
     fn ample_bytes(&self, segment: &Segment) -> u64 {
@@ -71,9 +80,19 @@ impl Room {
         if outside().next().is_none() {
             return own;
         }
-        if self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining) {
+        if self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining)
+            || self.pool.has_given_up_on(own)
+        {
             self.reserves.measure();
-            return outside().max_by_key(|(_, room)| *room).map_or(own, |(slot, _)| slot);
+            // Disks with plenty take turns, in proportion to their room, so that all of them write at once.
+            let (mut turns, plenty_bytes) = (self.turns.lock(), 2 * self.ample_bytes(segment));
+            let rank = |(slot, room): &(usize, u64)| match *room >= plenty_bytes {
+                true => (true, room / (1 + turns.get(slot).unwrap_or(&0))),
+                false => (false, *room),
+            };
+            let slot = outside().max_by_key(rank).map_or(own, |(slot, _)| slot);
+            *turns.entry(slot).or_default() += 1;
+            return slot;
         }
         let free = |slot: usize| (slot, self.pool.writer(slot).map_or(0, |disk| disk.space().free_bytes));
         // Measuring waits for every disk, so it is left until the answer may have changed.

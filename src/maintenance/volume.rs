@@ -11,8 +11,8 @@ use super::jobs::rebuild::{Rebuild, RebuildOrder};
 use super::jobs::reshape::{Change, Reshape};
 use super::jobs::scrub::{Scrub, ScrubReport};
 use super::ledger::Ledger;
-use super::mender::Reads;
 use super::mirrorer::Mirrorer;
+use super::reads::Reads;
 use super::repair_report::RepairReport;
 use super::room::Room;
 use super::scheduler::Scheduler;
@@ -22,7 +22,7 @@ use crate::code::CodeSpec;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::Meta;
-use crate::pool::{Access, DiskStatus, Initiative, Pool, PoolParts};
+use crate::pool::{Access, DiskStatus, Features, Initiative, Pool, PoolParts};
 use crate::store::StoreParts;
 
 pub(crate) struct Volume {
@@ -152,6 +152,12 @@ impl Volume {
         self.scheduler.run_unless_reshaping(&*self.jobs.reshape, Change::Resume)
     }
 
+    /// Turns on every stored feature. It rewrites nothing but the labels.
+    pub(crate) fn upgrade(&self) -> Result<()> {
+        self.store.committer.check_writable()?;
+        self.disks.epochs.change(|membership| membership.features = Features::ALL)
+    }
+
     /// Lets go of a disk, so that its filesystem can be unmounted.
     pub(crate) fn offline(&self, path: &Path) -> Result<()> {
         self.store.committer.check_writable()?;
@@ -176,7 +182,7 @@ impl Volume {
         if self.pool.check_writable().is_err() {
             return Ok(());
         }
-        self.restore(Reads::Minimal, false)
+        self.restore(Reads::Auto, false)
     }
 
     /// Resets the error counts of one disk or of all. Returns those disks as they were.

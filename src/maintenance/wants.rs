@@ -6,6 +6,9 @@ use super::foundation::Foundation;
 use crate::pool::{Membership, Pool, Reserves};
 use crate::store::{Repair, Segment};
 
+/// A rebuild onto the surviving disks leaves each room for this many shards.
+const SHARDS_KEPT_FREE: u64 = 16;
+
 /// What a segment lacks.
 pub(super) struct Wants {
     /// Shards that can be written now: to their slots, or away from a slot that is being emptied.
@@ -59,12 +62,20 @@ impl Assessor {
         wants
     }
 
-    /// The shards on disks that are leaving, as many as there are disks to take them. Those of absent disks come
+    /// The shards on disks that are leaving or were given up, as many as there are disks to take them. Those of absent disks come
     /// first. The rest wait, and do not hold up the segment's other repairs.
     fn movers(&self, segment: &Segment, membership: &Membership) -> Vec<usize> {
         let slot = |shard: &usize| usize::from(segment.places[*shard].slot);
         let is_leaving = |shard: &usize| membership.slots.get(slot(shard)).is_some_and(|slot| slot.draining);
-        let mut movers: Vec<usize> = (0..segment.places.len()).filter(is_leaving).collect();
+        // Nobody has asked for these to move, so they stay rather than fill the pool up.
+        let has_room = || {
+            let outside = self.slots_outside(segment);
+            outside
+                .iter()
+                .any(|(_, room_bytes)| *room_bytes > SHARDS_KEPT_FREE * segment.shard_bytes() as u64)
+        };
+        let moves = |shard: &usize| is_leaving(shard) || self.pool.has_given_up_on(slot(shard)) && has_room();
+        let mut movers: Vec<usize> = (0..segment.places.len()).filter(moves).collect();
         if !movers.is_empty() {
             movers.sort_by_key(|shard| self.pool.writer(slot(shard)).is_some());
             movers.truncate(self.slots_outside(segment).len());

@@ -20,6 +20,12 @@ impl Features {
     pub(crate) const GROWING_SEGMENTS: Features = Features(1);
     pub(crate) const ALL: Features = Features::GROWING_SEGMENTS;
 
+    /// As `status` shows them.
+    pub(crate) fn names(self) -> Vec<String> {
+        let all = [(Features::GROWING_SEGMENTS, "growing_segments")];
+        all.into_iter().filter(|(feature, _)| self.has(*feature)).map(|(_, name)| name.into()).collect()
+    }
+
     pub(crate) fn has(self, feature: Features) -> bool {
         self.0 & feature.0 == feature.0
     }
@@ -193,7 +199,7 @@ impl Label {
         let (format, features) =
             u32::take(&mut payload).zip(u64::take(&mut payload)).ok_or(Unreadable::Malformed)?;
         if format != FORMAT || !Features::ALL.has(Features(features)) {
-            return Err(Unreadable::Newer { format, features });
+            return Err(Unreadable::Newer { format, features: features & !Features::ALL.0 });
         }
         let sane = |label: &Label| label.membership.slots.len() <= MAX_SLOTS && label.promised.0 < 1 << 62;
         let mut label = Label::from_bytes(payload).filter(sane).ok_or(Unreadable::Malformed)?;

@@ -375,10 +375,18 @@ impl Lookout {
         self.update_outlook();
         let Some(slot) = self.vacant_slot_at(path) else { return Ok(()) };
         let is_leaving = self.pool.membership().slots[slot].draining;
-        match self.paths[path].health.calls_for_a_spare(self.outlook, self.spare_after, is_leaving) {
-            true => self.spares.use_for(slot, &self.judge, Initiative::Routine),
-            false => Ok(()),
+        if !self.paths[path].health.calls_for_a_spare(self.outlook, self.spare_after, is_leaving) {
+            return Ok(());
         }
+        let used = self.spares.use_for(slot, &self.judge, Initiative::Routine);
+        if self.pool.has_lost(slot) && self.pool.update(|roll| roll.give_up_on(slot)) {
+            self.pool.note_change();
+            log::warn!(
+                "{}: no spare can take its place, so its shards are rebuilt on the other disks",
+                path.display()
+            );
+        }
+        used
     }
 }
 

@@ -56,6 +56,7 @@ impl Admission {
                 unsealed.closed > 0 && data_bytes > unsealed.open_room_bytes.min(overlap_left_bytes())
             };
             if must_wait(unsealed) {
+                self.log.note_held_up();
                 self.committer.seal_closed()?;
                 continue;
             }
@@ -76,6 +77,21 @@ impl Admission {
                 return Ok(txn);
             }
         }
+    }
+
+    /// Says whether data that is being moved should wait for more outside the log, where it has the log's memory.
+    /// It should until it would fill the open segment, unless space is short.
+    pub(crate) fn may_gather(&self, bytes: usize, memory_bytes: usize) -> Result<bool> {
+        let (unsealed, segment_bytes) = (self.log.unsealed_size(), self.geometry.segment_bytes());
+        if self.geometry.make_room_in_memory(unsealed.bytes + memory_bytes) {
+            self.decoded.clear();
+        }
+        if unsealed.closed > 0 && unsealed.open_bytes + memory_bytes > self.geometry.overlap_bytes() {
+            self.committer.seal_closed()?;
+        }
+        Ok(unsealed.open_bytes + bytes < segment_bytes
+            && unsealed.open_bytes + memory_bytes < segment_bytes + segment_bytes / 4
+            && self.accounts.unused_bytes() > 4 * segment_bytes as u64)
     }
 
     /// Gives back the memory and the space that a busy pool keeps at hand.

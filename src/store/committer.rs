@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::collector::tombstone;
 use super::head::HeadRecords;
-use super::sealer::{Attempts, Sealer};
+use super::sealer::{Sealer, SoFar};
 use super::segment::{Head, Repair, Segment, SegmentId, head_key, repairs, segments};
 use super::usage::emptied;
 use super::{Accounts, Log, RepairList};
@@ -28,14 +28,14 @@ pub(crate) struct Committer {
     repair_list: Arc<RepairList>,
     sealer: Sealer,
     /// Held through a commit or a seal.
-    progress: Mutex<Progress>,
+    head_state: Mutex<HeadState>,
     is_writing: AtomicBool,
 }
 
 /// How far the head segment has come.
-struct Progress {
+struct HeadState {
     records: HeadRecords,
-    attempts: Attempts,
+    attempts: SoFar,
     /// Whether it has failed to grow, so that the rest of it is for the journal or a seal.
     is_stunted: bool,
     /// Its shards are written, but its commit failed. It may be on some replica all the
@@ -43,9 +43,9 @@ struct Progress {
     written: Option<Segment>,
 }
 
-impl Progress {
-    fn new(records: HeadRecords) -> Progress {
-        Progress { records, attempts: Attempts::default(), is_stunted: false, written: None }
+impl HeadState {
+    fn new(records: HeadRecords) -> HeadState {
+        HeadState { records, so_far: SoFar::default(), is_stunted: false, written: None }
     }
 }
 
@@ -77,7 +77,7 @@ impl Committer {
             accounts: accounts.clone(),
             repair_list: repair_list.clone(),
             sealer,
-            progress: Mutex::new(Progress::new(records)),
+            head_state: Mutex::new(HeadState::new(records)),
             is_writing: AtomicBool::new(false),
         })
     }
@@ -86,18 +86,18 @@ impl Committer {
     /// let in before this, and calling it again does nothing.
     pub(crate) fn start_writing(&self) -> Result<()> {
         self.pool.check_writable()?;
-        let mut progress = self.progress.lock();
+        let mut head_state = self.head_state.lock();
         if self.is_writing.load(SeqCst) {
             return Ok(());
         }
         self.meta.start_writing()?;
-        let head = Head { nonce: self.pool.host.random(), ..progress.records.head };
+        let head = Head { nonce: self.pool.host.random(), ..head_state.records.head };
         let mut changes = Layer::default();
-        progress.records.abandon_nonce(&self.pool.membership(), &mut changes);
+        head_state.records.abandon_nonce(&self.pool.membership(), &mut changes);
         changes.put(head_key(), &head);
         let stage = self.meta.txn().end_stage();
         self.meta.commit(stage, changes)?;
-        progress.records.head = head;
+        head_state.records.head = head;
         self.is_writing.store(true, SeqCst);
         Ok(())
     }
@@ -122,10 +122,10 @@ impl Committer {
         if self.meta.durable() >= target {
             return Ok(());
         }
-        let mut progress = self.progress.lock();
+        let mut head_state = self.head_state.lock();
         while self.meta.durable() < target {
-            if !self.seal_oldest(&mut progress)? {
-                self.commit_tail(&mut progress, grows)?;
+            if !self.seal_oldest(&mut head_state)? {
+                self.commit_tail(&mut head_state, grows)?;
             }
         }
         Ok(())
@@ -134,8 +134,8 @@ impl Committer {
     /// Seals the segments that are full.
     pub(crate) fn seal_closed(&self) -> Result<()> {
         let until = self.log.open_segment().0;
-        let mut progress = self.progress.lock();
-        while progress.records.head.id < until && self.seal_oldest(&mut progress)? {}
+        let mut head_state = self.head_state.lock();
+        while head_state.records.head.id < until && self.seal_oldest(&mut head_state)? {}
         Ok(())
     }
 
@@ -145,25 +145,29 @@ impl Committer {
         if !self.log.is_streaming() || self.pool.check_writable().is_err() {
             return false;
         }
-        let Progress { records, attempts, .. } = &mut *self.progress.lock();
+        let HeadState { records, so_far, .. } = &mut *self.head_state.lock();
         let Some((open, len_bytes)) = self.log.filling(&self.meta.txn()) else { return false };
-        (attempts.placed_at().is_some() || self.log.is_streaming())
-            && self.sealer.write_ahead(attempts, &open, len_bytes, records.head.nonce)
+        (so_far.placed_at().is_some() || self.log.is_streaming())
+            && self.sealer.write_ahead(so_far, &open, len_bytes, records.head.nonce)
     }
 
     /// Seals every segment whose disks were chosen before they last changed, so that each has a record of what it lacks.
     pub(crate) fn seal_placed(&self) -> Result<()> {
-        let progress = self.progress.lock();
-        let is_outdated = progress.attempts.placed_at().is_some_and(|at| at != self.pool.changes())
-            || progress.records.has_grown() && (progress.is_stunted || progress.records.has_old_steps());
-        drop(progress);
+        let head_state = self.head_state.lock();
+        let is_outdated = head_state.so_far.placed_at().is_some_and(|at| at != self.pool.changes())
+            || head_state.records.has_grown()
+                && (head_state.is_stunted || head_state.records.has_old_steps());
+        drop(head_state);
         if is_outdated { self.seal_open(1) } else { self.seal_closed() }
     }
 
-    /// Seals every segment that has committed bytes on the disks, so that all of those are in shards.
-    pub(crate) fn seal_grown(&self) -> Result<()> {
-        let has_grown = self.progress.lock().records.has_grown();
-        if has_grown { self.seal_open(1) } else { self.seal_closed() }
+    /// Commits, and seals every segment that has any bytes on the disks, so that all of those are in whole shards.
+    pub(crate) fn seal_begun(&self) -> Result<()> {
+        self.sync()?;
+        let head_state = self.head_state.lock();
+        let is_begun = head_state.records.has_grown() || head_state.so_far.placed_at().is_some();
+        drop(head_state);
+        if is_begun { self.seal_open(1) } else { self.seal_closed() }
     }
 
     /// Moves the tail out of the metadata, unless it is shorter than this.
@@ -173,9 +177,9 @@ impl Committer {
             unsealed.bytes - unsealed.uncommitted_bytes - unsealed.grown_bytes >= at_least_bytes
         };
         if is_long() {
-            let mut progress = self.progress.lock();
-            if !self.seal_oldest(&mut progress)? && self.may_grow(&progress) {
-                self.commit_tail(&mut progress, Grows::Always)?;
+            let mut head_state = self.head_state.lock();
+            if !self.seal_oldest(&mut head_state)? && self.may_grow(&head_state) {
+                self.commit_tail(&mut head_state, Grows::Always)?;
             }
         }
         if is_long() { self.seal_open(at_least_bytes) } else { Ok(()) }
@@ -187,15 +191,15 @@ impl Committer {
         self.seal_closed()
     }
 
-    fn may_grow(&self, progress: &Progress) -> bool {
-        self.sealer.may_grow() && !progress.is_stunted && !progress.records.has_old_steps()
+    fn may_grow(&self, head_state: &HeadState) -> bool {
+        self.sealer.may_grow() && !head_state.is_stunted && !head_state.records.has_old_steps()
     }
 
     /// It commits nothing if a segment is to be sealed first, or has just failed to grow.
-    fn commit_tail(&self, progress: &mut Progress, grows: Grows) -> Result<()> {
-        let may_grow = self.may_grow(progress);
+    fn commit_tail(&self, head_state: &mut HeadState, grows: Grows) -> Result<()> {
+        let may_grow = self.may_grow(head_state);
         let Some(cut) = self.log.cut_tail(&self.meta.txn(), may_grow) else { return Ok(()) };
-        let Progress { records, attempts, is_stunted, .. } = progress;
+        let HeadState { records, so_far, is_stunted, .. } = head_state;
         let range = records.grown_bytes..cut.fresh.end - cut.fresh.end % BLOCK_BYTES;
         let is_due = match grows {
             Grows::IfTooLong => cut.is_too_long,
@@ -204,9 +208,9 @@ impl Committer {
         };
         if let Some(open) = cut.segment.as_deref().filter(|_| may_grow && is_due && !range.is_empty()) {
             self.pool.check_writable()?;
-            let placed = self.sealer.place_growth(attempts, open, records.head.nonce);
+            let placed = self.sealer.place_growth(so_far, open, records.head.nonce);
             placed.into_iter().for_each(|record| records.begin_growth(record));
-            let steps = self.sealer.grow(attempts, open, range);
+            let steps = self.sealer.grow(so_far, open, range);
             self.accounts.revoke_grant();
             let Some(steps) = steps? else {
                 *is_stunted = true;
@@ -222,26 +226,27 @@ impl Committer {
     }
 
     /// Says whether there was a closed segment.
-    fn seal_oldest(&self, progress: &mut Progress) -> Result<bool> {
+    fn seal_oldest(&self, head_state: &mut HeadState) -> Result<bool> {
         let Some(closed) = self.log.oldest_closed() else { return Ok(false) };
         self.pool.check_writable()?;
-        let segment = match &progress.written {
+        let segment = match &head_state.written {
             Some(segment) => segment.clone(),
             None => {
-                let written = self.sealer.seal(&mut progress.attempts, &closed, progress.records.head.nonce);
+                let written =
+                    self.sealer.seal(&mut head_state.so_far, &closed, head_state.records.head.nonce);
                 self.accounts.revoke_grant();
-                progress.written.insert(written?).clone()
+                head_state.written.insert(written?).clone()
             }
         };
-        let sealed_bytes = progress.records.head.sealed_bytes + segment.capacity_bytes() as u64;
+        let sealed_bytes = head_state.records.head.sealed_bytes + segment.capacity_bytes() as u64;
         let head = Head { id: SegmentId(segment.id.0 + 1), nonce: self.pool.host.random(), sealed_bytes };
         let mut changes = Layer::default();
         changes.put(segments().number(segment.id.0), &segment);
         changes.put(head_key(), &head);
-        progress.records.retire(&self.pool.membership(), &mut changes);
+        head_state.records.retire(&self.pool.membership(), &mut changes);
         // Nothing may refer to it: its batch can have failed, or be lost in a crash.
         changes.put(emptied().number(segment.id.0), &());
-        for (disk, shard) in self.sealer.leftovers(&progress.attempts, &segment) {
+        for (disk, shard) in self.sealer.leftovers(&head_state.so_far, &segment) {
             changes.put(tombstone(disk, segment.id, segment.nonce, shard as u64), &());
         }
         let incomplete = segment.unstored() > 0;
@@ -249,7 +254,7 @@ impl Committer {
             changes.put(repairs().number(segment.id.0), &Repair::default());
         }
         self.meta.commit(closed.stage, changes)?;
-        *progress = Progress::new(HeadRecords::new(head));
+        *head_state = HeadState::new(HeadRecords::new(head));
         self.log.note_sealed();
         if incomplete {
             self.repair_list.note_addition();

@@ -5,7 +5,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -14,6 +14,9 @@ use super::open_segment::{Filling, OpenSegment};
 use super::segment::{Piece, SegmentId};
 use crate::error::Result;
 use crate::meta::Txn;
+
+/// The disks count as what limits writers for this long after one has waited for them.
+const HELD_UP_FOR: Duration = Duration::from_secs(5);
 
 pub(crate) struct Log {
     geometry: Arc<Geometry>,
@@ -32,6 +35,8 @@ struct State {
     /// How much of the head segment is durable, and how much of that as steps rather than as its tail.
     committed_bytes: usize,
     grown_bytes: usize,
+    /// When a writer last had to wait for a seal.
+    held_up_at: Option<Instant>,
 }
 
 #[derive(Clone)]
@@ -89,6 +94,7 @@ impl Log {
             open_bytes,
             committed_bytes: open_bytes,
             grown_bytes,
+            held_up_at: None,
         };
         geometry.keep_in_memory(grown_bytes);
         Arc::new(Log { geometry: geometry.clone(), state: Mutex::new(state), has_work: Condvar::new() })
@@ -167,6 +173,21 @@ impl Log {
     /// Whether a commit now would have more to write than suits the journal.
     pub(crate) fn is_streaming(&self) -> bool {
         self.unsealed_size().uncommitted_bytes > self.geometry.journal_at_most_bytes()
+    }
+
+    pub(super) fn note_held_up(&self) {
+        self.state.lock().held_up_at = Some(Instant::now());
+    }
+
+    /// Whether data has lately come faster than the disks take it.
+    pub(crate) fn has_held_writers_up(&self) -> bool {
+        let state = self.state.lock();
+        !state.closed.is_empty() || state.held_up_at.is_some_and(|at| at.elapsed() < HELD_UP_FOR)
+    }
+
+    /// How many disks share new data.
+    pub(crate) fn data_shards(&self) -> usize {
+        self.geometry.spec().data
     }
 
     /// Ends [`Log::wait_for_closed`].

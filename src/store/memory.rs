@@ -29,7 +29,7 @@ const STREAMING_LOG: usize = 416;
 const LOG_UNDER_A_BOUND: usize = 321;
 const DECODED: usize = 129;
 
-/// The log keeps its part for this long after it last needed it.
+/// The log and degraded reads keep their parts for this long after they last needed them.
 const STREAM_ENDS_AFTER: Duration = Duration::from_secs(6);
 /// A writer does not wait longer for repairs to give memory back, since their disk may be hanging.
 const WRITER_WAITS: Duration = Duration::from_secs(2);
@@ -50,6 +50,8 @@ struct State {
     /// What the log has beside that, for as long as its segment stays open.
     kept_bytes: usize,
     leased_bytes: usize,
+    /// When a degraded read last asked for its part.
+    decoded_at: Option<Instant>,
 }
 
 /// Memory for mending one segment. It waits until all its rows fit, since reading them in slices
@@ -128,14 +130,20 @@ impl Memory {
 
     /// For shards that are decoded whole, and for the inputs of one such decoding.
     pub(super) fn decoding_bytes(&self) -> (usize, usize) {
-        self.decoding_bytes_in(&self.state.lock())
+        let mut state = self.state.lock();
+        state.decoded_at = Some(Instant::now());
+        let (decoded_bytes, input_bytes) = self.decoding_bytes_in(&state);
+        // Repairs may have that part until their next segment.
+        let free_bytes = self.beside_the_log_bytes(&state).saturating_sub(state.leased_bytes + input_bytes);
+        (decoded_bytes.min(free_bytes), input_bytes)
     }
 
     fn repair_bytes(&self, state: &State) -> usize {
         if !self.is_mounted {
             return self.beside_the_log_bytes(state) + self.share(UNUSED_WITHOUT_A_MOUNT);
         }
-        let (decoded, inputs) = self.decoding_bytes_in(state);
+        let is_wanted = state.decoded_at.is_some_and(|at| at.elapsed() <= STREAM_ENDS_AFTER);
+        let (decoded, inputs) = if is_wanted { self.decoding_bytes_in(state) } else { (0, 0) };
         self.beside_the_log_bytes(state) - decoded - inputs
     }
 
@@ -189,8 +197,8 @@ mod tests {
             let segment_bytes = segment_mib * MIB;
             assert!(memory.take_for_stream(code, segment_bytes));
             let log_bytes = segment_bytes / data * code.shards() + memory.overlap_bytes(code, segment_bytes);
-            let (repair_bytes, (decoded, inputs)) =
-                (memory.lease().resize(usize::MAX), memory.decoding_bytes());
+            let ((decoded, inputs), repair_bytes) =
+                (memory.decoding_bytes(), memory.lease().resize(usize::MAX));
             assert!(0 < repair_bytes && repair_bytes < alone_bytes);
             assert!(log_bytes + repair_bytes + decoded + inputs <= SEGMENT_WORK * MIB, "{code}");
         }

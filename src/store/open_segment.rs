@@ -12,7 +12,7 @@ use super::segment::{Segment, SegmentId};
 use crate::code::Code;
 use crate::disk::{BLOCK_BYTES, Buffer};
 
-const LONGEST_CELL_BYTES: usize = 1 << 20;
+pub(crate) const LONGEST_CELL_BYTES: usize = 1 << 20;
 /// Cells are shorter where a full segment would otherwise have fewer stripes than this.
 const LEAST_STRIPES: usize = 4;
 

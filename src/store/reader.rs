@@ -28,6 +28,17 @@ pub(crate) enum Source<'a> {
     Sealed(&'a Reader, Sealed<'a>),
 }
 
+/// What is known of a reader, and so what is fetched for it.
+#[derive(Clone, Copy)]
+pub(crate) enum Fetching {
+    /// Just what it asks for.
+    Alone,
+    /// The same, but it has read this much in order, and asks for what it will want next too.
+    Stream(usize),
+    /// What follows in the segment as well, once it is seen to go through that in order.
+    AlongTheSegment,
+}
+
 impl Reader {
     pub(super) fn new(
         meta: &Arc<Meta>,
@@ -40,7 +51,7 @@ impl Reader {
             log: log.clone(),
             sealed: sealed.clone(),
             decoded: decoded.clone(),
-            streams: Streams::new(sealed.window_bytes()),
+            streams: Streams::new(sealed.read_ahead_bytes() / 3),
         })
     }
 
@@ -62,6 +73,22 @@ impl Reader {
         Ok(())
     }
 
+    /// How much may be fetched for all readers together before they want it.
+    pub(crate) fn read_ahead_bytes(&self) -> usize {
+        self.sealed.read_ahead_bytes()
+    }
+
+    fn wanted(&self, sealed: &Sealed, piece: Piece, fetching: Fetching) -> Wanted {
+        let range = piece.offset_bytes as usize..piece.end_bytes() as usize;
+        match fetching {
+            Fetching::Alone => Wanted { range, stream_bytes: None, whole_cells: false },
+            Fetching::Stream(run_bytes) => {
+                Wanted { range, stream_bytes: Some(run_bytes), whole_cells: false }
+            }
+            Fetching::AlongTheSegment => self.streams.follow(&sealed.segment, piece),
+        }
+    }
+
     pub(crate) fn expect_reader(&self, id: SegmentId) {
         self.decoded.expect(Some(id));
     }
@@ -76,7 +103,7 @@ impl Reader {
         self.decoded.clear();
     }
 
-    fn prefetch(&self, sealed: &Sealed, Wanted { range, stream_bytes }: Wanted) {
+    fn prefetch(&self, sealed: &Sealed, Wanted { range, stream_bytes, whole_cells }: Wanted) {
         let segment = &sealed.segment;
         let quarter_bytes = segment.capacity_bytes() / 4;
         let is_going_through = range.contains(&quarter_bytes) && stream_bytes >= Some(quarter_bytes / 2);
@@ -84,10 +111,8 @@ impl Reader {
             self.expect_reader(SegmentId(segment.id.0 + 1));
         }
         for run in segment.runs(range) {
-            let blocks = match stream_bytes {
-                Some(_) => segment.cell(run.in_shard.start),
-                None => whole_blocks(&run.in_shard),
-            };
+            let blocks =
+                if whole_cells { segment.cell(run.in_shard.start) } else { whole_blocks(&run.in_shard) };
             if !sealed.prefetch(run.shard, blocks.clone())
                 && let Some(run_bytes) = stream_bytes
             {
@@ -144,17 +169,17 @@ fn unreadable(SegmentId(id): SegmentId) -> Error {
 }
 
 impl Source<'_> {
-    /// Starts reading a piece, and what follows it if the reader is going through in order.
-    pub(crate) fn prefetch(&self, piece: Piece) {
+    /// Starts reading a piece.
+    pub(crate) fn fetch(&self, piece: Piece, fetching: Fetching) {
         if let Source::Sealed(reader, sealed) = self {
-            reader.prefetch(sealed, reader.streams.follow(&sealed.segment, piece));
+            reader.prefetch(sealed, reader.wanted(sealed, piece, fetching));
         }
     }
 
-    /// Reads a piece that is all that the reader wants for now, and has not been prefetched.
-    pub(crate) fn read_alone(&self, piece: Piece, into: &mut [u8]) -> Result<()> {
+    /// Reads a piece that is all that the reader wants for now, and has not been fetched.
+    pub(crate) fn read_alone(&self, piece: Piece, into: &mut [u8], fetching: Fetching) -> Result<()> {
         if let Source::Sealed(reader, sealed) = self {
-            let wanted = reader.streams.follow(&sealed.segment, piece);
+            let wanted = reader.wanted(sealed, piece, fetching);
             if wanted.stream_bytes.is_none() && sealed.read_at_once(wanted.range.clone(), into).is_some() {
                 return Ok(());
             }

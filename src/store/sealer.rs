@@ -32,7 +32,7 @@ pub(super) struct Sealer {
 
 /// What has been written of one segment so far.
 #[derive(Default)]
-pub(super) struct Attempts {
+pub(super) struct SoFar {
     ahead: Option<Ahead>,
     /// The cells and the least length that its shards must keep, since commits may rely on them.
     fixed: Option<(usize, usize)>,
@@ -40,7 +40,7 @@ pub(super) struct Attempts {
     tried: BTreeSet<(DiskId, usize)>,
 }
 
-impl Attempts {
+impl SoFar {
     /// [`Pool::changes`] from when the segment's disks were chosen, if they are.
     pub(super) fn placed_at(&self) -> Option<u64> {
         self.ahead.as_ref().map(|ahead| ahead.placed_at)
@@ -88,7 +88,7 @@ impl Sealer {
     /// Writes some more of the data shards of a segment that is still filling, and says whether it did.
     pub(super) fn write_ahead(
         &self,
-        so_far: &mut Attempts,
+        so_far: &mut SoFar,
         open: &Arc<OpenSegment>,
         len_bytes: usize,
         nonce: u64,
@@ -104,12 +104,7 @@ impl Sealer {
     }
 
     /// Chooses the disks for a segment to grow on, unless they are chosen, and returns the record of that.
-    pub(super) fn place_growth(
-        &self,
-        so_far: &mut Attempts,
-        open: &OpenSegment,
-        nonce: u64,
-    ) -> Option<Segment> {
+    pub(super) fn place_growth(&self, so_far: &mut SoFar, open: &OpenSegment, nonce: u64) -> Option<Segment> {
         let finer = Some(open.cell_bytes / FINER_CELLS).filter(|bytes| bytes.is_multiple_of(BLOCK_BYTES));
         so_far.ahead =
             so_far.ahead.take().or_else(|| self.plan_ahead(open, nonce, finer.unwrap_or(open.cell_bytes)));
@@ -120,7 +115,7 @@ impl Sealer {
     /// redundancy that the disks allow.
     pub(super) fn grow(
         &self,
-        so_far: &mut Attempts,
+        so_far: &mut SoFar,
         open: &OpenSegment,
         range: Range<usize>,
     ) -> Result<Option<Vec<(u64, Step)>>> {
@@ -135,7 +130,7 @@ impl Sealer {
     }
 
     /// Writes a segment's shards, again if the disks have changed for the better meanwhile, and returns its record.
-    pub(super) fn seal(&self, so_far: &mut Attempts, closed: &Closed, nonce: u64) -> Result<Segment> {
+    pub(super) fn seal(&self, so_far: &mut SoFar, closed: &Closed, nonce: u64) -> Result<Segment> {
         self.epochs.settle()?;
         let mut attempts = 0;
         loop {
@@ -161,7 +156,7 @@ impl Sealer {
     }
 
     /// The shards that earlier attempts may have left on disks where the record does not have them.
-    pub(super) fn leftovers(&self, so_far: &Attempts, segment: &Segment) -> Vec<(DiskId, usize)> {
+    pub(super) fn leftovers(&self, so_far: &SoFar, segment: &Segment) -> Vec<(DiskId, usize)> {
         let mut kept = self.destinations(segment);
         kept.extend(segment.places.iter().map(|place| place.holder).zip(0..));
         so_far.tried.difference(&kept).copied().collect()
@@ -240,7 +235,10 @@ impl Sealer {
             let stripes = open.hold(rest.clone());
             let cells = stripes.cells(&layout, shard, rest);
             match sums {
-                None if is_relied_on => file.replace(io.shelf(), &cells, &[]),
+                None if is_relied_on => {
+                    file.draft(io.shelf(), &cells, &[])?;
+                    io.shelf().publish(std::slice::from_ref(&file.name))
+                }
                 _ => file.write(io.shelf(), sums.unwrap_or_default(), &cells),
             }
         })
@@ -252,7 +250,7 @@ impl Sealer {
         open: &Arc<OpenSegment>,
         len_bytes: usize,
         nonce: u64,
-        so_far: &mut Attempts,
+        so_far: &mut SoFar,
     ) -> Result<Segment> {
         let (mut ahead, is_relied_on) = (so_far.ahead.take(), so_far.fixed.is_some());
         let begun_cell_bytes =

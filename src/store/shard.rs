@@ -8,6 +8,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
+
 use super::segment::{Segment, SegmentId, shard_name};
 use crate::code::CodeSpec;
 use crate::disk::{AT_ONCE_BYTES, BLOCK_BYTES, Buffer, CALL_BYTES, Caching, Shelf, Upload};
@@ -39,6 +41,8 @@ pub(super) struct ShardFile {
     footer: Footer,
     pub name: String,
     trailer: OnceLock<Buffer>,
+    /// Held while the trailer is read, so that reads which begin together seek to it once.
+    reading_trailer: Mutex<()>,
 }
 
 /// Whole blocks of a shard, as read.
@@ -78,7 +82,12 @@ impl ShardFile {
             row_bytes,
             cell_bytes,
         };
-        Arc::new(ShardFile { footer, name: shard_name(id, nonce, shard), trailer: OnceLock::new() })
+        Arc::new(ShardFile {
+            footer,
+            name: shard_name(id, nonce, shard),
+            trailer: OnceLock::new(),
+            reading_trailer: Mutex::default(),
+        })
     }
 
     fn rows_bytes(&self) -> usize {
@@ -145,16 +154,17 @@ impl ShardFile {
         shelf.put(self.upload(offset_bytes, rest), &self.trailer_of(sums.as_flattened()))
     }
 
-    /// Writes a shard in place of whatever has its name. The blocks at `lost` get checksums that fail.
-    pub(super) fn replace(&self, shelf: &dyn Shelf, rows: &[&[u8]], lost: &[Range<usize>]) -> io::Result<()> {
+    /// Writes a shard that is to take the place of whatever has its name. The blocks at `lost` get checksums that fail.
+    pub(super) fn draft(&self, shelf: &dyn Shelf, rows: &[&[u8]], lost: &[Range<usize>]) -> io::Result<()> {
         let mut sums = self.sums(0, rows);
         for number in lost.iter().flat_map(|range| range.start / BLOCK_BYTES..range.end / BLOCK_BYTES) {
             sums[number][0] ^= 1;
         }
-        shelf.replace(self.upload(0, rows), &self.trailer_of(sums.as_flattened()))
+        shelf.draft(self.upload(0, rows), &self.trailer_of(sums.as_flattened()))
     }
 
     fn trailer(&self, shelf: &dyn Shelf) -> io::Result<&Buffer> {
+        let _alone = self.reading_trailer.lock();
         if let Some(trailer) = self.trailer.get() {
             return Ok(trailer);
         }
@@ -176,7 +186,6 @@ impl ShardFile {
 
     /// Reads and checks a range of whole blocks. Fails only if nothing of it can be read.
     pub(super) fn read(&self, shelf: &dyn Shelf, range: Range<usize>) -> io::Result<Blocks> {
-        let sums = self.trailer(shelf)?.as_chunks().0;
         let mut bytes = Buffer::new(range.len());
         let (mut failure, mut any_read) = (None, false);
         // A recycled buffer may hold the right bytes from an earlier read, so gaps are tracked.
@@ -201,6 +210,8 @@ impl ShardFile {
         if let Some(error) = failure.filter(|_| !any_read) {
             return Err(error);
         }
+        // Only now, since they follow the rows on the disk.
+        let sums = self.trailer(shelf)?.as_chunks().0;
         unread.retain(|gap| !gap.is_empty());
         let is_bad = |(at, block): &(usize, &[u8])| {
             let number = (range.start + at) / BLOCK_BYTES;
@@ -223,8 +234,6 @@ impl ShardFile {
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
-
-    use parking_lot::Mutex;
 
     use super::*;
 
@@ -268,7 +277,7 @@ mod tests {
         file().write(&shelf, &[], &[&[1; 4096], &[2; 4096]]).unwrap();
         let read = file().read(&shelf, 4096..8192).unwrap();
         assert!(read.bad.is_empty() && *read.bytes == [2; 4096] && file().has_sound_frame(&shelf).unwrap());
-        file().replace(&shelf, &[&[3; 8192]], std::slice::from_ref(&(0..4096))).unwrap();
+        file().draft(&shelf, &[&[3; 8192]], std::slice::from_ref(&(0..4096))).unwrap();
         assert_eq!(file().read(&shelf, 0..8192).unwrap().bad, [0]);
     }
 }

@@ -2,14 +2,19 @@
 //!
 //! Whatever a crash could leave on a disk without a record has a durable tombstone before it is written.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::collector::tombstone;
 use super::segment::{Place, Segment, segments};
 use super::{Accounts, Collector, Committer, Contents, Sealed};
 use crate::error::{Error, Result};
 use crate::meta::{Meta, Read};
-use crate::pool::{DiskId, Pool};
+use crate::pool::{DiskId, Member, Pool};
+
+const LANES: usize = 32;
 
 pub(crate) struct ShardWriter {
     pool: Arc<Pool>,
@@ -17,6 +22,15 @@ pub(crate) struct ShardWriter {
     accounts: Arc<Accounts>,
     collector: Arc<Collector>,
     committer: Arc<Committer>,
+    /// By slot, taken in order. Two shards that went to one disk at once would have it seek between them.
+    lanes: [Mutex<()>; LANES],
+}
+
+/// A shard that is on a disk, and neither durable nor recorded.
+pub(crate) struct Draft {
+    shard: usize,
+    pub slot: usize,
+    disk: Arc<Member>,
 }
 
 impl ShardWriter {
@@ -33,34 +47,85 @@ impl ShardWriter {
             accounts: accounts.clone(),
             collector: collector.clone(),
             committer: committer.clone(),
+            lanes: Default::default(),
         })
     }
 
     /// Writes shards to the disks in the given slots, and records each that arrives.
     pub(crate) fn put(&self, sealed: &Sealed, shards: Vec<(usize, usize, Contents)>) -> Result<()> {
-        let (segment, mut result, mut writes) = (&sealed.segment, Ok(()), Vec::new());
+        self.announce(&sealed.segment, shards.iter().map(|(shard, slot, _)| (*shard, *slot)))?;
+        let (drafts, result) = self.draft(sealed, shards);
+        result.and(self.publish(&[(sealed, &drafts)]))
+    }
+
+    /// Must come before the drafts of these shards for these slots, while the segment is pinned. A move may be cut
+    /// short, and the pin keeps its copy from being deleted until it is recorded.
+    pub(crate) fn announce(
+        &self,
+        segment: &Segment,
+        shards: impl Iterator<Item = (usize, usize)>,
+    ) -> Result<()> {
+        let (membership, mut is_any) = (self.pool.membership(), false);
+        for (shard, slot) in shards.filter(|(shard, slot)| usize::from(segment.places[*shard].slot) != *slot)
+        {
+            self.collector.condemn_ahead(membership.slots[slot].disk, segment, shard);
+            is_any = true;
+        }
+        if is_any { self.committer.sync() } else { Ok(()) }
+    }
+
+    /// Writes shards with no sync. Returns those that arrived, and the first error.
+    pub(crate) fn draft(
+        &self,
+        sealed: &Sealed,
+        shards: Vec<(usize, usize, Contents)>,
+    ) -> (Vec<Draft>, Result<()>) {
+        let (mut drafts, mut result, mut writes) = (Vec::new(), Ok(()), Vec::new());
+        let lanes: BTreeSet<usize> = shards.iter().map(|(_, slot, _)| slot % LANES).collect();
+        let _alone: Vec<_> = lanes.into_iter().map(|lane| self.lanes[lane].lock()).collect();
         for (shard, slot, contents) in shards {
             let Some(disk) = self.pool.writer(slot) else {
                 result = Err(Error::Unavailable("a disk went away while it was being rebuilt".into()));
                 continue;
             };
-            if usize::from(segment.places[shard].slot) != slot {
-                // The move may be cut short. Our pin keeps the copy from being deleted until it is recorded.
-                self.collector.condemn_ahead(disk.id, segment, shard);
-                self.committer.sync()?;
-            }
             let file = sealed.file(shard);
             let pending =
-                disk.write_if_room(move |io| file.replace(io.shelf(), &[&contents.rows], &contents.lost));
-            writes.push((shard, slot, disk, pending));
+                disk.write_if_room(move |io| file.draft(io.shelf(), &[&contents.rows], &contents.lost));
+            writes.push((Draft { shard, slot, disk }, pending));
         }
-        for (shard, slot, disk, pending) in writes {
-            let place = Place { slot: slot as u16, holder: disk.id };
-            let stored = disk.written_patiently(pending).and_then(|()| self.record(segment, shard, place));
-            sealed.note_rewritten(shard, disk.id, stored.is_ok());
-            result = result.and(stored);
+        for (draft, pending) in writes {
+            match draft.disk.written_patiently(pending) {
+                Ok(()) => drafts.push(draft),
+                Err(error) => result = result.and(Err(error)),
+            }
         }
         self.accounts.revoke_grant();
+        (drafts, result)
+    }
+
+    /// Makes drafts durable, all that a disk has at once, and records each that is.
+    pub(crate) fn publish(&self, batch: &[(&Sealed, &[Draft])]) -> Result<()> {
+        let mut drafts: Vec<_> = batch
+            .iter()
+            .flat_map(|(sealed, drafts)| drafts.iter().map(move |draft| (*sealed, draft)))
+            .collect();
+        drafts.sort_by_key(|(sealed, draft)| (draft.slot, sealed.segment.id));
+        let start = |drafts: &[(&Sealed, &Draft)]| {
+            let names: Vec<_> =
+                drafts.iter().map(|(sealed, draft)| sealed.file(draft.shard).name.clone()).collect();
+            drafts[0].1.disk.write_if_room(move |io| io.shelf().publish(&names))
+        };
+        let by_disk = drafts.chunk_by(|a, b| Arc::ptr_eq(&a.1.disk, &b.1.disk));
+        let mut result = Ok(());
+        for (drafts, pending) in by_disk.map(|drafts| (drafts, start(drafts))).collect::<Vec<_>>() {
+            let published = drafts[0].1.disk.written_patiently(pending);
+            for (sealed, Draft { shard, slot, disk }) in drafts {
+                let place = Place { slot: *slot as u16, holder: disk.id };
+                let stored = published.clone().and_then(|()| self.record(&sealed.segment, *shard, place));
+                sealed.note_rewritten(*shard, disk.id, stored.is_ok());
+                result = result.and(stored);
+            }
+        }
         result
     }
 
@@ -84,10 +149,10 @@ impl ShardWriter {
     /// If a shard has moved since `segment` was read, condemns any attempt at it on the disk in its old slot.
     pub(crate) fn condemn_leftover(&self, segment: &Segment, shard: usize) -> Result<()> {
         let (old, id) = (segment.places[shard], segment.id);
-        let Some(disk) = self.pool.writer(old.slot.into()) else { return Ok(()) };
+        let disk = self.pool.membership().slots[usize::from(old.slot)].disk;
         let mut txn = self.meta.txn();
         if txn.get(&segments().number(id.0))?.is_some_and(|now| now.places[shard].slot != old.slot) {
-            txn.put(tombstone(disk.id, id, segment.nonce, shard as u64), &());
+            txn.put(tombstone(disk, id, segment.nonce, shard as u64), &());
             txn.apply();
         }
         Ok(())

@@ -31,6 +31,7 @@ pub(super) struct Wanted {
     pub range: Range<usize>,
     /// How much it has read in order, if that is enough to read ahead for it.
     pub stream_bytes: Option<usize>,
+    pub whole_cells: bool,
 }
 
 impl Streams {
@@ -55,11 +56,11 @@ impl Streams {
         stream.run_bytes += range.len();
         stream.is_at_end = stream.end_bytes + self.window_bytes >= segment.capacity_bytes();
         if stream.run_bytes < STREAM_FROM_BYTES.max(range.len() * 2) {
-            return Wanted { range, stream_bytes: None };
+            return Wanted { range, stream_bytes: None, whole_cells: false };
         }
         let ahead = (stream.run_bytes * 2).min(self.window_bytes);
         let range = stream.fetched_to_bytes.max(range.start)..range.end + ahead;
         stream.fetched_to_bytes = stream.fetched_to_bytes.max(range.end);
-        Wanted { range, stream_bytes: Some(stream.run_bytes) }
+        Wanted { range, stream_bytes: Some(stream.run_bytes), whole_cells: true }
     }
 }

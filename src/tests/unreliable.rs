@@ -187,7 +187,7 @@ fn read_ahead_that_failed_is_not_held_against_a_disk_that_returns() {
     let (id, view) = (SegmentId(0), volume.meta.view());
     let source = volume.store.reader.source(&view, id).unwrap();
     drop(view);
-    source.prefetch(Piece { segment: id, offset_bytes: 0, len_bytes: 64 << 10 });
+    source.fetch(Piece { segment: id, offset_bytes: 0, len_bytes: 64 << 10 }, crate::store::Fetching::Alone);
     watch(&volume);
     world.plug(disk, drive);
     watch(&volume);

@@ -66,7 +66,7 @@ fn released_requests_are_understood_and_still_sent() {
         (r#"{"export":{"to":"/d"}}"#, Request::Export { to: dir() }),
         (
             r#"{"repair":{"sequential":true,"dir":"/d","instead_of":null}}"#,
-            Request::Repair { sequential: true, dir: Some(dir()), instead_of: None },
+            Request::Repair { sequential: true, auto: false, dir: Some(dir()), instead_of: None },
         ),
         (r#"{"change":{"add":"/d"}}"#, Request::Change(Change::Add(dir()))),
         (r#"{"change":{"remove":"/d"}}"#, Request::Change(Change::Remove(dir()))),

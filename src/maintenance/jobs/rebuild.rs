@@ -12,8 +12,9 @@ use parking_lot::Mutex;
 use crate::error::{Error, Result};
 use crate::maintenance::foundation::Foundation;
 use crate::maintenance::ledger::{Ledger, Tally};
-use crate::maintenance::mender::{Mender, Reads};
+use crate::maintenance::mender::{Drafted, Mender};
 use crate::maintenance::mirrorer::Mirrorer;
+use crate::maintenance::reads::Reads;
 use crate::maintenance::scheduler::{Job, JobKind, Scheduler, Shown, Turn};
 use crate::maintenance::status::Monitor;
 use crate::maintenance::walker::Walker;
@@ -24,10 +25,13 @@ use crate::store::{
     Committer, Log, Repair, RepairList, SealedSegments, Segment, SegmentId, repairs, segments,
 };
 
-const WORKERS: usize = 4;
-/// All workers but one wait until applications have left the pool alone for this long.
+/// Memory limits how many of them read at once. The others wait for a disk to write to, or for a commit.
+const WORKERS: usize = 10;
+/// While applications are busy, all workers but one look this often whether they still are.
 const STAND_BY_FOR: Duration = Duration::from_millis(250);
-const COMMIT_EVERY: Duration = Duration::from_millis(250);
+/// New shards are synced and recorded when one disk has this many, or the first has waited this long.
+const SHARDS_PER_SYNC: usize = 12;
+const SYNC_AT_LEAST_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub(in crate::maintenance) struct RebuildOrder {
@@ -38,7 +42,7 @@ pub(in crate::maintenance) struct RebuildOrder {
 
 impl RebuildOrder {
     /// What the daemon does by itself.
-    pub const ROUTINE: RebuildOrder = RebuildOrder { reads: Reads::Minimal, retry_lost: false };
+    pub const ROUTINE: RebuildOrder = RebuildOrder { reads: Reads::Auto, retry_lost: false };
 }
 
 /// One pass over the segments, with the disks that were there when it began.
@@ -48,6 +52,25 @@ struct Pass {
     everything: bool,
     retry_lost: bool,
     reads: Reads,
+}
+
+/// The segments whose new shards are yet to be synced. A disk that is synced for each would seek as long as it writes.
+#[derive(Default)]
+struct Batch<'a> {
+    drafted: Vec<Drafted<'a>>,
+    shards_by_slot: BTreeMap<usize, usize>,
+    since: Option<Instant>,
+}
+
+impl<'a> Batch<'a> {
+    /// Returns them all if they are due now.
+    fn add(&mut self, drafted: Drafted<'a>, most_shards: usize) -> Vec<Drafted<'a>> {
+        drafted.drafts.iter().for_each(|draft| *self.shards_by_slot.entry(draft.slot).or_default() += 1);
+        self.drafted.push(drafted);
+        let is_due = self.shards_by_slot.values().any(|shards| *shards >= most_shards)
+            || self.since.get_or_insert_with(Instant::now).elapsed() >= SYNC_AT_LEAST_EVERY;
+        if is_due { std::mem::take(self).drafted } else { Vec::new() }
+    }
 }
 
 pub(in crate::maintenance) struct Rebuild {
@@ -82,7 +105,9 @@ impl Job for Rebuild {
             let mirrored = self.mirrorer.mirror_if_needed();
             let membership = self.pool.membership();
             let behind = |(number, slot): (usize, &crate::pool::Slot)| {
-                slot.draining || slot.standing == Standing::Rebuilding && self.pool.writer(number).is_some()
+                slot.draining
+                    || self.pool.has_given_up_on(number)
+                    || slot.standing == Standing::Rebuilding && self.pool.writer(number).is_some()
             };
             let pass = Pass {
                 writers: self.pool.writers(),
@@ -213,7 +238,7 @@ impl Rebuild {
         let job = (!bytes_by_danger.is_empty()).then(|| turn.show(bytes_by_danger.values().sum()));
         if let Some(job) = &job {
             self.pool.events.of_pool(Kind::REBUILD_STARTED, "a rebuild has started");
-            self.mender.forget_load();
+            self.mender.start_afresh();
             let mut levels = bytes_by_danger.keys().rev();
             let result = levels.try_for_each(|level| self.mend_level(pass, *level, turn, job));
             match result.and(self.committer.sync()) {
@@ -231,7 +256,7 @@ impl Rebuild {
     }
 
     /// Mends the segments that lack `level` shards. Several are under way at once, so that reading,
-    /// computing and writing overlap, unless applications are using the pool.
+    /// computing and writing overlap, unless applications keep the pool busy.
     fn mend_level(&self, pass: &Pass, level: usize, turn: &Turn, job: &Shown) -> Result<()> {
         let workers = if self.pool.host.has_threads() { WORKERS } else { 1 };
         let with_wants = |found: Result<(Segment, Repair)>| {
@@ -241,30 +266,28 @@ impl Rebuild {
             found.as_ref().map_or(true, |(wants, _)| wants.danger == level && wants.shards() > 0)
         };
         let queue = Mutex::new(self.candidates(pass).map(with_wants).filter(due));
-        let over = AtomicBool::new(false);
+        let (over, batch) = (AtomicBool::new(false), Mutex::new(Batch::default()));
+        // With no redundancy left, nothing matters more.
+        let gives_way = level < self.pool.membership().tolerance.into();
         let work = |worker: usize| {
-            let (mut pace, mut last_commit) = (turn.pace(), Instant::now());
+            let mut pace = turn.pace();
             while !over.load(SeqCst) {
-                if worker > 0 && pace.is_pool_busy() {
+                if gives_way && worker > 0 && pace.is_pool_busy() {
                     std::thread::sleep(STAND_BY_FOR);
                     continue;
                 }
                 let Some((wants, segment)) = queue.lock().next().transpose()? else { break };
                 let mut tally = Tally::default();
-                let mended = self.mender.mend(segment.id, pass.reads, &mut tally);
+                let drafted = self.mender.begin(segment.id, pass.reads, &mut tally);
                 self.ledger.with_tally(|total| total.add(tally));
-                mended?;
+                let due = drafted?
+                    .map(|drafted| batch.lock().add(drafted, if workers == 1 { 2 } else { SHARDS_PER_SYNC }));
                 job.advance((wants.shards() * segment.shard_bytes()) as u64);
+                self.publish(due.unwrap_or_default())?;
                 if self.disks_differ(pass) {
                     return Err(Error::Unavailable("a disk came or went during the rebuild".into()));
                 }
-                if worker == 0 {
-                    if (workers == 1 || last_commit.elapsed() > COMMIT_EVERY) && !self.log.is_streaming() {
-                        self.committer.sync()?;
-                        last_commit = Instant::now();
-                    }
-                    pace.give_way()?;
-                }
+                if gives_way && worker == 0 { pace.give_way() } else { turn.proceed() }?;
             }
             Ok(())
         };
@@ -273,12 +296,24 @@ impl Rebuild {
             over.store(true, SeqCst);
             result
         };
-        std::thread::scope(|scope| {
+        let result = std::thread::scope(|scope| {
             let others: Vec<_> = (1..workers).map(|worker| scope.spawn(move || work(worker))).collect();
             others
                 .into_iter()
                 .fold(work(0), |result, other| result.and(other.join().expect("a worker does not panic")))
-        })
+        });
+        result.and(self.publish(batch.into_inner().drafted))
+    }
+
+    fn publish(&self, batch: Vec<Drafted>) -> Result<()> {
+        if batch.is_empty() {
+            return Ok(());
+        }
+        let mut tally = Tally::default();
+        let published = self.mender.finish(batch, &mut tally);
+        self.ledger.with_tally(|total| total.add(tally));
+        // A stream's next seal commits this too.
+        published.and_then(|()| if self.log.is_streaming() { Ok(()) } else { self.committer.sync() })
     }
 
     /// Declares the disks that have caught up current, once nothing shows them to lack a shard.

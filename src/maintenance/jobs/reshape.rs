@@ -13,9 +13,9 @@ use crate::error::{Error, Result};
 use crate::maintenance::chores::Chores;
 use crate::maintenance::fill::Gauge;
 use crate::maintenance::foundation::Foundation;
-use crate::maintenance::mender::Reads;
 use crate::maintenance::mirrorer::Mirrorer;
 use crate::maintenance::mover::Mover;
+use crate::maintenance::reads::Reads;
 use crate::maintenance::scheduler::{Job, JobKind, Turn};
 use crate::maintenance::status::{Monitor, PoolState};
 use crate::maintenance::walker::Walker;
@@ -65,7 +65,7 @@ impl Job for Reshape {
                 self.begin_draining(slots).and_then(|()| self.carry_out(reads, turn))
             }
             Change::Code { code, segment_bytes } => self.change_code(code, segment_bytes, turn),
-            Change::Resume => self.carry_out(Reads::Minimal, turn),
+            Change::Resume => self.carry_out(Reads::Auto, turn),
         }
     }
 }
@@ -125,14 +125,14 @@ impl Reshape {
                 self.commands.add(path)?;
             }
         }
-        self.carry_out(Reads::Minimal, turn)
+        self.carry_out(Reads::Auto, turn)
     }
 
     fn remove(&self, path: &Path, turn: &Turn) -> Result<()> {
         self.committer.check_writable()?;
         let slot = self.pool.slot_at(path)?;
         self.begin_draining(&[slot])?;
-        self.carry_out(Reads::Minimal, turn)
+        self.carry_out(Reads::Auto, turn)
     }
 
     /// The absent disks whose shards could be rebuilt on the others, if there are enough of those.
@@ -203,7 +203,7 @@ impl Reshape {
                     (code, segment_bytes, true);
             })?;
         }
-        self.carry_out(Reads::Minimal, turn)
+        self.carry_out(Reads::Auto, turn)
     }
 
     fn check_healthy(&self, turn: &Turn) -> Result<()> {

@@ -14,8 +14,9 @@ use crate::fs::Time;
 use crate::maintenance::chores::Chores;
 use crate::maintenance::foundation::Foundation;
 use crate::maintenance::ledger::{Ledger, Tally, Unread};
-use crate::maintenance::mender::{Mender, Reads};
+use crate::maintenance::mender::Mender;
 use crate::maintenance::mirrorer::Mirrorer;
+use crate::maintenance::reads::Reads;
 use crate::maintenance::scheduler::{Job, JobKind, Turn};
 use crate::maintenance::scrub_record::{ScrubRecord, progress_key};
 use crate::maintenance::status::{Monitor, PoolState};
@@ -23,7 +24,7 @@ use crate::maintenance::walker::Walker;
 use crate::meta::{Meta, Read};
 use crate::pool::{Kind, Pool, Watcher};
 use crate::store::{
-    Committer, Inspection, Memory, Reader, RepairList, Sealed, SealedSegments, Segment, SegmentId,
+    Committer, Inspection, Lease, Memory, Reader, RepairList, Sealed, SealedSegments, Segment, SegmentId,
     ShardWriter, Traffic, segments,
 };
 
@@ -147,7 +148,7 @@ impl Scrub {
             tally.metadata_bytes += mirrored.bytes_read;
             tally.blocks_repaired += mirrored.blocks_repaired;
         });
-        self.committer.seal_grown()?;
+        self.committer.seal_begun()?;
         self.reader.drop_cache();
         let job = turn.show(self.walker.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
         let note = |progress: ScrubRecord| {
@@ -155,12 +156,12 @@ impl Scrub {
             txn.put(progress_key(), &progress);
             txn.apply();
         };
+        let mut pace = turn.pace();
         for found in self.walker.walk(segments, progress.next) {
             let (id, segment) = found?;
             self.watcher.wait_for_slow_disks(&|| turn.proceed())?;
             let step = turn.step(Some(&job))?;
-            // Begun after the wait, which is no work to rest from.
-            let mut pace = turn.pace();
+            pace.begin_step();
             self.scrub_segment(id, tally)?;
             // With the disks gone, it would pass as checked without being read.
             self.committer.check_writable()?;
@@ -173,7 +174,7 @@ impl Scrub {
         drop(job);
         self.watcher.wait_for_slow_disks(&|| turn.proceed())?;
         turn.see_through()?;
-        self.rebuild.run_thoroughly(turn.scheduler, Reads::Minimal)?;
+        self.rebuild.run_thoroughly(turn.scheduler, Reads::Auto)?;
         note(ScrubRecord { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
         self.chores.tidy().and(self.committer.sync()).and(mirrored)
     }
@@ -186,7 +187,7 @@ impl Scrub {
         if suspects != 0 {
             self.repair_list.add(id, suspects)?;
             let mut mending = Tally::default();
-            match self.mender.mend(id, Reads::Minimal, &mut mending) {
+            match self.mender.mend(id, Reads::Auto, &mut mending) {
                 // The disk has stopped for now. The damage is recorded, and is mended at the end.
                 Err(Error::Disk { .. } | Error::Unavailable(_)) => {}
                 mended => mended?,
@@ -211,8 +212,31 @@ impl Scrub {
     /// Returns a bit for each shard that fails a checksum. Parity that passes its own but does not
     /// match the data was computed wrongly, and is written again here.
     fn verify(&self, sealed: &Sealed, tally: &mut Tally) -> Result<u32> {
+        let (segment, mut memory) = (&sealed.segment, self.memory.lease());
+        let all_bytes = segment.places.len() * segment.shard_bytes();
+        if memory.resize(all_bytes) == all_bytes {
+            let found = sealed.inspect_all(&mut tally.traffic);
+            if !sealed.has_wrong_parity(&found) {
+                let judge = |(shard, found): (usize, &Option<Inspection>)| {
+                    self.judge(segment, shard, found.as_ref(), tally)
+                };
+                return Ok(found.iter().enumerate().map(judge).sum());
+            }
+        }
+        self.verify_in_slices(sealed, memory, tally)
+    }
+
+    /// Returns the shard's bit if it is damaged.
+    fn judge(&self, segment: &Segment, shard: usize, found: Option<&Inspection>, tally: &mut Tally) -> u32 {
+        if found.is_none_or(Inspection::has_no_blocks) {
+            self.note_unread(segment, shard, found.is_none(), tally);
+        }
+        u32::from(found.is_some_and(|found| found.bad_blocks > 0)) << shard
+    }
+
+    /// The same with less memory, and one shard after another.
+    fn verify_in_slices(&self, sealed: &Sealed, mut memory: Lease, tally: &mut Tally) -> Result<u32> {
         let (segment, data) = (&sealed.segment, sealed.segment.code.data);
-        let mut memory = self.memory.lease();
         let memory_bytes =
             memory.fit(segment.capacity_bytes(), (segment.code.parity + 1) * segment.shard_bytes());
         let mut traffic = Traffic::default();
@@ -230,11 +254,8 @@ impl Scrub {
             }
             let expected = expected.next();
             let found = sealed.inspect(shard, &mut tally.traffic);
-            if found.as_ref().is_none_or(Inspection::has_no_blocks) {
-                self.note_unread(segment, shard, found.is_none(), tally);
-            }
+            suspects |= self.judge(segment, shard, found.as_ref(), tally);
             let Some(found) = found else { continue };
-            suspects |= u32::from(found.bad_blocks > 0) << shard;
             let Some((stored, expected)) = found.rows().zip(expected) else { continue };
             let blocks = stored.chunks(BLOCK_BYTES).zip(expected.rows.chunks(BLOCK_BYTES));
             let wrong = blocks.filter(|(stored, expected)| stored != expected).count() as u64;

@@ -26,6 +26,7 @@ use crate::pool::Pool;
 
 /// How often a job that is suspended or resting looks whether it may go on, or must stop.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
+const MEASURE_LOAD_OVER: Duration = Duration::from_secs(1);
 /// The daemon claims the shape for a moment each time that it looks for unfinished work.
 const WAIT_FOR_SHAPE: Duration = Duration::from_secs(2);
 
@@ -62,7 +63,9 @@ pub(super) struct Step<'a>(Option<MutexGuard<'a, ()>>);
 /// Times the steps of one thread of a job.
 pub(super) struct Pace<'a> {
     turn: &'a Turn<'a>,
-    seen_activity: u64,
+    /// When the load was last measured, and how long applications had been busy by then.
+    measured: (Instant, Duration),
+    load: f64,
     step_began: Instant,
 }
 
@@ -166,7 +169,8 @@ impl<'a> Turn<'a> {
     }
 
     pub fn pace(&self) -> Pace<'_> {
-        Pace { turn: self, seen_activity: self.scheduler.activity.count(), step_began: Instant::now() }
+        let now = Instant::now();
+        Pace { turn: self, measured: (now, self.scheduler.activity.busy()), load: 0.0, step_began: now }
     }
 }
 
@@ -178,20 +182,34 @@ impl Drop for Step<'_> {
 }
 
 impl Pace<'_> {
-    /// Whether applications have used the pool since this was last asked, or the job last gave way.
+    fn load(&mut self) -> f64 {
+        let (now, busy) = (Instant::now(), self.turn.scheduler.activity.busy());
+        // One call can outlast a short step, which must not pass for a heavy load.
+        if now - self.measured.0 >= MEASURE_LOAD_OVER {
+            self.load = rules::load(busy - self.measured.1, now - self.measured.0);
+            self.measured = (now, busy);
+        }
+        self.load
+    }
+
+    /// Whether applications have lately used the pool more than lightly.
     pub fn is_pool_busy(&mut self) -> bool {
-        let activity = self.turn.scheduler.activity.count();
-        std::mem::replace(&mut self.seen_activity, activity) != activity
+        self.load() > 0.0
+    }
+
+    /// Leaves the time since the last step out of the next, since it was no work to rest from.
+    pub fn begin_step(&mut self) {
+        self.step_began = Instant::now();
     }
 
     /// Call it after each step.
     pub fn give_way(&mut self) -> Result<()> {
-        let until = Instant::now() + rules::rest_after(self.step_began.elapsed(), self.is_pool_busy());
+        let until = Instant::now() + rules::rest_after(self.step_began.elapsed(), self.load());
         while self.turn.scheduler.pool.host.has_threads() && Instant::now() < until {
             self.turn.proceed()?;
             std::thread::sleep(until.saturating_duration_since(Instant::now()).min(LOOK_EVERY));
         }
-        *self = self.turn.pace();
+        self.begin_step();
         self.turn.proceed()
     }
 }

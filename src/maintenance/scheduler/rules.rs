@@ -66,7 +66,30 @@ impl JobKind {
     }
 }
 
-/// How long a job rests after a step, so that applications which are using the pool get two thirds of the time.
-pub(super) fn rest_after(step: Duration, is_pool_busy: bool) -> Duration {
-    if is_pool_busy { step * 2 } else { Duration::ZERO }
+/// Applications that take less than this share of the time hardly notice a job, which goes on at full speed.
+const LIGHT_USE: f64 = 0.3;
+
+/// How much of a stretch of time applications were busy for, or zero if their use was light.
+pub(super) fn load(busy: Duration, time: Duration) -> f64 {
+    let share = busy.as_secs_f64() / time.as_secs_f64().max(1e-6);
+    if share < LIGHT_USE { 0.0 } else { share.min(1.0) }
+}
+
+/// How long a job rests after a step, so that applications which would use the pool all the time get two thirds of it.
+pub(super) fn rest_after(step: Duration, load: f64) -> Duration {
+    step.mul_f64(2.0 * load)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn job_rests_in_proportion_to_the_load_and_not_at_all_for_light_use() {
+        let second = Duration::from_secs(1);
+        for (busy_millis, rest_millis) in [(0, 0), (200, 0), (500, 1000), (1000, 2000), (8000, 2000)] {
+            let load = load(Duration::from_millis(busy_millis), second);
+            assert_eq!(rest_after(second, load), Duration::from_millis(rest_millis));
+        }
+    }
 }

@@ -151,6 +151,7 @@ impl Monitor {
             parity: membership.code.parity,
             can_lose: spare_shards.min(self.pool.replicas().len().saturating_sub(1)),
             code: membership.code.to_string(),
+            features: membership.features.names(),
             writable: self.pool.check_writable().is_ok(),
             disks,
             spares: self.spares.statuses(),

@@ -25,6 +25,9 @@ pub(crate) struct Status {
     /// How many more disks may fail without loss.
     pub can_lose: usize,
     pub code: String,
+    /// The stored features that are turned on.
+    #[serde(default)]
+    pub features: Vec<String>,
     pub writable: bool,
     /// Whether it was mounted with `-o ro`, under which nothing is repaired.
     pub mounted_ro: bool,
@@ -59,6 +62,7 @@ impl Status {
             parity: 0,
             can_lose: 0,
             code: String::new(),
+            features: Vec::new(),
             writable: false,
             disks: paths.iter().map(|path| DiskStatus::unknown(path)).collect(),
             spares: Vec::new(),

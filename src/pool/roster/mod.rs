@@ -178,6 +178,11 @@ impl Pool {
         })
     }
 
+    /// Whether an absent disk's shards are to be rebuilt on the others. It keeps its slot.
+    pub(crate) fn has_given_up_on(&self, slot: usize) -> bool {
+        self.ask(|roll| roll.has_given_up_on(slot))
+    }
+
     /// Every disk that takes part in writes, with its slot. Slots are only ever added, so each is
     /// in any membership that is fetched afterwards.
     pub(crate) fn writers(&self) -> Vec<(usize, Arc<Member>)> {

@@ -3,7 +3,7 @@
 //! It is the membership as the labels have it or are about to, the disks that are in hand, and the paths at which
 //! disks are looked for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -58,6 +58,8 @@ pub(in crate::pool) struct Roll<D> {
     has_writers: bool,
     /// Every disk of this pool that is in hand, stale and replaced ones included.
     held: BTreeMap<DiskId, D>,
+    /// The disks that have been gone for so long that their shards are rebuilt on the others.
+    given_up: BTreeSet<DiskId>,
     /// The paths to watch, in the pool file's order.
     sites: Vec<Site>,
     spares: Vec<PathBuf>,
@@ -73,6 +75,7 @@ impl<D: InHand> Roll<D> {
             outage: Outage::None,
             has_writers: false,
             held: BTreeMap::new(),
+            given_up: BTreeSet::new(),
             sites: Vec::new(),
             spares: spares.to_vec(),
         };
@@ -151,6 +154,17 @@ impl<D: InHand> Roll<D> {
         let absent = self.membership.occupied().filter(|(number, _)| self.writer(*number).is_none());
         let rank = |slot: &Slot| (self.held(slot.disk).is_some_and(D::can_be_read), slot.offline);
         absent.min_by_key(|(_, slot)| rank(slot)).map(|(number, _)| number)
+    }
+
+    /// Has an absent disk's shards rebuilt on the others, if there are enough of them. Says whether that is news.
+    pub fn give_up_on(&mut self, slot: usize) -> bool {
+        let stays = |(number, slot): &(usize, &Slot)| !slot.draining && self.writer(*number).is_some();
+        self.membership.occupied().filter(stays).count() >= self.membership.code.shards()
+            && self.given_up.insert(self.membership.slots[slot].disk)
+    }
+
+    pub fn has_given_up_on(&self, slot: usize) -> bool {
+        self.membership.slots.get(slot).is_some_and(|slot| self.given_up.contains(&slot.disk))
     }
 
     pub fn expect_writers(&mut self) {
@@ -335,6 +349,9 @@ impl<D: InHand> Roll<D> {
     /// Records what a disk that has come back may lack. Says whether it is still a replica.
     pub fn rejoin(&mut self, slot: usize, Comeback { promised, is_whole }: Comeback) -> bool {
         let is_up_to_date = promised >= Some(self.membership.epoch());
+        if self.given_up.remove(&self.membership.slots[slot].disk) {
+            Arc::make_mut(&mut self.membership).rebalancing = true;
+        }
         let slot = self.amend(slot);
         // If too many disks left at once, no epoch could mark it, and nothing was acknowledged
         // without it. Its metadata is then as good as any, and may be the last.

@@ -16,6 +16,7 @@ use crate::store::shard::{Blocks, ShardFile};
 
 /// Keeps the search within a cell short.
 const FETCHES_PER_CELL: usize = 16;
+const REUSED_BYTES: usize = 64 << 10;
 const ENTRY_OVERHEAD_BYTES: usize = 256;
 
 pub(super) struct Fetch {
@@ -64,8 +65,8 @@ impl Cache {
         Cache { pool, limit_bytes, state: Mutex::new(state) }
     }
 
-    pub(super) fn window_bytes(&self) -> usize {
-        self.limit_bytes / 6
+    pub(super) fn read_ahead_bytes(&self) -> usize {
+        self.limit_bytes / 2
     }
 
     /// The file of a shard that was read before, unless a read of `range` is at hand too.
@@ -95,8 +96,13 @@ impl Cache {
         let mut locked = self.state.lock();
         let state = &mut *locked;
         let covers = |fetch: &&Arc<Fetch>| fetch.covers(&range) && disk.has_started(&fetch.blocks);
-        if let Some(fetch) = state.cells.get(&cell).and_then(|fetches| fetches.iter().find(covers)) {
-            return fetch.clone();
+        if let Some(fetch) = state.cells.peek(&cell).and_then(|fetches| fetches.iter().find(covers)).cloned()
+        {
+            // What was read ahead is used once, and must not outlast what is yet to be used.
+            if fetch.range.len() <= REUSED_BYTES {
+                state.cells.promote(&cell);
+            }
+            return fetch;
         }
         let file = state.files.get_or_insert(key, || {
             let file = ShardFile::new(self.pool, segment, shard);

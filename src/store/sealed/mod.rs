@@ -5,6 +5,7 @@
 
 mod cache;
 mod decode;
+mod timing;
 mod whole;
 
 use std::io;
@@ -12,6 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use self::cache::{Cache, Fetch};
+pub(crate) use self::timing::Timing;
 pub(crate) use self::whole::{Contents, Inspection, Traffic};
 use super::Geometry;
 use super::pins::{Pin, Pins};
@@ -73,9 +75,9 @@ impl SealedSegments {
         Ok(Some(Sealed { all: self, segment, code, _pin: self.pins.hold(id) }))
     }
 
-    /// How far ahead a reader may go without pushing out what it has not used yet.
-    pub(super) fn window_bytes(&self) -> usize {
-        self.cache.window_bytes()
+    /// How far ahead readers may go without pushing out what they have not used yet.
+    pub(super) fn read_ahead_bytes(&self) -> usize {
+        self.cache.read_ahead_bytes()
     }
 
     pub(super) fn drop_cache(&self) {

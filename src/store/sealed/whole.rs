@@ -7,7 +7,7 @@ use std::io;
 use std::ops::Range;
 
 use super::Sealed;
-use crate::code::Plan;
+use crate::code::{Plan, Symbol};
 use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::pool::DiskId;
 use crate::store::segment::Piece;
@@ -15,6 +15,8 @@ use crate::store::shard::Blocks;
 
 /// Adjacent rows are read together up to this length.
 const LONGEST_READ_BYTES: usize = 8 << 20;
+/// Parity is checked about this much at a time, which stays in the processor's cache.
+const COMPARED_BYTES: usize = 512 << 10;
 
 /// What was read from the disks.
 #[derive(Clone, Default)]
@@ -172,27 +174,66 @@ impl Sealed<'_> {
 
     /// Reads a whole shard from its disk.
     pub(crate) fn inspect(&self, shard: usize, traffic: &mut Traffic) -> Option<Inspection> {
+        self.start_inspection(shard, traffic).map(|finish| finish())
+    }
+
+    /// Reads all the shards at once.
+    pub(crate) fn inspect_all(&self, traffic: &mut Traffic) -> Vec<Option<Inspection>> {
+        let started: Vec<_> =
+            (0..self.segment.places.len()).map(|shard| self.start_inspection(shard, traffic)).collect();
+        started.into_iter().map(|started| started.map(|finish| finish())).collect()
+    }
+
+    fn start_inspection(
+        &self,
+        shard: usize,
+        traffic: &mut Traffic,
+    ) -> Option<impl FnOnce() -> Inspection + use<'_>> {
         let (disk, file, len) = (self.holder(shard)?, self.file(shard), self.segment.shard_bytes());
-        let is_stuck = || self.all.suspects.is_stuck(self.segment.id, shard, disk.id);
-        let unreadable =
-            || Inspection { blocks: None, bad_blocks: (len / BLOCK_BYTES) as u64, timed_out: is_stuck() };
-        if is_stuck() {
-            return Some(unreadable());
-        }
-        traffic.count(disk.id, file.file_bytes() as usize, 1);
-        let read = disk.read(move |io| {
-            io.shelf().reopen();
-            Ok((file.read(io.shelf(), 0..len)?, file.has_sound_frame(io.shelf())?))
+        let id = disk.id;
+        let is_stuck = move || self.all.suspects.is_stuck(self.segment.id, shard, id);
+        let read = (!is_stuck()).then(|| {
+            traffic.count(id, file.file_bytes() as usize, 1);
+            disk.read(move |io| {
+                io.shelf().reopen();
+                Ok((file.read(io.shelf(), 0..len)?, file.has_sound_frame(io.shelf())?))
+            })
         });
-        Some(match read.wait() {
-            Ok((blocks, sound)) => {
-                let bad_blocks = blocks.bad.len() as u64 + u64::from(!sound);
-                Inspection { blocks: Some(blocks), bad_blocks, timed_out: false }
+        Some(move || {
+            match read
+                .and_then(|read| read.wait().inspect_err(|error| self.note_error(shard, &disk, error)).ok())
+            {
+                Some((blocks, sound)) => {
+                    let bad_blocks = blocks.bad.len() as u64 + u64::from(!sound);
+                    Inspection { blocks: Some(blocks), bad_blocks, timed_out: false }
+                }
+                None => {
+                    Inspection { blocks: None, bad_blocks: (len / BLOCK_BYTES) as u64, timed_out: is_stuck() }
+                }
             }
-            Err(error) => {
-                self.note_error(shard, &disk, &error);
-                unreadable()
-            }
+        })
+    }
+
+    /// Whether a parity shard that passes its checksums differs from what data shards that all pass theirs give.
+    pub(crate) fn has_wrong_parity(&self, found: &[Option<Inspection>]) -> bool {
+        let (plan, row_bytes) = (self.code().encode(), self.segment.row_bytes as usize);
+        let part = |row: &Symbol, columns: &Range<usize>| {
+            Some(&found[row.shard].as_ref()?.rows()?[row.row * row_bytes..][columns.clone()])
+        };
+        let width = (COMPARED_BYTES / plan.outputs().len()).next_multiple_of(BLOCK_BYTES).min(row_bytes);
+        let mut expected = Buffer::new(plan.outputs().len() * width);
+        (0..row_bytes).step_by(width).any(|column| {
+            let columns = column..row_bytes.min(column + width);
+            let inputs: Option<Vec<_>> = plan.inputs().iter().map(|row| part(row, &columns)).collect();
+            let mut outputs: Vec<_> =
+                expected.chunks_mut(width).map(|row| &mut row[..columns.len()]).collect();
+            inputs.is_some_and(|inputs| {
+                plan.run(&inputs, &mut outputs);
+                plan.outputs()
+                    .iter()
+                    .zip(outputs)
+                    .any(|(row, bytes)| part(row, &columns).is_some_and(|stored| stored != bytes))
+            })
         })
     }
 

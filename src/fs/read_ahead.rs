@@ -1,0 +1,115 @@
+//! Following the readers that go through a file in order, to know which part of it to fetch next.
+//!
+//! A reader's window is refilled in long batches, since each costs a hard disk a seek. Nothing here does I/O.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::node::Inode;
+
+const FOLLOWED_READERS: usize = 64;
+/// A reader has to cover this much in order before anything is read ahead for it.
+const STREAM_FROM_BYTES: u64 = 128 << 10;
+/// A reader that pauses for this long leaves its share of the cache to the others.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
+
+pub(super) struct ReadAhead {
+    /// For all readers together.
+    budget_bytes: u64,
+    /// The latest is last.
+    readers: Mutex<Vec<Follower>>,
+}
+
+struct Follower {
+    inode: Inode,
+    end_bytes: u64,
+    run_bytes: u64,
+    fetched_to_bytes: u64,
+    seen_at: Instant,
+}
+
+/// A reader that is going through its file.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Stream {
+    /// How much it has read in order.
+    pub run_bytes: u64,
+    /// The part of the file to fetch now, which is mostly none.
+    pub batch: Range<u64>,
+}
+
+impl ReadAhead {
+    pub fn new(budget_bytes: usize) -> ReadAhead {
+        ReadAhead { budget_bytes: budget_bytes as u64, readers: Mutex::default() }
+    }
+
+    pub fn follow(&self, inode: Inode, range: &Range<u64>, now: Instant) -> Option<Stream> {
+        let (mut readers, len_bytes) = (self.readers.lock(), range.end - range.start);
+        // The kernel sends a stream's requests in parallel, so they arrive only roughly in order.
+        let is_it = |reader: &Follower| {
+            reader.inode == inode && range.start.abs_diff(reader.end_bytes) <= len_bytes * 8
+        };
+        let mut reader = match readers.iter().rposition(is_it) {
+            Some(at) => readers.remove(at),
+            None => Follower { inode, end_bytes: 0, run_bytes: 0, fetched_to_bytes: 0, seen_at: now },
+        };
+        (reader.end_bytes, reader.seen_at) = (reader.end_bytes.max(range.end), now);
+        reader.run_bytes += len_bytes;
+        let is_active = |other: &Follower| other.fetched_to_bytes > 0 && now - other.seen_at < IDLE_AFTER;
+        let stream = (reader.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 2)).then(|| {
+            let share_bytes =
+                self.budget_bytes / (1 + readers.iter().filter(|other| is_active(other)).count() as u64);
+            let (window_bytes, start) =
+                ((reader.run_bytes * 4).min(share_bytes), reader.fetched_to_bytes.max(range.start));
+            let end = if start < range.end + window_bytes / 2 { range.end + window_bytes } else { start };
+            reader.fetched_to_bytes = end;
+            Stream { run_bytes: reader.run_bytes, batch: start..end }
+        });
+        if readers.len() == FOLLOWED_READERS {
+            // Random reads must not push a stream out.
+            let spare = readers.iter().position(|other| !is_active(other));
+            readers.remove(spare.unwrap_or(0));
+        }
+        readers.push(reader);
+        stream
+    }
+
+    /// Corrects where a batch ended.
+    pub fn note_fetched(&self, inode: Inode, batch: &Range<u64>, end_bytes: u64) {
+        let is_it = |reader: &&mut Follower| (reader.inode, reader.fetched_to_bytes) == (inode, batch.end);
+        self.readers.lock().iter_mut().filter(is_it).for_each(|reader| reader.fetched_to_bytes = end_bytes);
+    }
+
+    /// Leaves the share of a reader that has come to its file's end to the others.
+    pub fn note_end(&self, inode: Inode, size_bytes: u64) {
+        self.readers.lock().retain(|reader| reader.inode != inode || reader.end_bytes < size_bytes);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    #[test]
+    fn readers_share_the_budget_and_get_each_byte_once_in_long_batches_beside_random_reads() {
+        let (ahead, now) = (ReadAhead::new(40 << 20), Instant::now());
+        let mut batches = vec![Vec::<Range<u64>>::new(); 4];
+        for at in (0..100).map(|number| number * MIB) {
+            for (inode, batches) in (0..).zip(&mut batches) {
+                let stream = ahead.follow(Inode(inode), &(at..at + MIB), now);
+                batches.extend(stream.map(|stream| stream.batch).filter(|batch| !batch.is_empty()));
+                assert!(batches.last().is_none_or(|batch| batch.end <= at + 11 * MIB));
+            }
+            for random in (0..100).map(|number| (at + number) * 10 * MIB) {
+                assert_eq!(ahead.follow(Inode(9), &(random..random + 4096), now), None);
+            }
+        }
+        for pair in batches.iter().flat_map(|batches| batches.windows(2)) {
+            assert!(pair[0].end == pair[1].start && pair[1].end - pair[1].start >= 5 * MIB, "{pair:?}");
+        }
+        assert!(batches.iter().all(|batches| batches.last().unwrap().end > 100 * MIB));
+    }
+}
