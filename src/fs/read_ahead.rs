@@ -68,7 +68,8 @@ impl ReadAhead {
         });
         if readers.len() == FOLLOWED_READERS {
             // Random reads must not push a stream out.
-            let spare = readers.iter().position(|other| !is_active(other));
+            let worth = |other: &Follower| if now - other.seen_at < IDLE_AFTER { other.run_bytes } else { 0 };
+            let spare = (0..readers.len()).min_by_key(|at| worth(&readers[*at]));
             readers.remove(spare.unwrap_or(0));
         }
         readers.push(reader);

@@ -35,7 +35,7 @@ pub(crate) struct Committer {
 /// How far the head segment has come.
 struct HeadState {
     records: HeadRecords,
-    attempts: SoFar,
+    so_far: SoFar,
     /// Whether it has failed to grow, so that the rest of it is for the journal or a seal.
     is_stunted: bool,
     /// Its shards are written, but its commit failed. It may be on some replica all the

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use super::growth::Step;
 use super::segment::{Head, Piece, Place, Repair, Segment, SegmentId};
 use super::shard::ShardFile;
 use super::usage::{Live, Shared, Usage};
@@ -59,6 +60,7 @@ pub(crate) fn all() -> Vec<Sample> {
         Sample { target: "shard", name: "shard file", bytes: shard_file(), check: check_shard },
         Sample { check: check_segment, ..Sample::value("segment", &segment()) },
         Sample::value("head", &Head { id: SegmentId(1), nonce: 2, sealed_bytes: 3 }),
+        Sample::value("step", &Step { len_bytes: 4096, parity_offset_bytes: 8192, sums: vec![3, 5] }),
         Sample::value("usage", &Usage { live_bytes: 1, freed_bytes: 2 }),
         Sample::value("live", &Live { bytes: 1, shared: true }),
         Sample::value("shared", &Shared { len_bytes: 1, extra: 2 }),

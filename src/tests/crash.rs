@@ -24,7 +24,7 @@ use crate::code::{CodeSpec, Outer};
 use crate::disk::sim::{Drive, Faults, Mishap, Sim, Speed};
 use crate::error::{Error, Result};
 use crate::maintenance::{Access, Options, PoolState, Reads, Urgency, Volume};
-use crate::pool::Initiative;
+use crate::pool::{Features, Initiative};
 
 const CRASHES: u64 = 3000;
 const CRASHES_PER_LIFE: u64 = 20;
@@ -64,8 +64,16 @@ impl Life {
         let hard_disk =
             Speed { operations_per_second: 75 + (seed % 206) as u32, bytes_per_second: 100 << 20 };
         sim.set_speed(Some(hard_disk).filter(|_| !seed.is_multiple_of(5)));
+        let mut world = World::create(sim, code, &vec![DISK_BYTES; disks], Some(256 << 10));
+        if seed % 8 == 7 {
+            world.options.spare_after = Some(Duration::ZERO);
+        }
+        if seed % 7 == 6 {
+            // As the first release made it.
+            world.open().disks.epochs.change(|membership| membership.features = Features::default()).unwrap();
+        }
         Life {
-            world: World::create(sim, code, &vec![DISK_BYTES; disks], Some(256 << 10)),
+            world,
             random: Rng::with_seed(!seed),
             history: vec![Model::new()],
             impaired: BTreeSet::new(),
@@ -283,6 +291,7 @@ impl Life {
             0 | 1 => volume.store.checkpointer.checkpoint(),
             2 => volume.tidy(),
             3 => volume.compact(Urgency::Pressing).map(drop),
+            4 if self.random.u8(..20) == 0 => volume.upgrade(),
             4 => volume.store.admission.rest(),
             5 => volume.restore(Reads::Minimal, false),
             _ => volume.disks.watcher.watch(if choice == 6 {

@@ -10,6 +10,7 @@ use crate::fuzzing;
 use crate::maintenance::{Options, Volume};
 
 const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-format-1.tar.gz");
+const GROWING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-growing-segments.tar.gz");
 const MODIFIED: Time = Time { seconds: -86_400, nanos: 123_456_789 };
 
 /// Hexadecimal, with each long run of zeros as its length in brackets.
@@ -25,7 +26,10 @@ fn hex(bytes: &[u8]) -> String {
 fn stored_structures_keep_their_bytes() {
     let stored = fuzzing::all().into_iter().filter(|sample| !["control", "options"].contains(&sample.target));
     let found: String = stored.map(|sample| format!("{}: {}\n", sample.name, hex(&sample.bytes))).collect();
-    assert!(found == include_str!("../../tests/data/format-1.txt"), "the bytes are now:\n{found}");
+    let (of_features, first): (String, String) =
+        found.split_inclusive('\n').partition(|line| line.starts_with("step:"));
+    assert_eq!(of_features, "step: 00100000002000000200000003000000000000000500000000000000\n");
+    assert!(first == include_str!("../../tests/data/format-1.txt"), "the bytes are now:\n{found}");
 }
 
 #[test]
@@ -120,4 +124,37 @@ fn make_the_pool_of_format_1() {
     volume.disks.reserves.release(crate::pool::Need::default());
     drop(volume);
     tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", ARCHIVE, "."]);
+}
+
+#[test]
+fn pool_with_a_growing_segment_opens_whole() {
+    for away in [&[][..], &[0, 3], &[1, 2], &[4, 5]] {
+        let root = tempfile::tempdir().unwrap();
+        tar(root.path(), &["--no-same-owner", "-xf", GROWING]);
+        let disks = disks(root.path());
+        away.iter().for_each(|disk| std::fs::remove_dir_all(&disks[*disk]).unwrap());
+        let volume = Volume::open(&Options::new(disks)).unwrap();
+        assert_holds(&volume, "in steps", &pattern(450_000));
+        assert_holds(&volume, "in the tail", b"only committed");
+    }
+}
+
+#[test]
+#[ignore = "records how the archive was made; a released one must never be made again"]
+fn make_the_pool_with_a_growing_segment() {
+    assert!(!Path::new(GROWING).exists());
+    let root = tempfile::tempdir().unwrap();
+    let options = Options::new(disks(root.path()));
+    options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
+    Volume::create(&options, CodeSpec::new(4, 2), Some(256 << 10)).unwrap();
+    let volume = Volume::open(&options).unwrap();
+    let file = put(&volume, "in steps", b"");
+    for (at, chunk) in (0..).step_by(50_000).zip(pattern(450_000).chunks(50_000)) {
+        volume.fs.write(file, at, chunk, false).unwrap();
+        volume.store.committer.sync_at_leisure().unwrap();
+    }
+    put(&volume, "in the tail", b"only committed");
+    volume.disks.reserves.release(crate::pool::Need::default());
+    drop(volume);
+    tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", GROWING, "."]);
 }

@@ -35,7 +35,7 @@ fn write(service: &Service, mut random: Rng, is_over: &AtomicBool) -> Files {
                 service.fs.unlink(Inode::ROOT, name.as_bytes())?;
             }
             try_put(service, &name, &data)?;
-            service.fs.sync()
+            if data[0] < 128 { service.store.committer.sync_at_leisure() } else { service.fs.sync() }
         };
         match step(&mut synced) {
             Ok(()) => drop(synced.insert(name, data)),
