@@ -1,5 +1,6 @@
 //! The filesystem beside its peers. `scripts/bench` installs them and runs this.
 
+mod disks;
 mod files;
 mod memory;
 mod peers;
@@ -11,11 +12,13 @@ mod scale;
 fn main() {
     for part in std::env::args().skip(1).filter(|argument| !argument.starts_with('-')) {
         match part.as_str() {
+            "disks" => disks::run(),
+            disks::SERVE => disks::serve(),
             "files" => files::run(),
             "memory" => memory::run(),
             "rebuild" => rebuild::run(),
             "scale" => scale::run(),
-            _ => panic!("the parts are codec, files, memory, rebuild and scale, not {part}"),
+            _ => panic!("the parts are codec, disks, files, memory, rebuild and scale, not {part}"),
         }
     }
 }

@@ -2,11 +2,14 @@
 
 use crate::rig::{Device, MIB, Rig, wait_until};
 
+pub fn is_wanted(peer: &str) -> bool {
+    std::env::var("PBFS_BENCH_PEERS").ok().is_none_or(|only| only.contains(peer))
+}
+
 /// The peers that could be set up. One that this machine cannot run is named, and left out.
 pub fn mount_all(rig: &Rig) -> Vec<&'static str> {
-    let only = std::env::var("PBFS_BENCH_PEERS").ok();
     let mut peers = vec!["ext4", "mergerfs", "zfs-fuse", "btrfs"];
-    peers.retain(|peer| only.as_ref().is_none_or(|only| only.contains(peer)));
+    peers.retain(|peer| is_wanted(peer));
     peers.retain(|peer| {
         rig.sh(&format!("mkdir {peer}"));
         let mounted = match *peer {

@@ -107,7 +107,7 @@ fn beside_a_client(rig: &Rig, devices: &[Device], join: &str, command_seconds: f
         wait_until("the rebuild has begun", || status().contains("\"rebuild\""));
         beside.push(read());
         assert!(status().contains("\"rebuild\""), "the rebuild ended before the client did");
-        rig.sh(REPAIR);
+        rig.sh(&REPAIR.to_string());
     }
     println!("  a client during the rebuild, against a healthy pool: {}", ratio(&beside, &alone));
     swap();

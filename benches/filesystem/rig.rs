@@ -1,29 +1,52 @@
 //! A scratch folder with mounts, loop devices and pools in it, all undone when it is dropped.
 
-use std::cell::RefCell;
+use std::fmt;
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub const MIB: u64 = 1 << 20;
-pub const PBFS: &str = env!("CARGO_BIN_EXE_pbfs");
-pub const REPAIR: &str = env!("CARGO_BIN_EXE_pbfs-repair");
+pub const PBFS: Program = Program(env!("CARGO_BIN_EXE_pbfs"));
+pub const REPAIR: Program = Program(env!("CARGO_BIN_EXE_pbfs-repair"));
+
+/// Collects steps until its input ends, and runs them last first. A process of its own does this, so that
+/// it happens even if the benchmark is killed.
+const JANITOR: &str = r#"
+    trap '' INT TERM HUP PIPE
+    mapfile -d '' steps
+    for ((at = ${#steps[@]} - 1; at >= 0; at--)); do bash -ec "${steps[at]}" >/dev/null; done
+    rm -rf --one-file-system "$0"
+"#;
+
+/// Shows as the path of this build's program, or of its namesake in the folder `PBFS_BENCH_PROGRAMS`.
+pub struct Program(&'static str);
+
+impl fmt::Display for Program {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(dir) = std::env::var_os("PBFS_BENCH_PROGRAMS") else { return f.write_str(self.0) };
+        let path = Path::new(&dir).join(Path::new(self.0).file_name().unwrap());
+        std::path::absolute(path).unwrap().display().fmt(f)
+    }
+}
 
 pub struct Rig {
     dir: tempfile::TempDir,
-    undo: RefCell<Vec<String>>,
+    janitor: Child,
 }
 
 impl Rig {
     pub fn new() -> Rig {
-        let base =
-            std::env::var_os("PBFS_BENCH_DIR").map_or_else(|| PathBuf::from("/var/tmp"), PathBuf::from);
-        Rig {
-            dir: tempfile::Builder::new().prefix("pbfs-bench").tempdir_in(base).unwrap(),
-            undo: RefCell::default(),
-        }
+        Rig::under(std::env::var_os("PBFS_BENCH_DIR").unwrap_or("/var/tmp".into()))
+    }
+
+    pub fn under(base: impl AsRef<Path>) -> Rig {
+        let dir = tempfile::Builder::new().prefix("pbfs-bench").tempdir_in(base).unwrap();
+        let mut janitor = Command::new("bash");
+        janitor.args(["-c", JANITOR]).arg(dir.path()).current_dir(dir.path());
+        Rig { janitor: janitor.stdin(Stdio::piped()).process_group(0).spawn().unwrap(), dir }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -51,7 +74,7 @@ impl Rig {
     }
 
     pub fn at_end(&self, script: String) {
-        self.undo.borrow_mut().push(script);
+        write!(self.janitor.stdin.as_ref().unwrap(), "{script}\0").unwrap();
     }
 
     pub fn loop_device(&self, name: &str, size_bytes: u64) -> Device {
@@ -80,14 +103,20 @@ impl Rig {
 
     /// Mounts the pool on `pbfs`. `before` runs in the daemon's own shell.
     pub fn mount(&self, before: &str, options: &str) -> Daemon<'_> {
+        let point = format!(" {} ", self.path("pbfs").display());
+        self.at_end(format!(
+            "! grep -qF '{point}' /proc/self/mounts || {PBFS} unmount pbfs || umount -l pbfs"
+        ));
         let child = self
             .command(&format!(
                 "{before}\nmkdir -p pbfs; exec {PBFS} mount -f -o {options} pbfs 2>>daemon.log"
             ))
             .spawn();
-        let daemon = Daemon { rig: self, child: child.unwrap() };
-        let point = format!(" {} ", self.path("pbfs").display());
-        wait_until("pbfs is mounted", || fs::read_to_string("/proc/self/mounts").unwrap().contains(&point));
+        let mut daemon = Daemon { rig: self, child: child.unwrap() };
+        wait_until("pbfs is mounted", || {
+            assert!(daemon.child.try_wait().unwrap().is_none(), "pbfs ended: {}", self.sh("tail daemon.log"));
+            fs::read_to_string("/proc/self/mounts").unwrap().contains(&point)
+        });
         fs::metadata(self.path("pbfs")).unwrap();
         daemon
     }
@@ -95,9 +124,8 @@ impl Rig {
 
 impl Drop for Rig {
     fn drop(&mut self) {
-        for script in self.undo.take().iter().rev() {
-            let _ = self.try_sh(script).inspect_err(|error| eprintln!("{error}"));
-        }
+        // Waiting closes its input.
+        let _ = self.janitor.wait();
     }
 }
 
