@@ -2,10 +2,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
-use super::{prometheus, units};
+use super::{iostat, prometheus, units};
 use crate::control::CodeChoice;
 
 /// One filesystem over a box of disks, which survives the loss of any R of them.
@@ -41,6 +42,15 @@ pub(super) enum Command {
     },
     /// Show each disk, the space, any running job, and what to do next
     Status(Status),
+    /// Show each disk's throughput, requests, latency and queue
+    Iostat {
+        /// Print one JSON object, or with SECONDS one on each line
+        #[arg(long)]
+        json: bool,
+        /// Repeat, with the figures of each interval of this length [default: once, since the mount]
+        #[arg(value_parser = iostat::parse_interval, allow_negative_numbers = true)]
+        seconds: Option<Duration>,
+    },
     /// Restore full redundancy, and wait for it. The same as pbfs-repair
     Repair(Repair),
     /// Read and check everything, and repair what is damaged

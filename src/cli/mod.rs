@@ -1,7 +1,7 @@
 //! The commands: arguments in, text or JSON and an exit status out.
 //!
 //! Results go to standard output; progress, warnings and errors go to standard error. With `--json`,
-//! standard output holds exactly one object, even when the command fails. Nothing prompts.
+//! standard output holds exactly one object, even when the command fails, or one a line if it repeats. Nothing prompts.
 
 mod advice;
 mod args;
@@ -12,6 +12,7 @@ mod daemon;
 mod find_or_open;
 mod hooks;
 mod inherited;
+mod iostat;
 mod logging;
 mod long_request;
 mod manuals;
@@ -64,6 +65,7 @@ pub fn pbfs_main() -> ExitCode {
         Command::Mount(args) => mount::run(config, &args),
         Command::Unmount { mount_point } => unmount::run(&mount_point),
         Command::Status(args) => status::run(config, &args),
+        Command::Iostat { json, seconds } => iostat::run(config, seconds, json),
         Command::Repair(args) => reports::repair(config, &args),
         Command::Scrub { json, stop: false } => reports::scrub(config, json),
         Command::Scrub { json, stop: true } => stop::run(config, json),
@@ -111,11 +113,16 @@ fn tell(line: &str) {
 
 /// Writes a result to standard output. A reader that has seen enough, like `head`, is no failure.
 fn print(text: &str) -> Outcome<()> {
+    print_if_read(text).map(drop)
+}
+
+/// The same, and says whether the reader is still there.
+fn print_if_read(text: &str) -> Outcome<bool> {
     match writeln!(io::stdout(), "{}", text.trim_end()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(Failure::new(format!("cannot write to standard output: {error}")))
         }
-        _ => Ok(()),
+        written => Ok(written.is_ok()),
     }
 }
 

@@ -13,7 +13,7 @@ use super::protocol::{self, MAX_RESPONSE_BYTES};
 use super::{Address, Failure, Greeting, Outcome, Request, Response, Search, holder, versions};
 use crate::fuse::mounts::Entry;
 
-/// For the greeting and for a status, neither of which waits for a disk.
+/// For the greeting, a status and the counts of traffic, none of which waits for a disk.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection that is good for one request.
@@ -83,7 +83,7 @@ impl Client {
     }
 
     fn exchange(mut self, request: &Request) -> io::Result<Outcome<Response>> {
-        let timeout = (*request == Request::Status).then_some(ANSWER_TIMEOUT);
+        let timeout = matches!(request, Request::Status | Request::Iostat).then_some(ANSWER_TIMEOUT);
         let socket = self.stream.get_ref();
         socket
             .set_read_timeout(timeout)

@@ -65,7 +65,7 @@ impl Dispatcher {
     /// `None` for a job that comes too late.
     pub(super) fn handle_for_caller(&self, request: &Request) -> Option<Outcome<Response>> {
         let _guest = match request {
-            Request::Status | Request::StopScrub | Request::AwaitClose => None,
+            Request::Status | Request::Iostat | Request::StopScrub | Request::AwaitClose => None,
             _ => Some(self.guests.enter()?),
         };
         Some(self.handle(request))
@@ -75,6 +75,7 @@ impl Dispatcher {
     pub fn handle(&self, request: &Request) -> Outcome<Response> {
         match request {
             Request::Status => Ok(Response::Status(self.service.status())),
+            Request::Iostat => Ok(Response::Traffic(self.service.pool.traffic())),
             Request::Repair { sequential, auto, dir, instead_of } => {
                 dir.as_deref().map_or(Ok(()), |dir| self.check_outside_mount(dir))?;
                 let reads = if *auto {

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::CodeChoice;
 use crate::maintenance::{DiskStatus, ExportReport, RepairReport, ScrubReport, Status};
+use crate::pool::PoolTraffic;
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
 /// A report names every damaged file.
@@ -48,6 +49,7 @@ pub(crate) enum Phase {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Request {
     Status,
+    Iostat,
     Repair {
         sequential: bool,
         /// Overrides `sequential`. A daemon that does not know it reads as little as it can.
@@ -91,6 +93,7 @@ pub(crate) enum Change {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Response {
     Status(Status),
+    Traffic(PoolTraffic),
     Repaired(RepairReport),
     Scrubbed(ScrubReport),
     ScrubStopped {

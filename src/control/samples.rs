@@ -14,6 +14,10 @@ pub(crate) fn all() -> Vec<Sample> {
         ("request", r#"{"repair":{"sequential":true,"dir":"/d","instead_of":null}}"#),
         ("greeting", r#"{"Ok":{"pid":1,"phase":{"mounted":"/m"},"disks":["/d"]}}"#),
         ("response", r#"{"Ok":{"exported":{"files":1,"bytes":2,"damaged_files":["/f"]}}}"#),
+        (
+            "traffic",
+            r#"{"Ok":{"traffic":{"seconds":1.5,"disks":[{"id":1,"counts":{"reads":{"bytes":2}}}]}}}"#,
+        ),
         ("status", r#"{"Ok":{"status":{"state":"new","disks":[{"state":"new","role":"new"}]}}}"#),
     ];
     messages

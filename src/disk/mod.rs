@@ -19,6 +19,7 @@ mod shelf;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod sim;
 mod timed;
+mod traffic;
 pub(crate) mod two_copies;
 
 use std::io;
@@ -32,6 +33,7 @@ pub(crate) use pending::Pending;
 pub(crate) use queue::{Disk, Queue};
 pub(crate) use shelf::{CALL_BYTES, Shelf, Upload, draft_name};
 pub(crate) use timed::Io;
+pub(crate) use traffic::{FlowCounts, Occupancy, Traffic, TrafficCounts};
 
 /// The unit of checksums, and the alignment of rows, journal records and index pages.
 pub(crate) const BLOCK_BYTES: usize = 4096;

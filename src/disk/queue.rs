@@ -14,6 +14,7 @@ use parking_lot::RwLock;
 use super::delay::{Delay, SLOW};
 use super::pending::{Line, Pending, Ticket, detached};
 use super::progress::{Progress, Purpose};
+use super::traffic::{Flow, Traffic};
 use super::{Caching, Directory, Host, Io};
 
 const CROWDED_FROM_JOBS: usize = 512;
@@ -90,6 +91,7 @@ impl Queue {
 pub(crate) struct Disk {
     queue: Queue,
     directory: Arc<RwLock<Option<Arc<dyn Directory>>>>,
+    traffic: Arc<Traffic>,
 }
 
 impl Disk {
@@ -98,7 +100,12 @@ impl Disk {
             Progress::new(host.clone(), timeout, directory.device_number()),
             THREADS_PER_DISK,
         );
-        Disk { queue, directory: Arc::new(RwLock::new(Some(directory))) }
+        Disk { queue, directory: Arc::new(RwLock::new(Some(directory))), traffic: Arc::default() }
+    }
+
+    /// Has it add to counts that outlive it.
+    pub(crate) fn counted_in(self, traffic: Arc<Traffic>) -> Disk {
+        Disk { traffic, ..self }
     }
 
     pub(crate) fn submit<T: Send + 'static>(
@@ -106,9 +113,11 @@ impl Disk {
         job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let directory = self.directory.clone();
+        let (traffic, waiting) = (self.traffic.clone(), self.traffic.enqueue());
         self.queue.submit_with_ticket(move |ticket| {
+            drop(waiting);
             let directory = directory.read().clone().ok_or_else(detached)?;
-            job(&Io::new(directory, ticket.clone()))
+            job(&Io::new(directory, ticket.clone(), traffic))
         })
     }
 
@@ -120,8 +129,17 @@ impl Disk {
         into: &mut [u8],
         caching: Caching,
     ) -> bool {
-        let directory = self.directory.read().clone().filter(|_| !self.is_slow());
-        directory.is_some_and(|directory| directory.read_at_once(name, offset_bytes, into, caching))
+        let Some(directory) = self.directory.read().clone() else { return false };
+        if self.is_slow() {
+            return false;
+        }
+        let call = self.traffic.begin(Flow::Read);
+        let was_read = directory.read_at_once(name, offset_bytes, into, caching);
+        // Otherwise the read is made again through the queue, and counted there.
+        if was_read {
+            call.end(into.len());
+        }
+        was_read
     }
 
     /// Whether the job was given to this disk, and not to an earlier attachment of its directory.

@@ -1,4 +1,4 @@
-//! A job's access to its directory, which reports each call to the disk's [`Progress`].
+//! A job's access to its directory, which reports each call to the disk's [`Progress`] and [`Traffic`].
 
 use std::io;
 use std::ops::Deref;
@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::pending::Ticket;
 use super::progress::Purpose::{self, Change, Look, Read};
+use super::traffic::{Flow, Traffic};
 use super::{Caching, Directory, Lock, Space};
 
 pub(crate) struct Io(Timed);
@@ -13,11 +14,12 @@ pub(crate) struct Io(Timed);
 struct Timed {
     directory: Arc<dyn Directory>,
     ticket: Arc<Ticket>,
+    traffic: Arc<Traffic>,
 }
 
 impl Io {
-    pub(super) fn new(directory: Arc<dyn Directory>, ticket: Arc<Ticket>) -> Io {
-        Io(Timed { directory, ticket })
+    pub(super) fn new(directory: Arc<dyn Directory>, ticket: Arc<Ticket>, traffic: Arc<Traffic>) -> Io {
+        Io(Timed { directory, ticket, traffic })
     }
 }
 
@@ -50,12 +52,19 @@ impl Timed {
     }
 }
 
-/// Implements each call as the directory's own, between its beginning and its end.
+/// Implements each call as the directory's own, between its beginning and its end. One that is part of a [`Flow`]
+/// names it, and how many bytes it has moved if it works.
 macro_rules! timed_calls {
-    ($($purpose:expr, $reaches_device:expr => fn $name:ident($($arg:ident: $type:ty),*) -> $value:ty;)*) => {$(
+    ($(
+        $purpose:expr, $reaches_device:expr => fn $name:ident($($arg:ident: $type:ty),*) -> $value:ty
+        $(, $flow:expr, $moved_bytes:expr)?;
+    )*) => {$(
         fn $name(&self, $($arg: $type),*) -> io::Result<$value> {
             let _running = self.begin($purpose, $reaches_device)?;
-            self.directory.$name($($arg),*)
+            $(let call = self.traffic.begin($flow);)?
+            let result = self.directory.$name($($arg),*);
+            $(call.end(result.as_ref().map_or(0, $moved_bytes));)?
+            result
         }
     )*};
 }
@@ -63,11 +72,13 @@ macro_rules! timed_calls {
 impl Directory for Timed {
     timed_calls! {
         Read, caching == Caching::Direct =>
-            fn read(name: &str, offset_bytes: u64, into: &mut [u8], caching: Caching) -> usize;
+            fn read(name: &str, offset_bytes: u64, into: &mut [u8], caching: Caching) -> usize,
+            Flow::Read, |count| *count;
         Change, caching == Caching::Direct =>
-            fn write(name: &str, offset_bytes: u64, parts: &[&[u8]], caching: Caching) -> ();
-        Change, true => fn sync(name: &str) -> ();
-        Change, true => fn sync_dir(name: &str) -> ();
+            fn write(name: &str, offset_bytes: u64, parts: &[&[u8]], caching: Caching) -> (),
+            Flow::Write, |()| parts.iter().map(|part| part.len()).sum();
+        Change, true => fn sync(name: &str) -> (), Flow::Sync, |()| 0;
+        Change, true => fn sync_dir(name: &str) -> (), Flow::Sync, |()| 0;
         Change, false => fn create(name: &str) -> ();
         Change, false => fn set_len(name: &str, len_bytes: u64) -> ();
         Change, false => fn allocate(name: &str, len_bytes: u64) -> ();

@@ -56,7 +56,7 @@ pub(crate) use placement::capacity_bytes;
 pub(crate) use probe::{META_DIR, SHARD_DIR};
 pub(crate) use reserve::Need;
 pub(crate) use reserves::Reserves;
-pub(crate) use roster::{Attempt, Pool};
+pub(crate) use roster::{Attempt, DiskTraffic, Pool, PoolTraffic};
 pub(crate) use rules::health::Initiative;
 pub(crate) use settings::{Access, Settings};
 pub(crate) use spares::SpareBoard;

@@ -16,6 +16,7 @@ mod slow;
 mod spares;
 mod streams;
 mod survivors;
+mod traffic;
 mod traps;
 mod unreliable;
 mod upkeep;

@@ -127,6 +127,14 @@ fn status_works_with_a_daemon_from_before_an_upgrade() {
 }
 
 #[test]
+fn iostat_says_to_mount_again_when_the_daemon_is_older() {
+    let refusal = r#"{"Err":{"message":"the pool's daemon does not know this request (unknown variant `iostat`).
+ If pbfs was upgraded, unmount and mount again","wrong_call":false}}"#;
+    let ran = with_daemon_that_answers(refusal, &["iostat", "--json", "1"]);
+    assert_eq!(ran.exits(1).complains("unmount and mount again").json()["disks"], json!([]));
+}
+
+#[test]
 fn status_works_with_a_newer_daemon_and_takes_no_unknown_state_for_good() {
     let newer = r#"{"Ok":{"status":{"state":"locked","data":4,"parity":2,"can_lose":2,"snapshots":3,
         "disks":[{"path":"/d0","state":"asleep","role":"cache"}]}}}"#;

@@ -66,6 +66,7 @@ fn debian_package_is_complete_and_does_the_main_job() {
     for file in [
         "sbin/umount.fuse.pbfs",
         "share/man/man1/pbfs.1.gz",
+        "share/man/man1/pbfs-iostat.1.gz",
         "share/man/man1/pbfs-reshape.1.gz",
         "share/man/man1/pbfs-repair.1.gz",
         "share/bash-completion/completions/pbfs",

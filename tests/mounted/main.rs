@@ -16,6 +16,7 @@ mod files;
 mod hard_disks;
 mod identity;
 mod installed;
+mod iostat;
 mod limits;
 mod measurements;
 mod mounting;

@@ -1,13 +1,16 @@
-//! A disk's counts of errors, and which errors raise an alert.
+//! A disk's counts of errors and of traffic, and which errors raise an alert.
 //!
 //! Errors come in spells, which a quiet day ends. The first of a spell raises an alert, and so does each
 //! doubling within it. So old errors cannot hide new ones, and a dying disk cannot flood.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
+
+use crate::disk::Traffic;
 
 const QUIET_ENDS_SPELL: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -16,6 +19,8 @@ pub(crate) struct Counters {
     pub read_errors: AtomicU64,
     pub write_errors: AtomicU64,
     pub checksum_errors: AtomicU64,
+    /// Neither stored nor cleared.
+    pub traffic: Arc<Traffic>,
     /// Not stored, so each mount begins a new spell.
     spells: Mutex<[Spell; 2]>,
 }

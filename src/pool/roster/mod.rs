@@ -3,16 +3,18 @@
 //! Nothing waits for a disk under the lock here.
 
 mod report;
+mod traffic;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use self::traffic::{DiskTraffic, PoolTraffic};
 use super::member::{Counters, Member};
 use super::probe::{self, Probe};
 use super::rules::diagnosis;
@@ -32,6 +34,7 @@ pub(crate) struct Pool {
     pub(super) timeout: Duration,
     roll: Arc<RwLock<Members>>,
     counters: Mutex<BTreeMap<DiskId, Arc<Counters>>>,
+    opened_at: Instant,
     changes: AtomicU64,
     replica_returns: AtomicU64,
 }
@@ -68,6 +71,7 @@ impl Pool {
             timeout: settings.timeout,
             roll: Arc::new(RwLock::new(Roll::new(id, membership, &settings.disks, &settings.spares))),
             counters: Mutex::default(),
+            opened_at: Instant::now(),
             changes: AtomicU64::new(0),
             replica_returns: AtomicU64::new(0),
         }
@@ -85,19 +89,12 @@ impl Pool {
 
     /// A directory as a disk of this pool. It is not in hand yet.
     pub(super) fn new_member(&self, id: DiskId, path: &Path, probe: Probe) -> Arc<Member> {
-        let (disk, roll) = (Disk::new(&self.host, probe.directory, self.timeout), Arc::downgrade(&self.roll));
+        let (counters, roll) = (self.counters(id), Arc::downgrade(&self.roll));
+        let disk = Disk::new(&self.host, probe.directory, self.timeout).counted_in(counters.traffic.clone());
         let goes_around = Box::new(move |member: &Member, silence| {
             roll.upgrade().is_some_and(|roll| go_around(&roll, member, silence))
         });
-        Arc::new(Member::new(
-            id,
-            path,
-            &probe.found,
-            disk,
-            self.counters(id),
-            self.events.clone(),
-            goes_around,
-        ))
+        Arc::new(Member::new(id, path, &probe.found, disk, counters, self.events.clone(), goes_around))
     }
 
     /// Every disk that is in hand, whatever its state.
