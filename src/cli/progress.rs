@@ -68,9 +68,8 @@ pub(super) fn describe(job: &JobStatus) -> String {
     let done = (job.done_bytes as f64 / job.total_bytes.max(1) as f64).min(1.0);
     let mut text =
         format!("{}: {:.0}% of {}", job.name, (done * 100.0).floor(), units::size(job.total_bytes));
-    if done > 0.0 {
-        let seconds = (job.seconds * (1.0 - done) / done).ceil().max(1.0);
-        text += &format!(", about {} left", units::duration(seconds));
+    if let Some(seconds) = job.seconds_left {
+        text += &format!(", about {} left", units::duration(seconds.max(1) as f64));
     }
     text
 }
@@ -130,14 +129,20 @@ mod tests {
     #[test]
     fn bar_agrees_with_its_text_and_makes_way_for_a_warning() {
         let tape = Tape::default();
-        for (done_bytes, seconds) in [(1 << 20, 0.1), (2 << 20, 30.0)] {
-            let job = JobStatus { name: "scrub".into(), done_bytes, total_bytes: 4 << 20, seconds };
+        for (done_bytes, seconds_left) in [(1 << 20, None), (2 << 20, Some(30))] {
+            let job = JobStatus {
+                name: "scrub".into(),
+                done_bytes,
+                total_bytes: 4 << 20,
+                seconds: 9.0,
+                seconds_left,
+            };
             draw(&job, || ProgressDrawTarget::term_like(Box::new(tape.clone())));
         }
         above_bar(|| tape.write_line("warning").unwrap());
         clear();
         let written = tape.0.lock();
-        let quarter = "[=====>              ] scrub: 25% of 4.00 MiB, about 1 s left";
+        let quarter = "[=====>              ] scrub: 25% of 4.00 MiB";
         let half = "[==========>         ] scrub: 50% of 4.00 MiB, about 30 s left";
         let lines: Vec<_> = written.split('|').map(str::trim).collect();
         assert_eq!(lines, [quarter, half, "warning", half, ""]);

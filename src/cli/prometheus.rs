@@ -80,6 +80,8 @@ pub(super) fn render(status: &Status, mounted: bool, labels: &[(String, String)]
     let total = job.map(|job| (label("name", &job.name), job.total_bytes));
     out.family("job_done_bytes", "Progress of the running job.", done);
     out.family("job_size_bytes", "All that the running job has to do.", total);
+    let left = job.and_then(|job| Some((label("name", &job.name), job.seconds_left?)));
+    out.family("job_remaining_seconds", "The time that the running job has left, at its recent rate.", left);
 
     let states = status.disks.iter().flat_map(|disk| {
         DISK_STATES.map(|state| {

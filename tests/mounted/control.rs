@@ -127,6 +127,20 @@ fn status_works_with_a_daemon_from_before_an_upgrade() {
 }
 
 #[test]
+fn status_shows_the_time_left_only_if_the_daemon_knows_it() {
+    let answer = |more: &str| {
+        let job = format!(r#"{{"name":"scrub","done_bytes":1,"total_bytes":2,"seconds":5{more}}}"#);
+        format!(r#"{{"Ok":{{"status":{{"state":"healthy","total_bytes":9,"job":{job}}}}}}}"#)
+    };
+    let known = answer(r#","seconds_left":40"#);
+    with_daemon_that_answers(&known, &["status"]).ok().prints("scrub: 50% of 2 B, about 40 s left");
+    with_daemon_that_answers(&known, &["status", "--prometheus"])
+        .ok()
+        .prints("\npbfs_job_remaining_seconds{name=\"scrub\"} 40\n");
+    with_daemon_that_answers(&answer(""), &["status", "--json"]).ok().prints(r#""seconds_left":null"#);
+}
+
+#[test]
 fn iostat_says_to_mount_again_when_the_daemon_is_older() {
     let refusal = r#"{"Err":{"message":"the pool's daemon does not know this request (unknown variant `iostat`).
  If pbfs was upgraded, unmount and mount again","wrong_call":false}}"#;
