@@ -147,6 +147,12 @@ pub(super) struct Plan {
     /// Parity shards in a segment: how many disks may fail
     #[arg(long, value_name = "R", default_value_t = 2)]
     pub parity: u16,
+    /// Estimate the time of a rebuild on this many hard disks, and recommend by it [with --disk-size: K + R]
+    #[arg(long, value_name = "N")]
+    pub disks: Option<u16>,
+    /// The same, for hard disks of this size, such as 16T [with --disks: 8T]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    pub disk_size: Option<u64>,
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,

@@ -1,23 +1,27 @@
 //! `pbfs plan`: what each code would cost at one geometry.
 //!
 //! The figures for pbfs's own codes are counted from their repair plans. Those for other codes are formulas,
-//! and are kept apart and marked so.
+//! and are kept apart and marked so. So are the times, which come from a model.
+
+mod hard_disks;
 
 use std::path::Path;
 
 use serde::Serialize;
 use serde_json::json;
 
+use self::hard_disks::{ASSUMPTIONS, HardDisks, Rebuild};
 use super::advice::command_line;
 use super::{Verdict, args, print, print_json, print_json_failure, units};
 use crate::code::{Base, Code, CodeSpec, Outer};
 use crate::control::{Failure, Outcome};
-use crate::maintenance;
+use crate::{maintenance, pool};
 
 /// No accepted geometry has more shards than this.
 const MOST_SHARDS: usize = 32;
 /// With shorter rows, a hard disk spends on seeking much of the time that it saves on reading.
 const SHORT_ROW_BYTES: u64 = 1 << 20;
+const DEFAULT_DISK_BYTES: u64 = 8 << 40;
 
 #[derive(Serialize)]
 struct Plan {
@@ -28,6 +32,7 @@ struct Plan {
     /// The default comes first.
     codes: Vec<Counted>,
     formulas: Vec<Formula>,
+    hard_disks: Option<HardDisks>,
     recommended: String,
     command: String,
 }
@@ -52,6 +57,7 @@ struct Counted {
     row_bytes: u64,
     #[serde(flatten)]
     reads: Reads,
+    rebuild: Option<Rebuild>,
 }
 
 #[derive(Serialize)]
@@ -78,7 +84,15 @@ pub(super) fn run(config: Option<&Path>, args: &args::Plan) -> Outcome<Verdict> 
         }
         return Err(failure);
     }
-    let plan = plan(data, parity, config)?;
+    let hard_disks = (args.disks.is_some() || args.disk_size.is_some()).then(|| HardDisks {
+        disks: args.disks.map_or(data + parity, usize::from),
+        disk_bytes: args.disk_size.unwrap_or(DEFAULT_DISK_BYTES),
+    });
+    let plan = plan(data, parity, hard_disks, config).inspect_err(|failure| {
+        if args.json {
+            print_json_failure(json!({"data": data, "parity": parity, "codes": []}), failure);
+        }
+    })?;
     if args.json { print_json(&plan) } else { print(&render(&plan)) }?;
     Ok(Verdict::Good)
 }
@@ -92,8 +106,14 @@ fn nearest_accepted(data: usize, parity: usize) -> Vec<(usize, usize)> {
     accepted
 }
 
-fn plan(data: usize, parity: usize, config: Option<&Path>) -> Outcome<Plan> {
-    let codes = candidates(data, parity).map(|code| count(&code)).collect::<Outcome<Vec<_>>>()?;
+fn plan(data: usize, parity: usize, hard_disks: Option<HardDisks>, config: Option<&Path>) -> Outcome<Plan> {
+    if hard_disks.is_some_and(|given| given.disks < data + parity) {
+        return Err(Failure::usage(format!(
+            "{data}+{parity} needs at least {} disks. Raise --disks, or lower --data or --parity",
+            data + parity
+        )));
+    }
+    let codes = candidates(data, parity).map(|code| count(&code, hard_disks)).collect::<Outcome<Vec<_>>>()?;
     let best = recommend(&codes);
     let geometry = format!("--data {data} --parity {parity}");
     let operands = [&[geometry][..], &best.flags, &["DIR...".into()]].concat().join(" ");
@@ -102,6 +122,7 @@ fn plan(data: usize, parity: usize, config: Option<&Path>) -> Outcome<Plan> {
         parity,
         usable: data as f64 / (data + parity) as f64,
         formulas: formulas(data, parity),
+        hard_disks,
         recommended: best.name.clone(),
         command: command_line("pbfs create", config, &operands),
         codes,
@@ -120,7 +141,7 @@ fn candidates(data: usize, parity: usize) -> impl Iterator<Item = Code> {
     std::iter::once(default).chain(others).filter_map(|spec| Code::new(spec).ok())
 }
 
-fn count(code: &Code) -> Outcome<Counted> {
+fn count(code: &Code, hard_disks: Option<HardDisks>) -> Outcome<Counted> {
     let (spec, costs) = (code.spec(), code.costs());
     let base = if spec.base == Base::Zigzag { "zigzag" } else { "long" };
     let mut flags = if spec.base == Base::Zigzag { vec!["--code".into(), base.into()] } else { Vec::new() };
@@ -130,6 +151,10 @@ fn count(code: &Code) -> Outcome<Counted> {
         flags.extend(["--instances".into(), spec.instances.to_string()]);
     }
     let shards = |rows: f64| rows / costs.rows as f64;
+    let row_bytes = |segment_bytes: u64| segment_bytes / (spec.data * costs.rows) as u64;
+    let rebuild = hard_disks.map(|given| -> Outcome<Rebuild> {
+        Ok(given.rebuild(code, row_bytes(pool::check_geometry(spec, given.disks, given.disk_bytes, None)?)))
+    });
     Ok(Counted {
         name: match spec.outer {
             _ if spec.parity == 1 => "XOR parity".into(),
@@ -138,7 +163,8 @@ fn count(code: &Code) -> Outcome<Counted> {
         },
         flags,
         rows: costs.rows,
-        row_bytes: maintenance::largest_segment_bytes(spec)? / (spec.data * costs.rows) as u64,
+        row_bytes: row_bytes(maintenance::largest_segment_bytes(spec)?),
+        rebuild: rebuild.transpose()?,
         reads: Reads {
             data_reads: shards(costs.data_rows),
             parity_reads: shards(costs.parity_rows),
@@ -149,11 +175,15 @@ fn count(code: &Code) -> Outcome<Counted> {
     })
 }
 
-/// The code that reads least, of those with at most twice the default's rows. The earlier wins a tie.
+/// Of the codes with at most twice the default's rows, the one that rebuilds soonest and then spares the helpers
+/// most, or without hard disks the one that reads least. The earlier wins a tie.
 fn recommend(codes: &[Counted]) -> &Counted {
     let default = &codes[0];
-    let reads = |code: &&Counted| (code.reads.disk_reads * 1e6).round() as u64;
-    codes.iter().filter(|code| code.rows <= 2 * default.rows).min_by_key(reads).unwrap_or(default)
+    let cost = |code: &&Counted| {
+        let costs = code.rebuild.map_or([code.reads.disk_reads, 0.0], |it| [it.seconds, it.helper_seconds]);
+        costs.map(|cost| (cost * 1e6).round() as u128)
+    };
+    codes.iter().filter(|code| code.rows <= 2 * default.rows).min_by_key(cost).unwrap_or(default)
 }
 
 fn formulas(data: usize, parity: usize) -> Vec<Formula> {
@@ -179,7 +209,7 @@ fn formulas(data: usize, parity: usize) -> Vec<Formula> {
 }
 
 fn render(plan: &Plan) -> String {
-    let Plan { data, parity, usable, codes, formulas, recommended, command } = plan;
+    let Plan { data, parity, usable, codes, formulas, hard_disks, recommended, command } = plan;
     let usable = format!("{:.0}%", usable * 100.0);
     let row = |name: &str, usable: &str, [rows, length]: [&str; 2], reads: [String; 3], last: &str| {
         let [data, parity, disk] = reads;
@@ -204,6 +234,7 @@ fn render(plan: &Plan) -> String {
     lines.extend(formulas.iter().map(|it| {
         row(it.name, &usable, ["", ""], figures([it.data_reads, it.parity_reads, it.disk_reads]), it.formula)
     }));
+    lines.extend(hard_disks.iter().flat_map(|given| render_rebuilds(plan, given)));
     lines.push("\nThe first code is the default. Small disks get shorter rows than these.".into());
     let best = recommend(codes);
     if *parity == 1 {
@@ -211,11 +242,50 @@ fn render(plan: &Plan) -> String {
     } else if best.row_bytes < SHORT_ROW_BYTES {
         lines.push("Rows this short save bytes on SSDs and networks, but little time on hard disks.".into());
     }
+    if *parity > 1 {
+        let most = 2 * parity;
+        lines.push(format!(
+            "K <= 2R keeps rows long, which suits hard disks: here that is --data {most} or less."
+        ));
+    }
+    let merit = if hard_disks.is_some() {
+        "none rebuilds sooner"
+    } else {
+        lines.push("For the time of a rebuild on hard disks, add --disks N and --disk-size SIZE.".into());
+        "none reads less"
+    };
     lines.push(format!(
-        "Recommended: {recommended}. Of the codes with at most twice the default's rows, none reads less."
+        "Recommended: {recommended}. Of the codes with at most twice the default's rows, {merit}."
     ));
     lines.push(format!("Next: {command}"));
     lines.join("\n")
+}
+
+fn render_rebuilds(plan: &Plan, given: &HardDisks) -> Vec<String> {
+    let row = |name: &str, [time, minimal, sequential, helper]: [String; 4]| {
+        format!("{name:30}  {time:>9}  {minimal:>9}  {sequential:>10}  {helper:>11}")
+    };
+    let time = |seconds: f64| match seconds {
+        3600.0.. => format!("{:.1} h", seconds / 3600.0),
+        60.0.. => format!("{:.1} min", seconds / 60.0),
+        _ => format!("{seconds:.1} s"),
+    };
+    let headings = ["REBUILD", "MINIMAL", "SEQUENTIAL", "HELPER BUSY"].map(String::from);
+    let mut lines = vec![String::new(), row("BY A MODEL OF HARD DISKS", headings)];
+    lines.extend(plan.codes.iter().filter_map(|code| {
+        let Rebuild { seconds, minimal_seconds, sequential_seconds, helper_seconds } = code.rebuild?;
+        Some(row(&code.name, [seconds, minimal_seconds, sequential_seconds, helper_seconds].map(time)))
+    }));
+    let (disks, size) = (given.disks, units::size(given.disk_bytes));
+    lines.push(format!("\nThe model loses one of {disks} full disks of {size}, at {ASSUMPTIONS}."));
+    lines.push("REBUILD takes the faster of minimal and sequential reads for each segment.".into());
+    lines.push(match given.spreads(plan.data + plan.parity) {
+        true => format!("The {} survivors share the reads and the writes, if they have the room.", disks - 1),
+        false => {
+            "No code is faster than the one new disk can write. More disks would share the writes.".into()
+        }
+    });
+    lines
 }
 
 #[cfg(test)]
@@ -231,7 +301,23 @@ mod tests {
 
     #[test]
     fn default_is_recommended_where_nothing_reads_less() {
-        let plan = plan(5, 1, None).unwrap();
+        let plan = plan(5, 1, None, None).unwrap();
         assert_eq!((plan.codes.len(), &*plan.command), (1, "pbfs create --data 5 --parity 1 DIR..."));
+    }
+
+    #[test]
+    fn time_outweighs_bytes_and_the_helpers_break_a_tie() {
+        let mut codes = plan(4, 2, None, None).unwrap().codes;
+        codes.truncate(2);
+        assert_eq!(recommend(&codes).name, "long, coupled");
+        for (times, best) in
+            [([(8.0, 8.0), (9.0, 1.0)], 0), ([(9.0, 8.0), (9.0, 7.0)], 1), ([(9.0, 8.0); 2], 0)]
+        {
+            for (code, (seconds, helper_seconds)) in codes.iter_mut().zip(times) {
+                code.rebuild =
+                    Some(Rebuild { seconds, minimal_seconds: 0.0, sequential_seconds: 0.0, helper_seconds });
+            }
+            assert_eq!(recommend(&codes).name, codes[best].name);
+        }
     }
 }

@@ -105,3 +105,16 @@ fn plan_names_the_nearest_accepted_geometries() {
     let refused = pool.pbfs(&["plan", "--data", "20", "--json"]);
     assert_eq!(refused.exits(2).complains("nearest accepted are 18+2").json()["nearest"][0]["data"], 18);
 }
+
+#[test]
+fn plan_estimates_a_rebuild_on_hard_disks_when_asked() {
+    let pool = Pool::blank(0);
+    let plan = |more: &[&str]| pool.pbfs(&[&["plan", "--data", "4"], more].concat());
+    let seconds = |more: &[&str]| plan(more).ok().json()["codes"][0]["rebuild"]["seconds"].as_f64();
+    assert_eq!(seconds(&["--json"]), None);
+    assert_eq!(seconds(&["--json", "--disk-size", "2000000000000"]), Some(10_000.0));
+    assert!(seconds(&["--json", "--disk-size", "2000000000000", "--disks", "12"]).unwrap() < 5000.0);
+    plan(&["--disks", "6"]).ok().prints("BY A MODEL").prints("12.2 h").prints("K <= 2R").prints("sooner");
+    assert_eq!(plan(&["--disks", "5", "--json"]).exits(2).complains("at least 6 disks").json()["data"], 4);
+    plan(&["--disks", "999"]).exits(2).complains("at most 256 disks");
+}
