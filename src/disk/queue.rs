@@ -18,7 +18,8 @@ use super::traffic::{Flow, Traffic};
 use super::{Caching, Directory, Host, Io};
 
 const CROWDED_FROM_JOBS: usize = 512;
-const THREADS_PER_DISK: usize = 6;
+/// A hard disk saves most of a turn on each read if it has this many to choose from.
+const THREADS_PER_DISK: usize = 16;
 
 type Job = Box<dyn FnOnce() + Send>;
 

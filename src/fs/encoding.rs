@@ -25,9 +25,10 @@ stored! {
 pub(super) fn encode<'a>(
     log: &Log,
     txn: &mut Edit,
+    file: u64,
     data: &'a [u8],
 ) -> Result<(impl Iterator<Item = Extent> + use<>, Filling<'a>)> {
-    let (pieces, filling) = log.append(txn.for_store(), data)?;
+    let (pieces, filling) = log.append(txn.for_store(), Some(file), data)?;
     Ok((pieces.into_iter().map(Extent::plain), filling))
 }
 

@@ -7,7 +7,6 @@ use super::encoding::encode;
 use super::extent::{self, Mapped, overlapping};
 use super::keys::Edit;
 use super::node::{self, Inode, Node, Time, orphans};
-use super::runs::STREAM_WRITE_BYTES;
 use super::{Fs, refuse};
 use crate::error::Result;
 use crate::meta::Read;
@@ -92,14 +91,13 @@ impl Fs {
     ) -> Result<Filling<'a>> {
         let mut range = span(offset_bytes, data.len() as u64)?;
         let _busy = self.activity.begin(data.len());
-        let takes_turns = data.len() >= STREAM_WRITE_BYTES && self.log.has_held_writers_up();
-        let _turn = takes_turns.then(|| self.runs.wait_for_turn(inode, data.len(), self.log.data_shards()));
         while !range.is_empty() {
             let rest = &data[(range.start - offset_bytes) as usize..];
             let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, rest.len())?;
             let end = if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
             self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
-            let (extents, filling) = encode(&self.log, &mut txn, &rest[..(end - range.start) as usize])?;
+            let (extents, filling) =
+                encode(&self.log, &mut txn, inode.0, &rest[..(end - range.start) as usize])?;
             for extent in extents {
                 usage::count_new(txn.for_store(), extent.piece)?;
                 extent::insert(&mut txn, inode, Mapped { offset_bytes: range.start, extent })?;

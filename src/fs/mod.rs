@@ -17,7 +17,6 @@ mod read_ahead;
 mod reap;
 mod reference;
 mod relocate;
-mod runs;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod xattr;
@@ -39,7 +38,6 @@ pub(crate) use relocate::Copies;
 use self::keys::{Edit, Keys};
 use self::node::{Counts, Node};
 use self::read_ahead::ReadAhead;
-use self::runs::Runs;
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Meta, Read};
 use crate::store::{Accounts, Admission, Collector, Committer, Log, Purpose, Reader, StoreParts};
@@ -57,7 +55,6 @@ pub(crate) struct Fs {
     collector: Arc<Collector>,
     activity: Activity,
     read_ahead: ReadAhead,
-    runs: Runs,
     /// The references that the kernel holds. An inode without a name lives while it has one.
     held: Mutex<HashMap<Inode, u64>>,
     may_have_orphans: AtomicBool,
@@ -101,7 +98,6 @@ impl Fs {
             collector: store.collector.clone(),
             activity: Activity::default(),
             read_ahead: ReadAhead::new(store.reader.read_ahead_bytes()),
-            runs: Runs::default(),
             held: Mutex::default(),
             may_have_orphans: AtomicBool::new(true),
             reaping: Mutex::default(),

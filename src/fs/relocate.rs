@@ -162,7 +162,7 @@ impl Fs {
         (copies.gathered_bytes, copies.gathered_memory_bytes) = (0, 0);
         for Gathered { from, extents_from, bytes } in std::mem::take(&mut copies.gathered) {
             let (mut txn, mut done_bytes) = (self.keys.edit(Purpose::Move, bytes.len())?, 0);
-            let (pieces, _) = self.log.append(txn.for_store(), &bytes)?;
+            let (pieces, _) = self.log.append(txn.for_store(), None, &bytes)?;
             for to in pieces {
                 copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
                 done_bytes += to.len_bytes;

@@ -22,7 +22,7 @@ mod view;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -235,8 +235,25 @@ impl Meta {
     /// Folds everything that is committed into the index. Commits go on meanwhile.
     pub(crate) fn checkpoint(&self) -> Result<()> {
         let _checkpointing = self.checkpointing.lock();
+        self.freeze().and_then(|()| self.fold_frozen())
+    }
+
+    /// Finishes any checkpoint that is under way, and if `is_due` then, only begins the next.
+    pub(crate) fn begin_checkpoint(&self, is_due: impl Fn(&Backlog) -> bool) -> Result<()> {
+        loop {
+            // The thread that folds may go straight on to the next checkpoint, which is as good.
+            let checkpointing = self.checkpointing.try_lock_for(Duration::from_millis(50));
+            if !is_due(&self.backlog()) {
+                return Ok(());
+            } else if checkpointing.is_some() {
+                return self.freeze();
+            }
+        }
+    }
+
+    fn freeze(&self) -> Result<()> {
         self.fold_frozen()?;
-        let switching = self.switching.lock();
+        let _switching = self.switching.lock();
         let mut journal = self.journal.lock();
         if let Some(position) = journal.switch() {
             let overlay = &mut *self.overlay.write();
@@ -244,8 +261,7 @@ impl Meta {
             self.journal_bytes.store(0, SeqCst);
         }
         self.journal_damaged.store(false, SeqCst);
-        drop((journal, switching));
-        self.fold_frozen()
+        Ok(())
     }
 
     fn fold_frozen(&self) -> Result<()> {

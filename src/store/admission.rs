@@ -56,7 +56,6 @@ impl Admission {
                 unsealed.closed > 0 && data_bytes > unsealed.open_room_bytes.min(overlap_left_bytes())
             };
             if must_wait(unsealed) {
-                self.log.note_held_up();
                 self.committer.seal_closed()?;
                 continue;
             }

@@ -37,7 +37,7 @@ impl Checkpointer {
         })
     }
 
-    /// Commits and checkpoints at once if that is overdue, and returns what is left.
+    /// Commits, and begins a checkpoint, if that is overdue, and returns what is left.
     pub(super) fn relieve_memory(&self) -> Result<Backlog> {
         let mut backlog = self.meta.backlog();
         if backlog.pending.memory_bytes() > self.overlay_limit_bytes / 2 * 3 {
@@ -45,13 +45,16 @@ impl Checkpointer {
             backlog = self.meta.backlog();
         }
         if self.urgency(&backlog) >= 2 {
-            self.checkpoint()?;
+            // Folding may take a hard disk minutes, and this change need not wait for that.
+            self.committer.check_writable()?;
+            self.meta.begin_checkpoint(|backlog| self.urgency(backlog) >= 2)?;
+            self.accounts.revoke_grant();
             backlog = self.meta.backlog();
         }
         Ok(backlog)
     }
 
-    /// From one, a checkpoint is due. From two, changes wait for it.
+    /// From one, a checkpoint is due. From two, changes wait for it to begin.
     fn urgency(&self, backlog: &Backlog) -> u64 {
         let by_memory = backlog.committed.memory_bytes() / self.overlay_limit_bytes;
         by_memory.max(backlog.journal_bytes / self.journal_limit_bytes)

@@ -5,18 +5,16 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
 use super::Geometry;
 use super::open_segment::{Filling, OpenSegment};
+use super::runs::Runs;
 use super::segment::{Piece, SegmentId};
 use crate::error::Result;
 use crate::meta::Txn;
-
-/// The disks count as what limits writers for this long after one has waited for them.
-const HELD_UP_FOR: Duration = Duration::from_secs(5);
 
 pub(crate) struct Log {
     geometry: Arc<Geometry>,
@@ -31,12 +29,10 @@ struct State {
     /// Made when the first byte arrives.
     open: Option<Arc<OpenSegment>>,
     open_id: SegmentId,
-    open_bytes: usize,
+    runs: Runs,
     /// How much of the head segment is durable, and how much of that as steps rather than as its tail.
     committed_bytes: usize,
     grown_bytes: usize,
-    /// When a writer last had to wait for a seal.
-    held_up_at: Option<Instant>,
 }
 
 #[derive(Clone)]
@@ -69,10 +65,22 @@ pub(super) struct Unsealed {
 }
 
 impl State {
+    fn room_bytes(&self) -> Option<usize> {
+        self.open.as_ref().map(|open| self.runs.room_bytes(open.capacity_bytes))
+    }
+
+    /// No batch may be in the making, so that whoever has a stripe needs nothing more to let go of it.
+    fn end_runs(&mut self, _no_batch: &Txn) {
+        let gaps = self.runs.give_up();
+        self.open.iter().for_each(|open| gaps.iter().for_each(|gap| open.pad(gap.clone())));
+    }
+
+    /// The segment must have no runs left.
     fn close(&mut self, txn: &Txn) {
         if let Some(segment) = self.open.take() {
-            self.closed.push_back(Closed { segment, len_bytes: self.open_bytes, stage: txn.end_stage() });
-            (self.open_id, self.open_bytes) = (SegmentId(self.open_id.0 + 1), 0);
+            self.closed.push_back(Closed { segment, len_bytes: self.runs.end_bytes, stage: txn.end_stage() });
+            self.open_id.0 += 1;
+            self.runs.start_over();
         }
     }
 }
@@ -91,10 +99,9 @@ impl Log {
             closed: VecDeque::new(),
             open,
             open_id: head,
-            open_bytes,
+            runs: Runs::after(open_bytes),
             committed_bytes: open_bytes,
             grown_bytes,
-            held_up_at: None,
         };
         geometry.keep_in_memory(grown_bytes);
         Arc::new(Log { geometry: geometry.clone(), state: Mutex::new(state), has_work: Condvar::new() })
@@ -113,14 +120,11 @@ impl Log {
 
     pub(super) fn unsealed_size(&self) -> Unsealed {
         let state = self.state.lock();
-        let bytes = state.open_bytes + state.closed.iter().map(|closed| closed.len_bytes).sum::<usize>();
+        let bytes = state.runs.end_bytes + state.closed.iter().map(|closed| closed.len_bytes).sum::<usize>();
         Unsealed {
             bytes,
-            open_bytes: state.open_bytes,
-            open_room_bytes: state
-                .open
-                .as_ref()
-                .map_or(usize::MAX, |open| open.capacity_bytes - state.open_bytes),
+            open_bytes: state.runs.end_bytes,
+            open_room_bytes: state.room_bytes().unwrap_or(usize::MAX),
             closed: state.closed.len(),
             uncommitted_bytes: bytes - state.committed_bytes,
             grown_bytes: state.grown_bytes,
@@ -130,7 +134,7 @@ impl Log {
     /// The segment that is being filled, and its length.
     pub(super) fn open_segment(&self) -> (SegmentId, usize) {
         let state = self.state.lock();
-        (state.open_id, state.open_bytes)
+        (state.open_id, state.runs.end_bytes)
     }
 
     /// The first segment that is not sealed.
@@ -139,14 +143,19 @@ impl Log {
         state.closed.front().map_or(state.open_id, |closed| closed.segment.id)
     }
 
-    /// Adds bytes to the log, in one piece for each segment touched. They are dead until
+    /// Adds bytes to the log, in as few pieces as there is room for. They are dead until
     /// [`super::usage::count_new`] is given the pieces.
-    pub(crate) fn append<'a>(&self, txn: &Txn, mut data: &'a [u8]) -> Result<(Vec<Piece>, Filling<'a>)> {
+    pub(crate) fn append<'a>(
+        &self,
+        txn: &Txn,
+        file: Option<u64>,
+        mut data: &'a [u8],
+    ) -> Result<(Vec<Piece>, Filling<'a>)> {
         let (mut pieces, mut filling) = (Vec::new(), Filling::default());
         while !data.is_empty() {
             let mut state = self.state.lock();
             let open = match &state.open {
-                Some(open) if state.open_bytes < open.capacity_bytes => open.clone(),
+                Some(open) if state.room_bytes() > Some(0) => open.clone(),
                 Some(_) => {
                     state.close(txn);
                     self.wake();
@@ -157,9 +166,11 @@ impl Log {
                     state.open.insert(open).clone()
                 }
             };
-            let (at, len) = (state.open_bytes, data.len().min(open.capacity_bytes - state.open_bytes));
-            state.open_bytes += len;
+            let place = state.runs.place(file, data.len(), open.capacity_bytes);
+            let (at, len) = (place.start, place.len());
             drop(state);
+            // An earlier piece may lie in the same stripe.
+            drop(std::mem::take(&mut filling));
             open.write(at, &data[..len], &mut filling);
             if at / open.stripe_bytes() != (at + len) / open.stripe_bytes() {
                 self.wake();
@@ -173,21 +184,6 @@ impl Log {
     /// Whether a commit now would have more to write than suits the journal.
     pub(crate) fn is_streaming(&self) -> bool {
         self.unsealed_size().uncommitted_bytes > self.geometry.journal_at_most_bytes()
-    }
-
-    pub(super) fn note_held_up(&self) {
-        self.state.lock().held_up_at = Some(Instant::now());
-    }
-
-    /// Whether data has lately come faster than the disks take it.
-    pub(crate) fn has_held_writers_up(&self) -> bool {
-        let state = self.state.lock();
-        !state.closed.is_empty() || state.held_up_at.is_some_and(|at| at.elapsed() < HELD_UP_FOR)
-    }
-
-    /// How many disks share new data.
-    pub(crate) fn data_shards(&self) -> usize {
-        self.geometry.spec().data
     }
 
     /// Ends [`Log::wait_for_closed`].
@@ -204,23 +200,21 @@ impl Log {
         !state.closed.is_empty()
     }
 
-    /// The open segment and its length, if it is the head and has room left.
+    /// The open segment and its length up to any gap, if it is the head and has room left.
     ///
     /// While a batch is in the making, its bytes are counted but their stripes may not be locked yet. So the
     /// caller shows that there is none.
     pub(super) fn filling(&self, _no_batch: &Txn) -> Option<(Arc<OpenSegment>, usize)> {
         let state = self.state.lock();
-        let open = state
-            .open
-            .clone()
-            .filter(|open| state.closed.is_empty() && state.open_bytes < open.capacity_bytes);
-        open.zip(Some(state.open_bytes))
+        let open = state.open.clone().filter(|_| state.closed.is_empty() && state.room_bytes() > Some(0));
+        open.zip(Some(state.runs.filled_bytes()))
     }
 
     /// Closes the open segment, if it holds at least this much.
     pub(super) fn close(&self, txn: &Txn, at_least_bytes: usize) {
         let mut state = self.state.lock();
-        if state.open_bytes >= at_least_bytes {
+        if state.runs.end_bytes >= at_least_bytes {
+            state.end_runs(txn);
             state.close(txn);
         }
     }
@@ -231,12 +225,15 @@ impl Log {
         let (at_most_bytes, least_growth_bytes) =
             (self.geometry.journal_at_most_bytes(), self.geometry.least_growth_bytes());
         let mut state = self.state.lock();
-        let may_grow =
-            may_grow && state.open.as_ref().is_some_and(|open| state.open_bytes < open.capacity_bytes);
-        if state.closed.is_empty() && !may_grow && state.open_bytes - state.committed_bytes > at_most_bytes {
+        if !state.closed.is_empty() {
+            return None;
+        }
+        state.end_runs(txn);
+        let may_grow = may_grow && state.room_bytes() > Some(0);
+        if !may_grow && state.runs.end_bytes - state.committed_bytes > at_most_bytes {
             state.close(txn);
         }
-        let fresh = state.committed_bytes..state.open_bytes;
+        let fresh = state.committed_bytes..state.runs.end_bytes;
         let (is_too_long, is_worth_a_step) = (fresh.len() > at_most_bytes, fresh.len() >= least_growth_bytes);
         let tail = || Tail {
             stage: txn.end_stage(),

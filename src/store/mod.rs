@@ -39,6 +39,7 @@ mod parts;
 mod pins;
 mod reader;
 mod repair_list;
+mod runs;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod sealed;

@@ -14,6 +14,8 @@ use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::{Meta, Read};
 
+const LONGEST_FETCH_BYTES: usize = 8 << 20;
+
 pub(crate) struct Reader {
     meta: Arc<Meta>,
     log: Arc<Log>,
@@ -110,7 +112,9 @@ impl Reader {
         if is_going_through && sealed.absent(false).len() > 1 {
             self.expect_reader(SegmentId(segment.id.0 + 1));
         }
-        for run in segment.runs(range) {
+        let left =
+            if stream_bytes.is_some() && !whole_cells { fetch_stretches(sealed, &range) } else { u32::MAX };
+        for run in segment.runs(range).filter(|run| left >> run.shard & 1 == 1) {
             let blocks =
                 if whole_cells { segment.cell(run.in_shard.start) } else { whole_blocks(&run.in_shard) };
             if !sealed.prefetch(run.shard, blocks.clone())
@@ -155,6 +159,26 @@ impl Reader {
         }
         Ok(())
     }
+}
+
+/// Fetches what each disk has of a range as one stretch, since reads of single cells would reach it out of order.
+/// Returns a bit for each shard that must be decoded instead.
+fn fetch_stretches(sealed: &Sealed, range: &Range<usize>) -> u32 {
+    let (segment, mut lost) = (&sealed.segment, 0);
+    let end_bytes = range.end.min(segment.capacity_bytes());
+    for shard in 0..segment.code.data {
+        let part = segment.in_shard(shard, range.start.min(end_bytes))..segment.in_shard(shard, end_bytes);
+        let blocks = if part.is_empty() { part } else { whole_blocks(&part) };
+        let mut at = blocks.start;
+        while at < blocks.end {
+            let end = (segment.cell(at).start
+                + LONGEST_FETCH_BYTES.next_multiple_of(segment.cell_bytes as usize))
+            .min(blocks.end);
+            lost |= u32::from(!sealed.prefetch(shard, at..end)) << shard;
+            at = end;
+        }
+    }
+    lost
 }
 
 fn decode_or_fail(sealed: &Sealed, shard: usize, range: Range<usize>, into: &mut [u8]) -> Result<()> {

@@ -1,6 +1,6 @@
 //! A bounded cache of checked blocks, of reads still under way, and of shards' checksums.
 //!
-//! Each entry lies within one cell. Shards never change, so an entry never goes out of date, but
+//! Each read is listed under every cell that it touches. Shards never change, so an entry never goes out of date, but
 //! one that holds damage is dropped, so that the disk is asked again after a repair.
 
 use std::ops::Range;
@@ -21,6 +21,8 @@ const ENTRY_OVERHEAD_BYTES: usize = 256;
 
 pub(super) struct Fetch {
     range: Range<usize>,
+    /// What each of its cells is charged.
+    cost_bytes: usize,
     pub blocks: Pending<Arc<Blocks>>,
 }
 
@@ -47,7 +49,7 @@ struct State {
 }
 
 fn cost(fetches: &[Arc<Fetch>]) -> usize {
-    fetches.iter().map(|fetch| Buffer::footprint(fetch.range.len()) + ENTRY_OVERHEAD_BYTES).sum()
+    fetches.iter().map(|fetch| fetch.cost_bytes).sum()
 }
 
 fn file_cost(file: &ShardFile) -> usize {
@@ -83,7 +85,7 @@ impl Cache {
         state.files.get(&key).filter(|_| !is_cached).cloned()
     }
 
-    /// A read that covers `range`, which is whole blocks of one cell. Starts one if there is none.
+    /// A read that covers `range`, which is whole blocks. Starts one if there is none.
     pub(super) fn fetch(
         &self,
         segment: &Segment,
@@ -112,16 +114,20 @@ impl Cache {
         let (file, wanted) = (file.clone(), range.clone());
         // A hung disk's queue may be full, and that must not hold up reads from the others.
         drop(locked);
+        let cells = (cell.1..range.end).step_by(segment.cell_bytes as usize);
         let fetch = Arc::new(Fetch {
+            cost_bytes: Buffer::footprint(range.len()) / cells.len().max(1) + ENTRY_OVERHEAD_BYTES,
             range,
             blocks: disk.read(move |io| file.read(io.shelf(), wanted).map(Arc::new)),
         });
         let state = &mut *self.state.lock();
-        let fetches = state.cells.get_or_insert_mut(cell, Vec::new);
-        state.cells_bytes -= cost(fetches);
-        fetches.truncate(FETCHES_PER_CELL - 1);
-        fetches.insert(0, fetch.clone());
-        state.cells_bytes += cost(fetches);
+        for cell in cells {
+            let fetches = state.cells.get_or_insert_mut((key, cell), Vec::new);
+            state.cells_bytes -= cost(fetches);
+            fetches.truncate(FETCHES_PER_CELL - 1);
+            fetches.insert(0, fetch.clone());
+            state.cells_bytes += cost(fetches);
+        }
         while state.cells_bytes > self.limit_bytes / 4 * 3
             && let Some((_, fetches)) = state.cells.pop_lru()
         {

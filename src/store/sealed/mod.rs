@@ -105,7 +105,7 @@ impl Sealed<'_> {
         (0..self.segment.places.len()).filter(is_absent).collect()
     }
 
-    /// Starts to read whole blocks of one cell, unless their disk is busy. Says no if they must be decoded instead.
+    /// Starts to read whole blocks, unless their disk is busy. Says no if they must be decoded instead.
     pub(super) fn prefetch(&self, shard: usize, blocks: Range<usize>) -> bool {
         let Some(disk) = self.holder(shard).filter(|disk| !disk.is_slow()) else { return false };
         if !disk.is_crowded() {
