@@ -7,10 +7,15 @@ use std::io::Write;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use parking_lot::Mutex;
 
 use super::{progress, units};
+
+/// While the disks are gone, every call fails with the same message.
+const REPEAT_AFTER: Duration = Duration::from_secs(5);
 
 static SYSLOG: OnceLock<Syslog> = OnceLock::new();
 
@@ -36,6 +41,7 @@ impl Syslog {
 
 struct Logger {
     stderr: env_logger::Logger,
+    last: Mutex<Option<(String, Instant)>>,
 }
 
 fn goes_to_syslog(metadata: &Metadata<'_>) -> bool {
@@ -48,11 +54,20 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record<'_>) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let (message, mut last) = (record.args().to_string(), self.last.lock());
+        if last.as_ref().is_some_and(|(said, at)| *said == message && at.elapsed() < REPEAT_AFTER) {
+            return;
+        }
+        *last = Some((message.clone(), Instant::now()));
+        drop(last);
         if self.stderr.matches(record) {
             progress::above_bar(|| self.stderr.log(record));
         }
         if let Some(syslog) = SYSLOG.get().filter(|_| goes_to_syslog(record.metadata())) {
-            syslog.send(record.level(), &record.args().to_string());
+            syslog.send(record.level(), &message);
         }
     }
 
@@ -69,7 +84,7 @@ pub(super) fn start(program: &'static str) {
         })
         .build();
     log::set_max_level(stderr.filter().max(LevelFilter::Info));
-    let _ = log::set_logger(Box::leak(Box::new(Logger { stderr })));
+    let _ = log::set_logger(Box::leak(Box::new(Logger { stderr, last: Mutex::default() })));
 }
 
 /// From now on, also logs to syslog.

@@ -18,10 +18,10 @@ use super::shutdown::Shutdown;
 use super::wants::{Assessor, is_placed};
 use crate::code::Plan;
 use crate::disk::BLOCK_BYTES;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Meta, Read};
-use crate::pool::{DiskId, Kind, Pool};
+use crate::pool::{DiskId, Kind, Pool, Watcher};
 use crate::store::{
     Accounts, Contents, Draft, Lease, Memory, Piece, Repair, Sealed, SealedSegments, Segment, SegmentId,
     ShardWriter, repairs, segments,
@@ -36,6 +36,7 @@ pub(super) struct Drafted<'a> {
 
 pub(super) struct Mender {
     pool: Arc<Pool>,
+    watcher: Arc<Watcher>,
     meta: Arc<Meta>,
     memory: Arc<Memory>,
     accounts: Arc<Accounts>,
@@ -62,6 +63,7 @@ impl Mender {
     ) -> Arc<Mender> {
         Arc::new(Mender {
             pool: base.disks.pool.clone(),
+            watcher: base.disks.watcher.clone(),
             meta: base.meta.clone(),
             memory: base.store.memory.clone(),
             accounts: base.store.accounts.clone(),
@@ -90,6 +92,7 @@ impl Mender {
         let Some(sealed) = self.sealed.open(&view, id)? else { return Ok(None) };
         let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
         drop(view);
+        let disks = (self.pool.changes(), self.pool.shortfall());
         let (wants, mut slots) = (self.assessor.wants(&sealed.segment, &before), Vec::new());
         wants
             .missing
@@ -125,6 +128,14 @@ impl Mender {
         }
         let Work { doubted, lost, sealed, memory, tally, .. } = work;
         drop((sealed, memory));
+        if !lost.is_empty() && lost != before.lost {
+            // Disks that have just dropped out together look like damage beyond repair, and must not be reported so.
+            self.watcher.look_on_request();
+            if disks != (self.pool.changes(), self.pool.shortfall()) {
+                return Err(Error::Unavailable("a disk came or went during the repair".into()));
+            }
+            self.pool.check_readable()?;
+        }
         self.conclude(id, &before, Repair { suspects: doubted, lost }, tally).and(result).map(|()| None)
     }
 

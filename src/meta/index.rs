@@ -201,7 +201,12 @@ impl Index {
             let current = self.open.read().session.clone();
             let usable =
                 current.draft.writes.load(SeqCst) && current.draft.is_unbroken() && !current.has_failed();
-            let session = if usable { current } else { self.reopen(true)? };
+            // Opening it for writing writes pages too.
+            let session = if usable {
+                current
+            } else {
+                self.reopen(true).inspect_err(|_| self.pages.abandon_draft())?
+            };
             match session.commit(layers).inspect_err(|_| self.pages.abandon_draft()) {
                 Err(_) if !session.draft.is_unbroken() => self.pages.epochs.settle()?,
                 // A reader may have met the damage, on a page that this does not need.

@@ -182,6 +182,23 @@ fn unmount_during_a_glitch_waits_for_the_disks_and_keeps_what_was_accepted() {
 }
 
 #[test]
+fn glitch_during_a_rebuild_or_a_first_checkpoint_is_no_damage() {
+    for changes in 0..90 {
+        let (world, data) = (World::new(), bytes(1, 1 << 20));
+        let volume = world.open();
+        put(&volume, "file", &data);
+        world.swap(5);
+        watch(&volume);
+        world.sim.schedule(changes, Mishap::Glitch((0..3).map(|disk| (path(disk), seconds(20))).collect()));
+        let _ = volume.store.checkpointer.checkpoint().and_then(|()| volume.restore(Reads::Minimal, false));
+        assert_no_event(&world, &["data_lost"]);
+        world.sim.calm();
+        world.sim.wait(seconds(20));
+        repair(&volume);
+    }
+}
+
+#[test]
 fn write_that_meets_a_glitch_of_two_disks_waits_for_them_and_is_fully_redundant() {
     for changes in 0..80 {
         let (world, data) = (World::new(), bytes(1, 300 << 10));
