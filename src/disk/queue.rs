@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{Sender, unbounded};
-use parking_lot::RwLock;
+use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
+use parking_lot::{Mutex, RwLock};
 
 use super::delay::{Delay, SLOW};
 use super::pending::{Line, Pending, Ticket, detached};
@@ -20,6 +20,9 @@ use super::{Caching, Directory, Host, Io};
 const CROWDED_FROM_JOBS: usize = 512;
 /// A hard disk saves most of a turn on each read if it has this many to choose from.
 const THREADS_PER_DISK: usize = 16;
+
+/// A long job waits no longer than this for the one before it, which may have met a bad sector.
+const WAIT_IN_LINE: Duration = Duration::from_secs(4);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -52,16 +55,19 @@ impl Queue {
         &self,
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
-        self.submit_with_ticket(|_| job())
+        self.submit_with_ticket(None, |_| job())
     }
 
+    /// The job begins once the sender of `after` is dropped.
     fn submit_with_ticket<T: Send + 'static>(
         &self,
+        after: Option<Receiver<()>>,
         job: impl FnOnce(&Arc<Ticket>) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let pending = Pending::new(self.line.clone());
         let (slot, ticket) = (pending.slot.clone(), pending.ticket.clone());
         let run = move || {
+            after.inspect(|after| _ = after.recv_timeout(WAIT_IN_LINE));
             ticket.step(Some(Purpose::Look), false);
             let result = job(&ticket);
             ticket.step(None, false);
@@ -91,6 +97,8 @@ impl Queue {
 /// A directory with its queue.
 pub(crate) struct Disk {
     queue: Queue,
+    /// Disconnected once the last long job has ended.
+    last_long: Mutex<Option<Receiver<()>>>,
     directory: Arc<RwLock<Option<Arc<dyn Directory>>>>,
     traffic: Arc<Traffic>,
 }
@@ -101,7 +109,12 @@ impl Disk {
             Progress::new(host.clone(), timeout, directory.device_number()),
             THREADS_PER_DISK,
         );
-        Disk { queue, directory: Arc::new(RwLock::new(Some(directory))), traffic: Arc::default() }
+        Disk {
+            queue,
+            last_long: Mutex::default(),
+            directory: Arc::new(RwLock::new(Some(directory))),
+            traffic: Arc::default(),
+        }
     }
 
     /// Has it add to counts that outlive it.
@@ -113,9 +126,31 @@ impl Disk {
         &self,
         job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
+        self.submit_after(None, job)
+    }
+
+    /// For a job that reads or writes much. Such jobs take turns, since a disk would seek between two at once.
+    pub(crate) fn submit_long<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let (running, ended) = bounded(0);
+        // Held until the job is queued, so that the threads take them in this order.
+        let mut last = self.last_long.lock();
+        self.submit_after(last.replace(ended), move |io| {
+            let _running = running;
+            job(io)
+        })
+    }
+
+    fn submit_after<T: Send + 'static>(
+        &self,
+        after: Option<Receiver<()>>,
+        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
         let directory = self.directory.clone();
         let (traffic, waiting) = (self.traffic.clone(), self.traffic.enqueue());
-        self.queue.submit_with_ticket(move |ticket| {
+        self.queue.submit_with_ticket(after, move |ticket| {
             drop(waiting);
             let directory = directory.read().clone().ok_or_else(detached)?;
             job(&Io::new(directory, ticket.clone(), traffic))

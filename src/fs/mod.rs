@@ -97,7 +97,7 @@ impl Fs {
             accounts: store.accounts.clone(),
             collector: store.collector.clone(),
             activity: Activity::default(),
-            read_ahead: ReadAhead::new(store.reader.read_ahead_bytes()),
+            read_ahead: ReadAhead::default(),
             held: Mutex::default(),
             may_have_orphans: AtomicBool::new(true),
             reaping: Mutex::default(),

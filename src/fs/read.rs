@@ -27,13 +27,15 @@ impl Fs {
         let is_whole = |last: &Mapped| last.end_bytes() >= size_bytes;
         let (fetching, ahead) = match size_bytes <= SHORT_FILE_BYTES && found.last().is_some_and(is_whole) {
             true => (Fetching::AlongTheSegment, Vec::new()),
-            false => match self.read_ahead.follow(inode, &range, busy.began()) {
-                Some(stream) => (
-                    Fetching::Stream(stream.run_bytes as usize),
-                    self.plan_batch(&view, inode, &stream, size_bytes),
-                ),
-                None => (Fetching::Alone, Vec::new()),
-            },
+            false => {
+                match self.read_ahead.follow(inode, &range, busy.began(), || self.reader.read_ahead_bytes()) {
+                    Some(stream) => (
+                        Fetching::Stream(stream.run_bytes as usize),
+                        self.plan_batch(&view, inode, &stream, size_bytes),
+                    ),
+                    None => (Fetching::Alone, Vec::new()),
+                }
+            }
         };
         drop(view);
         if range.end == size_bytes {

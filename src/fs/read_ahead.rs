@@ -15,9 +15,8 @@ const STREAM_FROM_BYTES: u64 = 128 << 10;
 /// A reader that pauses for this long leaves its share of the cache to the others.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 
+#[derive(Default)]
 pub(super) struct ReadAhead {
-    /// For all readers together.
-    budget_bytes: u64,
     /// The latest is last.
     readers: Mutex<Vec<Follower>>,
 }
@@ -40,11 +39,14 @@ pub(super) struct Stream {
 }
 
 impl ReadAhead {
-    pub fn new(budget_bytes: usize) -> ReadAhead {
-        ReadAhead { budget_bytes: budget_bytes as u64, readers: Mutex::default() }
-    }
-
-    pub fn follow(&self, inode: Inode, range: &Range<u64>, now: Instant) -> Option<Stream> {
+    /// `budget` gives the bytes for all readers together.
+    pub fn follow(
+        &self,
+        inode: Inode,
+        range: &Range<u64>,
+        now: Instant,
+        budget: impl Fn() -> usize,
+    ) -> Option<Stream> {
         let (mut readers, len_bytes) = (self.readers.lock(), range.end - range.start);
         // The kernel sends a stream's requests in parallel, so they arrive only roughly in order.
         let is_it = |reader: &Follower| {
@@ -59,7 +61,7 @@ impl ReadAhead {
         let is_active = |other: &Follower| other.fetched_to_bytes > 0 && now - other.seen_at < IDLE_AFTER;
         let stream = (reader.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 2)).then(|| {
             let share_bytes =
-                self.budget_bytes / (1 + readers.iter().filter(|other| is_active(other)).count() as u64);
+                budget() as u64 / (1 + readers.iter().filter(|other| is_active(other)).count() as u64);
             let (window_bytes, start) =
                 ((reader.run_bytes * 4).min(share_bytes), reader.fetched_to_bytes.max(range.start));
             let end = if start < range.end + window_bytes / 2 { range.end + window_bytes } else { start };
@@ -96,16 +98,16 @@ mod tests {
 
     #[test]
     fn readers_share_the_budget_and_get_each_byte_once_in_long_batches_beside_random_reads() {
-        let (ahead, now) = (ReadAhead::new(40 << 20), Instant::now());
+        let (ahead, now) = (ReadAhead::default(), Instant::now());
         let mut batches = vec![Vec::<Range<u64>>::new(); 4];
         for at in (0..100).map(|number| number * MIB) {
             for (inode, batches) in (0..).zip(&mut batches) {
-                let stream = ahead.follow(Inode(inode), &(at..at + MIB), now);
+                let stream = ahead.follow(Inode(inode), &(at..at + MIB), now, || 40 << 20);
                 batches.extend(stream.map(|stream| stream.batch).filter(|batch| !batch.is_empty()));
                 assert!(batches.last().is_none_or(|batch| batch.end <= at + 11 * MIB));
             }
             for random in (0..100).map(|number| (at + number) * 10 * MIB) {
-                assert_eq!(ahead.follow(Inode(9), &(random..random + 4096), now), None);
+                assert_eq!(ahead.follow(Inode(9), &(random..random + 4096), now, || 40 << 20), None);
             }
         }
         for pair in batches.iter().flat_map(|batches| batches.windows(2)) {

@@ -15,6 +15,8 @@ use crate::store::{Sealed, Timing};
 const LONG_ROW_BYTES: u32 = 2 << 20;
 /// With shorter shards, timing a disk would be a large part of the reads.
 const LEAST_TIMED_BYTES: usize = 8 << 20;
+/// Whole shards take more memory, so fewer segments are under way at once.
+const SEQUENTIAL_HANDICAP: f64 = 1.2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -66,7 +68,12 @@ impl Chooser {
                     return minimal();
                 };
                 let cost = |plan: &Arc<Plan>| seconds(plan, segment.row_bytes, timing);
-                [minimal()?, sequential()?].into_iter().min_by(|a, b| cost(a).total_cmp(&cost(b)))
+                let (minimal, sequential) = (minimal()?, sequential()?);
+                Some(if cost(&minimal) > SEQUENTIAL_HANDICAP * cost(&sequential) {
+                    sequential
+                } else {
+                    minimal
+                })
             }
             _ => minimal(),
         }
@@ -79,17 +86,14 @@ mod tests {
     use crate::code::{Code, CodeSpec};
 
     #[test]
-    fn hard_disks_are_faster_with_whole_shards_only_where_rows_are_short() {
+    fn hard_disk_saves_time_by_skipping_long_rows_but_not_short_ones() {
         let timing = Timing { seek_seconds: 0.006, bytes_per_second: 200e6 };
-        for (data, parity, row_bytes, is_minimal) in [(4, 2, 4 << 20, true), (10, 4, 136 << 10, false)] {
-            let code = Code::new(CodeSpec::new(data, parity)).unwrap();
-            let (mut minimal, mut sequential) = (0.0, 0.0);
-            for lost in 0..data + parity {
-                let helpers: Vec<usize> = (0..data + parity).filter(|shard| *shard != lost).collect();
-                minimal += seconds(&code.repair(&[lost], &helpers).unwrap(), row_bytes, timing);
-                sequential += seconds(&code.decode(&[lost], &helpers).unwrap(), row_bytes, timing);
-            }
-            assert_eq!(minimal < sequential, is_minimal, "{data}+{parity}: {minimal} and {sequential}");
-        }
+        let plan = Code::new(CodeSpec::new(4, 2)).unwrap().repair(&[0], &[1, 2, 3, 4, 5]).unwrap();
+        let rows_of_time = |row_bytes: u32| {
+            (seconds(&plan, row_bytes, timing) - 4.0 * timing.seek_seconds) / (f64::from(row_bytes) / 200e6)
+        };
+        let (read, long, short) =
+            (plan.inputs().len() as f64, rows_of_time(64 << 20), rows_of_time(64 << 10));
+        assert!(read <= long && long < read * 1.02 && short > read * 1.1, "{read} {long} {short}");
     }
 }

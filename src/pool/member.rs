@@ -97,6 +97,14 @@ impl Member {
         self.disk.submit(job)
     }
 
+    /// Starts to read or write much of a shard, after any other such job. A write leaves the reserve alone.
+    pub(crate) fn in_turn<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        self.disk.submit_long(job)
+    }
+
     /// Whether a job was started on this member, rather than on the same disk before it last returned.
     pub(crate) fn has_started<T>(&self, pending: &Pending<T>) -> bool {
         self.disk.was_given(pending)

@@ -4,9 +4,8 @@
 
 use std::sync::Arc;
 
-use super::decoded::Decoded;
 use super::log::Unsealed;
-use super::{Accounts, Checkpointer, Committer, Geometry, Log, Purpose};
+use super::{Accounts, Checkpointer, Committer, Geometry, Log, Purpose, Reader};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::{Meta, Txn};
@@ -16,7 +15,7 @@ pub(crate) struct Admission {
     geometry: Arc<Geometry>,
     log: Arc<Log>,
     accounts: Arc<Accounts>,
-    decoded: Arc<Decoded>,
+    reader: Arc<Reader>,
     committer: Arc<Committer>,
     checkpointer: Arc<Checkpointer>,
 }
@@ -27,7 +26,7 @@ impl Admission {
         geometry: &Arc<Geometry>,
         log: &Arc<Log>,
         accounts: &Arc<Accounts>,
-        decoded: &Arc<Decoded>,
+        reader: &Arc<Reader>,
         committer: &Arc<Committer>,
         checkpointer: &Arc<Checkpointer>,
     ) -> Arc<Admission> {
@@ -36,7 +35,7 @@ impl Admission {
             geometry: geometry.clone(),
             log: log.clone(),
             accounts: accounts.clone(),
-            decoded: decoded.clone(),
+            reader: reader.clone(),
             committer: committer.clone(),
             checkpointer: checkpointer.clone(),
         })
@@ -49,7 +48,7 @@ impl Admission {
             let backlog = self.checkpointer.relieve_memory()?;
             let unsealed = self.log.unsealed_size();
             if self.geometry.make_room_in_memory(unsealed.bytes - unsealed.grown_bytes + data_bytes) {
-                self.decoded.clear();
+                self.reader.give_back();
             }
             let must_wait = |unsealed: Unsealed| {
                 let overlap_left_bytes = || self.geometry.overlap_bytes().saturating_sub(unsealed.open_bytes);
@@ -83,7 +82,7 @@ impl Admission {
     pub(crate) fn may_gather(&self, bytes: usize, memory_bytes: usize) -> Result<bool> {
         let (unsealed, segment_bytes) = (self.log.unsealed_size(), self.geometry.segment_bytes());
         if self.geometry.make_room_in_memory(unsealed.bytes + memory_bytes) {
-            self.decoded.clear();
+            self.reader.give_back();
         }
         if unsealed.closed > 0 && unsealed.open_bytes + memory_bytes > self.geometry.overlap_bytes() {
             self.committer.seal_closed()?;
@@ -98,7 +97,7 @@ impl Admission {
         self.checkpointer.checkpoint()?;
         self.meta.trim_journal()?;
         self.accounts.release();
-        self.decoded.clear();
+        self.reader.give_back();
         Buffer::release_idle();
         Ok(())
     }

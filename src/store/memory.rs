@@ -28,6 +28,8 @@ const QUIET_LOG: usize = 32;
 const STREAMING_LOG: usize = 416;
 const LOG_UNDER_A_BOUND: usize = 321;
 const DECODED: usize = 129;
+/// What the block cache may borrow for reading ahead, while no other work wants it.
+const LOAN: usize = 160;
 
 /// The log and degraded reads keep their parts for this long after they last needed them.
 const STREAM_ENDS_AFTER: Duration = Duration::from_secs(6);
@@ -50,6 +52,7 @@ struct State {
     /// What the log has beside that, for as long as its segment stays open.
     kept_bytes: usize,
     leased_bytes: usize,
+    lent_bytes: usize,
     /// When a degraded read last asked for its part.
     decoded_at: Option<Instant>,
 }
@@ -112,6 +115,18 @@ impl Memory {
         is_new
     }
 
+    /// Given what the block cache holds beyond its share, returns how much it may.
+    pub(super) fn lend_to_cache(&self, holds_bytes: usize) -> usize {
+        let mut state = self.state.lock();
+        let is_recent = |at: Instant| at.elapsed() <= STREAM_ENDS_AFTER;
+        let is_wanted = state.leased_bytes > 0
+            || state.stream.is_some_and(|(_, since)| is_recent(since))
+            || state.decoded_at.is_some_and(is_recent);
+        let loan_bytes = if is_wanted { 0 } else { self.share(LOAN).saturating_sub(state.kept_bytes / 2) };
+        state.lent_bytes = holds_bytes.min(loan_bytes);
+        loan_bytes
+    }
+
     pub(super) fn keep_for_log(&self, bytes: usize) {
         self.state.lock().kept_bytes = bytes;
         self.freed.notify_all();
@@ -120,7 +135,8 @@ impl Memory {
     fn beside_the_log_bytes(&self, state: &State) -> usize {
         let stream = state.stream.filter(|(_, since)| since.elapsed() <= STREAM_ENDS_AFTER);
         let log_bytes = stream.map_or(state.kept_bytes + self.share(QUIET_LOG), |(bytes, _)| bytes);
-        self.share(SEGMENT_WORK) - log_bytes.clamp(self.share(QUIET_LOG), self.share(STREAMING_LOG))
+        self.share(SEGMENT_WORK)
+            - (log_bytes + state.lent_bytes).clamp(self.share(QUIET_LOG), self.share(STREAMING_LOG))
     }
 
     fn decoding_bytes_in(&self, state: &State) -> (usize, usize) {

@@ -49,15 +49,15 @@ impl StoreParts {
         let log = Log::new(&geometry, records.head.id, committed, records.grown_bytes);
         let accounts = Accounts::new(pool, reserves, meta, &geometry, &log);
         let repair_list = RepairList::new(meta, &suspects);
-        let sealed = SealedSegments::new(pool, &geometry, &pins, &suspects, memory.block_cache_bytes());
+        let sealed = SealedSegments::new(pool, &geometry, &pins, &suspects, &memory);
         let decoded = Decoded::new(&memory);
-        let reader = Reader::new(meta, &log, &sealed, &decoded);
+        let reader = Reader::new(meta, &log, &sealed, &decoded, &memory);
         let collector = Collector::new(pool, meta, &log, &pins);
         let sealer = Sealer::new(pool, reserves, epochs, &geometry);
         let committer = Committer::new(pool, meta, &log, &accounts, &repair_list, sealer, records);
         let disk_bytes = reserves.smallest_disk_bytes();
         let checkpointer = Checkpointer::new(meta, &memory, &geometry, &accounts, &committer, disk_bytes);
-        let admission = Admission::new(meta, &geometry, &log, &accounts, &decoded, &committer, &checkpointer);
+        let admission = Admission::new(meta, &geometry, &log, &accounts, &reader, &committer, &checkpointer);
         let shard_writer = ShardWriter::new(pool, meta, &accounts, &collector, &committer);
         Ok(StoreParts {
             memory,

@@ -8,7 +8,7 @@ use super::open_segment::OpenSegment;
 use super::segment::{Piece, Run, SegmentId};
 use super::shard::whole_blocks;
 use super::streams::{Streams, Wanted};
-use super::{Log, Sealed, SealedSegments};
+use super::{Log, Memory, Sealed, SealedSegments};
 use crate::code::Symbol;
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
@@ -47,13 +47,14 @@ impl Reader {
         log: &Arc<Log>,
         sealed: &Arc<SealedSegments>,
         decoded: &Arc<Decoded>,
+        memory: &Memory,
     ) -> Arc<Reader> {
         Arc::new(Reader {
             meta: meta.clone(),
             log: log.clone(),
             sealed: sealed.clone(),
             decoded: decoded.clone(),
-            streams: Streams::new(sealed.read_ahead_bytes() / 3),
+            streams: Streams::new(memory.block_cache_bytes() / 6),
         })
     }
 
@@ -98,6 +99,12 @@ impl Reader {
     /// Ends the wait in [`Reader::decode_ahead`].
     pub(crate) fn wake(&self) {
         self.decoded.expect(None);
+    }
+
+    /// Gives back the memory that belongs to other work.
+    pub(super) fn give_back(&self) {
+        self.sealed.shrink_cache();
+        self.decoded.clear();
     }
 
     pub(crate) fn drop_cache(&self) {

@@ -2,10 +2,7 @@
 //!
 //! Whatever a crash could leave on a disk without a record has a durable tombstone before it is written.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
-
-use parking_lot::Mutex;
 
 use super::collector::tombstone;
 use super::segment::{Place, Segment, segments};
@@ -14,16 +11,12 @@ use crate::error::{Error, Result};
 use crate::meta::{Meta, Read};
 use crate::pool::{DiskId, Member, Pool};
 
-const LANES: usize = 32;
-
 pub(crate) struct ShardWriter {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
     accounts: Arc<Accounts>,
     collector: Arc<Collector>,
     committer: Arc<Committer>,
-    /// By slot, taken in order. Two shards that went to one disk at once would have it seek between them.
-    lanes: [Mutex<()>; LANES],
 }
 
 /// A shard that is on a disk, and neither durable nor recorded.
@@ -47,7 +40,6 @@ impl ShardWriter {
             accounts: accounts.clone(),
             collector: collector.clone(),
             committer: committer.clone(),
-            lanes: Default::default(),
         })
     }
 
@@ -81,16 +73,13 @@ impl ShardWriter {
         shards: Vec<(usize, usize, Contents)>,
     ) -> (Vec<Draft>, Result<()>) {
         let (mut drafts, mut result, mut writes) = (Vec::new(), Ok(()), Vec::new());
-        let lanes: BTreeSet<usize> = shards.iter().map(|(_, slot, _)| slot % LANES).collect();
-        let _alone: Vec<_> = lanes.into_iter().map(|lane| self.lanes[lane].lock()).collect();
         for (shard, slot, contents) in shards {
             let Some(disk) = self.pool.writer(slot) else {
                 result = Err(Error::Unavailable("a disk went away while it was being rebuilt".into()));
                 continue;
             };
             let file = sealed.file(shard);
-            let pending =
-                disk.write_if_room(move |io| file.draft(io.shelf(), &[&contents.rows], &contents.lost));
+            let pending = disk.in_turn(move |io| file.draft(io.shelf(), &[&contents.rows], &contents.lost));
             writes.push((Draft { shard, slot, disk }, pending));
         }
         for (draft, pending) in writes {

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use crate::disk::{Buffer, Pending};
 use crate::pool::{DiskId, Member, PoolId};
+use crate::store::Memory;
 use crate::store::segment::{Segment, SegmentId};
 use crate::store::shard::{Blocks, ShardFile};
 
@@ -20,7 +21,7 @@ const REUSED_BYTES: usize = 64 << 10;
 const ENTRY_OVERHEAD_BYTES: usize = 256;
 
 pub(super) struct Fetch {
-    range: Range<usize>,
+    pub range: Range<usize>,
     /// What each of its cells is charged.
     cost_bytes: usize,
     pub blocks: Pending<Arc<Blocks>>,
@@ -37,6 +38,7 @@ type ShardKey = (SegmentId, usize, DiskId);
 
 pub(super) struct Cache {
     pool: PoolId,
+    memory: Arc<Memory>,
     limit_bytes: usize,
     state: Mutex<State>,
 }
@@ -57,18 +59,47 @@ fn file_cost(file: &ShardFile) -> usize {
 }
 
 impl Cache {
-    pub(super) fn new(pool: PoolId, limit_bytes: usize) -> Cache {
+    pub(super) fn new(pool: PoolId, memory: &Arc<Memory>) -> Cache {
         let state = State {
             cells: LruCache::unbounded(),
             cells_bytes: 0,
             files: LruCache::unbounded(),
             files_bytes: 0,
         };
-        Cache { pool, limit_bytes, state: Mutex::new(state) }
+        Cache {
+            pool,
+            memory: memory.clone(),
+            limit_bytes: memory.block_cache_bytes(),
+            state: Mutex::new(state),
+        }
     }
 
     pub(super) fn read_ahead_bytes(&self) -> usize {
-        self.limit_bytes / 2
+        self.cells_limit_bytes(&self.state.lock()) / 3 * 2
+    }
+
+    fn cells_limit_bytes(&self, state: &State) -> usize {
+        let own_bytes = self.limit_bytes / 4 * 3;
+        own_bytes + self.memory.lend_to_cache(state.cells_bytes.saturating_sub(own_bytes))
+    }
+
+    fn evict(state: &mut State, limit_bytes: usize) {
+        while state.cells_bytes > limit_bytes
+            && let Some((_, fetches)) = state.cells.pop_lru()
+        {
+            state.cells_bytes -= cost(&fetches);
+        }
+    }
+
+    /// Gives back all that is borrowed.
+    pub(super) fn shrink(&self) {
+        Cache::evict(&mut self.state.lock(), self.limit_bytes / 4 * 3);
+        self.memory.lend_to_cache(0);
+    }
+
+    /// Has a cell that a stream has left behind go first.
+    pub(super) fn note_passed(&self, segment: &Segment, shard: usize, disk: DiskId, offset_bytes: usize) {
+        self.state.lock().cells.demote(&((segment.id, shard, disk), segment.cell(offset_bytes).start));
     }
 
     /// The file of a shard that was read before, unless a read of `range` is at hand too.
@@ -128,11 +159,8 @@ impl Cache {
             fetches.insert(0, fetch.clone());
             state.cells_bytes += cost(fetches);
         }
-        while state.cells_bytes > self.limit_bytes / 4 * 3
-            && let Some((_, fetches)) = state.cells.pop_lru()
-        {
-            state.cells_bytes -= cost(&fetches);
-        }
+        let limit_bytes = self.cells_limit_bytes(state);
+        Cache::evict(state, limit_bytes);
         while state.files_bytes > self.limit_bytes / 4
             && let Some((_, file)) = state.files.pop_lru()
         {
@@ -156,5 +184,6 @@ impl Cache {
         state.cells.clear();
         state.files.clear();
         (state.cells_bytes, state.files_bytes) = (0, 0);
+        self.memory.lend_to_cache(0);
     }
 }

@@ -15,11 +15,11 @@ use std::sync::Arc;
 use self::cache::{Cache, Fetch};
 pub(crate) use self::timing::Timing;
 pub(crate) use self::whole::{Contents, Inspection, Traffic};
-use super::Geometry;
 use super::pins::{Pin, Pins};
 use super::segment::{Segment, SegmentId, segments};
 use super::shard::{Blocks, ShardFile, whole_blocks};
 use super::suspects::Suspects;
+use super::{Geometry, Memory};
 use crate::code::Code;
 use crate::disk::Pending;
 use crate::error::{Error, Result};
@@ -54,14 +54,14 @@ impl SealedSegments {
         geometry: &Arc<Geometry>,
         pins: &Arc<Pins>,
         suspects: &Arc<Suspects>,
-        cache_bytes: usize,
+        memory: &Arc<Memory>,
     ) -> Arc<SealedSegments> {
         Arc::new(SealedSegments {
             pool: pool.clone(),
             geometry: geometry.clone(),
             pins: pins.clone(),
             suspects: suspects.clone(),
-            cache: Cache::new(pool.id, cache_bytes),
+            cache: Cache::new(pool.id, memory),
         })
     }
 
@@ -78,6 +78,10 @@ impl SealedSegments {
     /// How far ahead readers may go without pushing out what they have not used yet.
     pub(super) fn read_ahead_bytes(&self) -> usize {
         self.cache.read_ahead_bytes()
+    }
+
+    pub(super) fn shrink_cache(&self) {
+        self.cache.shrink();
     }
 
     pub(super) fn drop_cache(&self) {
@@ -118,6 +122,11 @@ impl Sealed<'_> {
     pub(super) fn read_own(&self, shard: usize, blocks: &Range<usize>) -> Option<Arc<Blocks>> {
         let disk = self.holder(shard).filter(|disk| !disk.is_slow())?;
         let fetch = self.all.cache.fetch(&self.segment, shard, &disk, blocks.clone());
+        // Not the cell just before, from which a lost one of its stripe may yet be decoded.
+        let passed = blocks.start.checked_sub(2 * self.segment.cell_bytes as usize);
+        if let Some(passed) = passed.filter(|passed| fetch.range.contains(passed)) {
+            self.all.cache.note_passed(&self.segment, shard, disk.id, passed);
+        }
         self.finish(shard, &disk, blocks, &fetch, false).ok().filter(|read| read.is_intact(blocks))
     }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::Sealed;
 use crate::code::{Plan, Symbol};
-use crate::disk::{BLOCK_BYTES, Buffer};
+use crate::disk::{BLOCK_BYTES, Buffer, Io};
 use crate::pool::DiskId;
 use crate::store::segment::Piece;
 use crate::store::shard::Blocks;
@@ -136,9 +136,9 @@ impl Sealed<'_> {
                 let seeks = (0..runs.len()).filter(|at| *at == 0 || runs[*at].start != runs[at - 1].end);
                 traffic.count(disk.id, inputs.len() * columns.len(), seeks.count());
                 let file = file.clone();
-                pending.push(
-                    disk.read(move |io| runs.into_iter().map(|run| file.read(io.shelf(), run)).collect()),
-                );
+                let read = move |io: &Io| runs.into_iter().map(|run| file.read(io.shelf(), run)).collect();
+                // An application does not queue behind a rebuild.
+                pending.push(if patient { disk.in_turn(read) } else { disk.read(read) });
             }
             let (mut read, mut faulty): (Vec<Vec<Blocks>>, _) = (Vec::new(), Vec::new());
             for ((shard, disk, ..), pending) in helpers.iter().zip(pending) {
