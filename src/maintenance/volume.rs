@@ -179,7 +179,7 @@ impl Volume {
     pub(crate) fn online(&self, path: &Path) -> Result<()> {
         self.disks.commands.bring_online(path)?;
         // It may be the first of several that the pool needs before it can write.
-        if self.pool.check_writable().is_err() {
+        if self.pool.check_writable().is_err() || self.pool.is_waiting_for_disks() {
             return Ok(());
         }
         self.restore(Reads::Auto, false)

@@ -165,7 +165,9 @@ impl DiskCommands {
         lookout.spares.post();
         let taken = self.joiner.take_back(path, disk);
         drop(lookout);
-        let taken = taken.and_then(|_| self.epochs.settle());
+        // The others that are awaited may have moved too, and need this command next.
+        let taken =
+            taken.and_then(|_| if pool.is_waiting_for_disks() { Ok(()) } else { self.epochs.settle() });
         if !is_present() {
             return taken.and(Err(Error::Locked(path.clone())));
         }

@@ -140,6 +140,25 @@ fn replicas_that_vanish_seconds_apart_are_not_given_up_one_by_one() {
 }
 
 #[test]
+fn replicas_that_take_half_a_minute_more_to_come_back_are_waited_for() {
+    let (world, data) = (World::new(), bytes(1, 1 << 20));
+    let volume = world.open();
+    world.sim.schedule(
+        0,
+        Mishap::Glitch(
+            [4, 34, 40].into_iter().enumerate().map(|(disk, time)| (path(disk), seconds(time))).collect(),
+        ),
+    );
+    volume.disks.epochs.change(|_| {}).unwrap_err();
+    world.sim.wait(seconds(5));
+    watch(&volume);
+    put(&volume, "file", &data);
+    world.sim.wait(seconds(40));
+    world.unplug(0);
+    assert_holds(&world.crash(volume), "file", &data);
+}
+
+#[test]
 fn write_waits_for_the_second_of_two_disks_that_leave_seconds_apart() {
     let (world, data) = (World::new(), bytes(1, 1 << 20));
     let volume = world.open();

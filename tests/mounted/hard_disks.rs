@@ -131,7 +131,7 @@ fn idle_disk_that_another_program_keeps_busy_is_not_failed() {
 }
 
 #[test]
-#[ignore = "takes a quarter of an hour"]
+#[ignore = "takes half an hour"]
 fn busy_evening_a_glitch_and_a_dead_disk_lose_nothing() {
     if !have_root() {
         return;

@@ -129,7 +129,8 @@ impl Pool {
         self.ask(|roll| diagnosis::member_in(roll, &probe.found))
     }
 
-    pub(super) fn is_waiting_for_disks(&self) -> bool {
+    /// Whether disks have left, and writes wait for them.
+    pub(crate) fn is_waiting_for_disks(&self) -> bool {
         let now = self.host.now();
         self.update(|roll| roll.is_waiting_for_disks(now))
     }

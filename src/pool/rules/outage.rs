@@ -10,6 +10,9 @@ use std::time::Duration;
 
 /// How long writes wait for disks that left together.
 const WAIT_FOR_DISKS: Duration = Duration::from_secs(8);
+/// After the pool was down, its disks come back one by one, as each spins up and its filesystem recovers. It waits this
+/// long for those that it needs for any redundancy.
+const WAIT_AFTER_OUTAGE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outage {
@@ -17,6 +20,8 @@ pub(super) enum Outage {
     /// Too many disks are gone for any write. The wait for the rest begins when that ends.
     WithoutQuorum,
     Since(Duration),
+    /// The same, counted from the return of the quorum.
+    Recovering(Duration),
 }
 
 impl Outage {
@@ -26,13 +31,18 @@ impl Outage {
             _ if !has_quorum => Outage::WithoutQuorum,
             (_, 0) => Outage::None,
             (Outage::None, 1) if !ends_redundancy => Outage::None,
-            (Outage::Since(began), _) => Outage::Since(began),
+            (Outage::WithoutQuorum, _) => Outage::Recovering(now),
+            (Outage::Since(_) | Outage::Recovering(_), _) => self,
             _ => Outage::Since(now),
         }
     }
 
-    pub(super) fn holds_writes(self, now: Duration) -> bool {
-        matches!(self, Outage::Since(began) if now < began + WAIT_FOR_DISKS)
+    pub(super) fn holds_writes(self, ends_redundancy: bool, now: Duration) -> bool {
+        match self {
+            Outage::Recovering(began) if ends_redundancy => now < began + WAIT_AFTER_OUTAGE,
+            Outage::Since(began) | Outage::Recovering(began) => now < began + WAIT_FOR_DISKS,
+            Outage::None | Outage::WithoutQuorum => false,
+        }
     }
 }
 
@@ -51,7 +61,7 @@ mod tests {
             for (seconds, lost, has_quorum, waits) in steps {
                 let now = Duration::from_secs(*seconds);
                 outage = outage.next(*lost, false, *has_quorum, now);
-                assert_eq!(outage.holds_writes(now), *waits, "at {seconds} s of {steps:?}");
+                assert_eq!(outage.holds_writes(false, now), *waits, "at {seconds} s of {steps:?}");
             }
         }
     }

@@ -294,7 +294,7 @@ impl<D: InHand> Roll<D> {
             slot.replica && replicas < 2 || slot.standing == Standing::Current && is_on_the_edge
         });
         self.outage = self.outage.next(lost().count(), ends_redundancy, self.check_quorum().is_ok(), now);
-        self.outage.holds_writes(now)
+        self.outage.holds_writes(ends_redundancy, now)
     }
 
     /// Fits an edited membership to the disks that are there, and returns those that take part in it.
