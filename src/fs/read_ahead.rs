@@ -13,7 +13,7 @@ const FOLLOWED_READERS: usize = 64;
 /// A reader has to cover this much in order before anything is read ahead for it.
 const STREAM_FROM_BYTES: u64 = 128 << 10;
 /// A reader that pauses for this long leaves its share of the cache to the others.
-const IDLE_AFTER: Duration = Duration::from_secs(2);
+const IDLE_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct ReadAhead {

@@ -36,15 +36,15 @@ fn hung_disk_shows_its_calls_and_the_jobs_behind_them() {
     let sim = Sim::new(1).with_threads();
     let (drive, disk, traffic) = counted_disk(&sim);
     sim.faults(drive, |faults| faults.hung = true);
-    let jobs: Vec<_> = (0..10).map(|_| disk.submit(|io| io.sync_dir("."))).collect();
+    let jobs: Vec<_> = (0..20).map(|_| disk.submit(|io| io.sync_dir("."))).collect();
     let seen = || {
         let counts = traffic.counts();
         (counts.syncs.requests, counts.syncs.running.now, counts.waiting.now)
     };
-    wait_until("every thread is stuck", || seen() == (0, 6, 4));
+    wait_until("every thread is stuck", || seen() == (0, 16, 4));
     sim.faults(drive, |faults| faults.hung = false);
     jobs.into_iter().for_each(|job| job.wait().unwrap());
-    assert_eq!(seen(), (10, 0, 0));
+    assert_eq!(seen(), (20, 0, 0));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::disk::{Buffer, Pending};
+use crate::disk::{Buffer, Io, Pending};
 use crate::pool::{DiskId, Member, PoolId};
 use crate::store::Memory;
 use crate::store::segment::{Segment, SegmentId};
@@ -17,6 +17,7 @@ use crate::store::shard::{Blocks, ShardFile};
 
 /// Keeps the search within a cell short.
 const FETCHES_PER_CELL: usize = 16;
+const LONG_BYTES: usize = 2 << 20;
 const REUSED_BYTES: usize = 64 << 10;
 const ENTRY_OVERHEAD_BYTES: usize = 256;
 
@@ -146,10 +147,12 @@ impl Cache {
         // A hung disk's queue may be full, and that must not hold up reads from the others.
         drop(locked);
         let cells = (cell.1..range.end).step_by(segment.cell_bytes as usize);
+        let is_long = range.len() >= LONG_BYTES;
+        let read = move |io: &Io| file.read(io.shelf(), wanted).map(Arc::new);
         let fetch = Arc::new(Fetch {
             cost_bytes: Buffer::footprint(range.len()) / cells.len().max(1) + ENTRY_OVERHEAD_BYTES,
             range,
-            blocks: disk.read(move |io| file.read(io.shelf(), wanted).map(Arc::new)),
+            blocks: if is_long { disk.in_turn(read) } else { disk.read(read) },
         });
         let state = &mut *self.state.lock();
         for cell in cells {

@@ -124,7 +124,7 @@ impl Sealed<'_> {
         let fetch = self.all.cache.fetch(&self.segment, shard, &disk, blocks.clone());
         // Not the cell just before, from which a lost one of its stripe may yet be decoded.
         let passed = blocks.start.checked_sub(2 * self.segment.cell_bytes as usize);
-        if let Some(passed) = passed.filter(|passed| fetch.range.contains(passed)) {
+        if let Some(passed) = passed.filter(|_| fetch.range.len() >= self.segment.cell_bytes as usize) {
             self.all.cache.note_passed(&self.segment, shard, disk.id, passed);
         }
         self.finish(shard, &disk, blocks, &fetch, false).ok().filter(|read| read.is_intact(blocks))
