@@ -12,6 +12,8 @@ use super::node::Inode;
 const FOLLOWED_READERS: usize = 64;
 /// A reader has to cover this much in order before anything is read ahead for it.
 const STREAM_FROM_BYTES: u64 = 128 << 10;
+/// The kernel's own read-ahead may have this much under way.
+const MOST_DISORDER_BYTES: u64 = 32 << 20;
 /// A reader that pauses for this long leaves its share of the cache to the others.
 const IDLE_AFTER: Duration = Duration::from_secs(10);
 
@@ -50,7 +52,10 @@ impl ReadAhead {
         let (mut readers, len_bytes) = (self.readers.lock(), range.end - range.start);
         // The kernel sends a stream's requests in parallel, so they arrive only roughly in order.
         let is_it = |reader: &Follower| {
-            reader.inode == inode && range.start.abs_diff(reader.end_bytes) <= len_bytes * 8
+            let is_streaming = reader.fetched_to_bytes > 0 && len_bytes >= STREAM_FROM_BYTES / 8;
+            let slack_bytes =
+                (len_bytes * 8).max(if is_streaming { reader.run_bytes.min(MOST_DISORDER_BYTES) } else { 0 });
+            reader.inode == inode && range.start.abs_diff(reader.end_bytes) <= slack_bytes
         };
         let mut reader = match readers.iter().rposition(is_it) {
             Some(at) => readers.remove(at),

@@ -26,6 +26,9 @@ use crate::error::{Error, Result};
 use crate::meta::Read;
 use crate::pool::{DiskId, Member, Pool};
 
+/// A stream has left a cell behind when it reads this much further on in the shard. Its reads are not quite in order.
+const PASSED_BYTES: usize = 4 << 20;
+
 pub(crate) struct SealedSegments {
     pool: Arc<Pool>,
     geometry: Arc<Geometry>,
@@ -122,8 +125,7 @@ impl Sealed<'_> {
     pub(super) fn read_own(&self, shard: usize, blocks: &Range<usize>) -> Option<Arc<Blocks>> {
         let disk = self.holder(shard).filter(|disk| !disk.is_slow())?;
         let fetch = self.all.cache.fetch(&self.segment, shard, &disk, blocks.clone());
-        // Not the cell just before, from which a lost one of its stripe may yet be decoded.
-        let passed = blocks.start.checked_sub(2 * self.segment.cell_bytes as usize);
+        let passed = blocks.start.checked_sub(PASSED_BYTES);
         if let Some(passed) = passed.filter(|_| fetch.range.len() >= self.segment.cell_bytes as usize) {
             self.all.cache.note_passed(&self.segment, shard, disk.id, passed);
         }
