@@ -27,7 +27,8 @@ fn with_spare(edit: impl FnOnce(&mut World)) -> (World, Arc<Volume>, Vec<u8>) {
 fn pass(world: &World, volume: &Volume, seconds: u64) {
     for _ in 0..seconds {
         let _ = volume.disks.watcher.watch(Initiative::Routine);
-        if volume.pool.shortfall().1 > 0 {
+        // A rebuild would wait with the writers, on a thread of its own.
+        if volume.pool.shortfall().1 > 0 && !volume.pool.is_waiting_for_disks() {
             let _ = volume.restore(Reads::Minimal, false);
         }
         world.sim.wait(Duration::from_secs(1));

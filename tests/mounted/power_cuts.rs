@@ -21,6 +21,9 @@ const ROUNDS_PER_POOL: usize = 5;
 const RECORD_BYTES: usize = 3001;
 const PAGE_BYTES: usize = 8192;
 const PAGES: u64 = 127;
+/// Too long for the journal and too short for a segment, so that its commit grows one.
+const CHUNK_BYTES: usize = 560_000;
+const CHUNKS: u64 = 4;
 const QUEUE_LENGTH: u64 = 20;
 
 /// A way of writing, in numbered steps that each end with `fsync`.
@@ -30,7 +33,8 @@ struct Writer {
     check: fn(&Path, u64),
 }
 
-const WRITERS: [Writer; 4] = [
+const WRITERS: [Writer; 5] = [
+    Writer { step: grow, check: check_grown },
     Writer { step: append, check: check_appended },
     Writer { step: overwrite, check: check_overwritten },
     Writer { step: replace, check: check_replaced },
@@ -52,6 +56,17 @@ fn check_appended(dir: &Path, acknowledged: u64) {
     assert!(log.len() >= acknowledged as usize * RECORD_BYTES, "the log is short");
     for (step, record) in (1..).zip(log.chunks(RECORD_BYTES)) {
         assert!(noise(step, RECORD_BYTES).starts_with(record), "record {step} is wrong");
+    }
+}
+
+fn grow(dir: &Path, step: u64) -> io::Result<()> {
+    write_synced(&dir.join(format!("chunk-{}", step % CHUNKS)), &noise(step, CHUNK_BYTES), 0)
+}
+
+fn check_grown(dir: &Path, acknowledged: u64) {
+    for step in (1..=acknowledged).rev().take(CHUNKS as usize - 1) {
+        let found = fs::read(dir.join(format!("chunk-{}", step % CHUNKS))).unwrap();
+        assert!(found == noise(step, CHUNK_BYTES), "the chunk of step {step} is wrong");
     }
 }
 

@@ -183,7 +183,9 @@ fn spare_takes_the_place_of_a_disk_in_which_a_write_hangs() {
     let (mut pool, writer) = (Pool::blank_on_loops(7, 256 * MIB), Writer::default());
     let spare = pool.disks.pop().unwrap();
     pool.create(&[]).ok();
-    pool.shell(&format!("echo 'spares = [{spare:?}]\nspare_after = \"2s\"' >>$PBFS_CONFIG"));
+    let spares = format!("spares = [{spare:?}]\nspare_after = \"2s\"");
+    fs::write(&pool.config, fs::read_to_string(&pool.config).unwrap().replace("spares = []", &spares))
+        .unwrap();
     pool.mount_with("timeout=5");
     writer.beside(&pool, PAUSE, || {
         let _frozen = Frozen::new(&pool.disks[0]);
