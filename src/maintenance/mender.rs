@@ -15,7 +15,7 @@ use super::printable::printable;
 use super::reads::{Chooser, Reads};
 use super::room::Room;
 use super::shutdown::Shutdown;
-use super::wants::{Assessor, is_placed};
+use super::wants::{Assessor, Wants, is_placed};
 use crate::code::Plan;
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
@@ -26,6 +26,21 @@ use crate::store::{
     Accounts, Contents, Draft, Lease, Memory, Piece, Repair, Sealed, SealedSegments, Segment, SegmentId,
     ShardWriter, repairs, segments,
 };
+
+/// A segment whose new shards have their destinations, and wait for [`Mender::begin`].
+pub(super) struct Prepared<'a> {
+    pub sealed: Sealed<'a>,
+    before: Repair,
+    pub wants: Wants,
+    /// One for each missing shard.
+    pub slots: Vec<usize>,
+}
+
+impl Prepared<'_> {
+    fn missing(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.wants.missing.iter().copied().zip(self.slots.iter().copied())
+    }
+}
 
 /// A segment whose new shards are written, and wait for [`Mender::finish`].
 pub(super) struct Drafted<'a> {
@@ -82,29 +97,46 @@ impl Mender {
 
     /// Writes whatever the segment lacks, and updates its record of what is still wrong.
     pub fn mend(&self, id: SegmentId, reads: Reads, tally: &mut Tally) -> Result<()> {
-        let drafted = self.begin(id, reads, tally)?;
+        let Some(prepared) = self.prepare(&[id])?.pop() else { return Ok(()) };
+        let drafted = self.begin(prepared, reads, tally)?;
         self.finish(drafted.into_iter().collect(), tally)
     }
 
-    /// The same, but a segment that only lacks shards is left with drafts of them, so that many can share a sync.
-    pub fn begin(&self, id: SegmentId, reads: Reads, tally: &mut Tally) -> Result<Option<Drafted<'_>>> {
-        let view = self.meta.view();
-        let Some(sealed) = self.sealed.open(&view, id)? else { return Ok(None) };
-        let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
-        drop(view);
-        let disks = (self.pool.changes(), self.pool.shortfall());
-        let (wants, mut slots) = (self.assessor.wants(&sealed.segment, &before), Vec::new());
-        wants
-            .missing
-            .iter()
-            .for_each(|shard| slots.push(self.room.destination(&sealed.segment, *shard, &slots)));
-        let missing = || wants.missing.iter().copied().zip(slots.iter().copied());
-        self.shard_writer.announce(&sealed.segment, missing())?;
+    /// Chooses where the missing shards of these segments go. Those that change disks need a commit, and share one.
+    pub fn prepare(&self, ids: &[SegmentId]) -> Result<Vec<Prepared<'_>>> {
+        let mut all = Vec::new();
+        for id in ids {
+            let view = self.meta.view();
+            let Some(sealed) = self.sealed.open(&view, *id)? else { continue };
+            let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
+            drop(view);
+            let (wants, mut slots) = (self.assessor.wants(&sealed.segment, &before), Vec::new());
+            for shard in &wants.missing {
+                slots.push(self.room.destination(&sealed.segment, *shard, &slots));
+            }
+            all.push(Prepared { sealed, before, wants, slots });
+        }
+        let shards =
+            all.iter().flat_map(|one| one.missing().map(|(shard, slot)| (&one.sealed.segment, shard, slot)));
+        self.shard_writer.announce(shards)?;
+        Ok(all)
+    }
+
+    /// Mends a segment, but leaves one that only lacks shards with drafts of them, so that many can share a sync.
+    pub fn begin<'a>(
+        &'a self,
+        prepared: Prepared<'a>,
+        reads: Reads,
+        tally: &mut Tally,
+    ) -> Result<Option<Drafted<'a>>> {
+        let missing: Vec<_> = prepared.missing().collect();
+        let Prepared { sealed, before, wants, .. } = prepared;
+        let (id, disks) = (sealed.segment.id, (self.pool.changes(), self.pool.shortfall()));
         let mut memory = self.memory.lease();
         memory.resize(wants.shards() * sealed.segment.shard_bytes());
         let mut work =
             Work { mender: self, sealed, reads, memory, tally, doubted: before.suspects, lost: Vec::new() };
-        let ready = work.gather(missing());
+        let ready = work.gather(missing.into_iter());
         if work.doubted == 0 && ready.iter().all(|(.., contents)| contents.lost.is_empty()) {
             let Work { sealed, tally, memory, .. } = work;
             let (drafts, result) = self.shard_writer.draft(&sealed, ready);

@@ -119,7 +119,7 @@ impl Volume {
         let mirrorer = Mirrorer::new(&base, &ledger);
         let monitor = Monitor::new(&base, &assessor, &room, &ledger, &scheduler, is_automatic);
 
-        let rebuild = Rebuild::new(&base, &assessor, &mender, &mirrorer, &ledger, &monitor);
+        let rebuild = Rebuild::new(&base, &assessor, &room, &mender, &mirrorer, &ledger, &monitor);
         let rebalance = Rebalance::new(&base, &gauge, &chores);
         let jobs = Jobs {
             scrub: Scrub::new(&base, &chores, &mender, &mirrorer, &ledger, &monitor, &rebuild),

@@ -83,9 +83,10 @@ impl Room {
         if self.pool.membership().slots.get(own).is_some_and(|slot| slot.draining)
             || self.pool.has_given_up_on(own)
         {
-            self.reserves.measure();
+            let plenty_bytes = 2 * self.ample_bytes(segment);
+            self.measure_near(segment, outside().map(|(_, room)| room).min().unwrap_or(0), plenty_bytes);
             // Disks with plenty take turns, in proportion to their room, so that all of them write at once.
-            let (mut turns, plenty_bytes) = (self.turns.lock(), 2 * self.ample_bytes(segment));
+            let mut turns = self.turns.lock();
             let rank = |(slot, room): &(usize, u64)| match *room >= plenty_bytes {
                 true => (true, room / (1 + turns.get(slot).unwrap_or(&0))),
                 false => (false, *room),
@@ -95,13 +96,25 @@ impl Room {
             return slot;
         }
         let free = |slot: usize| (slot, self.pool.writer(slot).map_or(0, |disk| disk.space().free_bytes));
-        // Measuring waits for every disk, so it is left until the answer may have changed.
-        let unmeasured_bytes = self.unmeasured_bytes.fetch_add(file_bytes(segment), SeqCst);
-        if free(own).1 < unmeasured_bytes + self.ample_bytes(segment) {
+        self.measure_near(segment, free(own).1, self.ample_bytes(segment));
+        choose(free(own), outside().map(|(slot, _)| free(slot)), self.ample_bytes(segment)).0
+    }
+
+    /// Counts one shard as written. Measuring waits for every disk, so it is left until one that had `room_bytes` may
+    /// have less than `limit_bytes`.
+    fn measure_near(&self, segment: &Segment, room_bytes: u64, limit_bytes: u64) {
+        if room_bytes < self.unmeasured_bytes.fetch_add(file_bytes(segment), SeqCst) + limit_bytes {
             self.reserves.measure();
             self.unmeasured_bytes.store(SHARDS_IN_FLIGHT * file_bytes(segment), SeqCst);
         }
-        choose(free(own), outside().map(|(slot, _)| free(slot)), self.ample_bytes(segment)).0
+    }
+
+    /// How many segments like this one may get their destinations before any of them is written, up to `most`.
+    pub fn segments_at_once(&self, segment: &Segment, most: usize) -> usize {
+        self.reserves.measure();
+        let least_bytes = self.reserves.open_slots().iter().map(|(_, room)| *room).min().unwrap_or(0);
+        let spare_bytes = least_bytes.saturating_sub(2 * self.ample_bytes(segment));
+        (spare_bytes / file_bytes(segment).max(self.geometry.shard_bytes())).clamp(1, most as u64) as usize
     }
 
     /// What any replacement must have room for. It is zero where other disks might take a share.

@@ -57,7 +57,7 @@ impl Geometry {
     }
 
     /// The size of a full segment's shard.
-    pub(super) fn shard_bytes(&self) -> u64 {
+    pub(crate) fn shard_bytes(&self) -> u64 {
         (self.segment_bytes() / self.spec().data) as u64
     }
 

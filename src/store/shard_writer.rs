@@ -45,23 +45,23 @@ impl ShardWriter {
 
     /// Writes shards to the disks in the given slots, and records each that arrives.
     pub(crate) fn put(&self, sealed: &Sealed, shards: Vec<(usize, usize, Contents)>) -> Result<()> {
-        self.announce(&sealed.segment, shards.iter().map(|(shard, slot, _)| (*shard, *slot)))?;
+        self.announce(shards.iter().map(|(shard, slot, _)| (&sealed.segment, *shard, *slot)))?;
         let (drafts, result) = self.draft(sealed, shards);
         result.and(self.publish(&[(sealed, &drafts)]))
     }
 
-    /// Must come before the drafts of these shards for these slots, while the segment is pinned. A move may be cut
+    /// Must come before the drafts of these shards for these slots, while their segments are pinned. A move may be cut
     /// short, and the pin keeps its copy from being deleted until it is recorded.
-    pub(crate) fn announce(
+    pub(crate) fn announce<'a>(
         &self,
-        segment: &Segment,
-        shards: impl Iterator<Item = (usize, usize)>,
+        shards: impl Iterator<Item = (&'a Segment, usize, usize)>,
     ) -> Result<()> {
         let (membership, mut is_any) = (self.pool.membership(), false);
-        for (shard, slot) in shards.filter(|(shard, slot)| usize::from(segment.places[*shard].slot) != *slot)
-        {
-            self.collector.condemn_ahead(membership.slots[slot].disk, segment, shard);
-            is_any = true;
+        for (segment, shard, slot) in shards {
+            if usize::from(segment.places[shard].slot) != slot {
+                self.collector.condemn_ahead(membership.slots[slot].disk, segment, shard);
+                is_any = true;
+            }
         }
         if is_any { self.committer.sync() } else { Ok(()) }
     }

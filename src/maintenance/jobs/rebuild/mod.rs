@@ -2,23 +2,27 @@
 //!
 //! Progress is in the segments' own records, so a rebuild that is cut short resumes by looking again.
 
-use std::collections::BTreeMap;
+mod spread;
+
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use self::spread::{Uses, spread};
 use crate::error::{Error, Result};
 use crate::maintenance::foundation::Foundation;
 use crate::maintenance::ledger::{Ledger, Tally};
-use crate::maintenance::mender::{Drafted, Mender};
+use crate::maintenance::mender::{Drafted, Mender, Prepared};
 use crate::maintenance::mirrorer::Mirrorer;
 use crate::maintenance::reads::Reads;
+use crate::maintenance::room::Room;
 use crate::maintenance::scheduler::{Job, JobKind, Scheduler, Shown, Turn};
 use crate::maintenance::status::Monitor;
 use crate::maintenance::walker::Walker;
-use crate::maintenance::wants::{Assessor, Wants};
+use crate::maintenance::wants::Assessor;
 use crate::meta::{Meta, Read};
 use crate::pool::{Epochs, Joiner, Kind, Member, Pool, Standing, Watcher};
 use crate::store::{
@@ -32,6 +36,8 @@ const STAND_BY_FOR: Duration = Duration::from_millis(250);
 /// New shards are synced and recorded when one disk has this many, or the first has waited this long.
 const SHARDS_PER_SYNC: usize = 12;
 const SYNC_AT_LEAST_EVERY: Duration = Duration::from_secs(10);
+/// Shards that change disks get their destinations this many at a time.
+const MOVES_PER_COMMIT: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(in crate::maintenance) struct RebuildOrder {
@@ -85,6 +91,7 @@ pub(in crate::maintenance) struct Rebuild {
     committer: Arc<Committer>,
     walker: Walker,
     assessor: Arc<Assessor>,
+    room: Arc<Room>,
     mender: Arc<Mender>,
     mirrorer: Arc<Mirrorer>,
     ledger: Arc<Ledger>,
@@ -135,6 +142,7 @@ impl Rebuild {
     pub fn new(
         base: &Foundation,
         assessor: &Arc<Assessor>,
+        room: &Arc<Room>,
         mender: &Arc<Mender>,
         mirrorer: &Arc<Mirrorer>,
         ledger: &Arc<Ledger>,
@@ -152,6 +160,7 @@ impl Rebuild {
             committer: base.store.committer.clone(),
             walker: base.walker.clone(),
             assessor: assessor.clone(),
+            room: room.clone(),
             mender: mender.clone(),
             mirrorer: mirrorer.clone(),
             ledger: ledger.clone(),
@@ -259,13 +268,19 @@ impl Rebuild {
     /// computing and writing overlap, unless applications keep the pool busy.
     fn mend_level(&self, pass: &Pass, level: usize, turn: &Turn, job: &Shown) -> Result<()> {
         let workers = if self.pool.host.has_threads() { WORKERS } else { 1 };
-        let with_wants = |found: Result<(Segment, Repair)>| {
-            found.map(|(segment, repair)| (self.assessor.wants(&segment, &repair), segment))
+        let is_due = |found: &Result<(Segment, Repair)>| {
+            let wants = found.as_ref().map(|(segment, repair)| self.assessor.wants(segment, repair));
+            wants.map_or(true, |wants| wants.danger == level && wants.shards() > 0)
         };
-        let due = |found: &Result<(Wants, Segment)>| {
-            found.as_ref().map_or(true, |(wants, _)| wants.danger == level && wants.shards() > 0)
+        let queue = Mutex::new((self.candidates(pass).filter(is_due), VecDeque::new()));
+        let take_next = || -> Result<Option<Prepared>> {
+            let (due, ready) = &mut *queue.lock();
+            while ready.is_empty() {
+                let Some((first, _)) = due.next().transpose()? else { break };
+                *ready = self.prepare(&first, due.by_ref())?;
+            }
+            Ok(ready.pop_front())
         };
-        let queue = Mutex::new(self.candidates(pass).map(with_wants).filter(due));
         let (over, batch) = (AtomicBool::new(false), Mutex::new(Batch::default()));
         // With no redundancy left, nothing matters more.
         let gives_way = level < self.pool.membership().tolerance.into();
@@ -276,13 +291,14 @@ impl Rebuild {
                     std::thread::sleep(STAND_BY_FOR);
                     continue;
                 }
-                let Some((wants, segment)) = queue.lock().next().transpose()? else { break };
+                let Some(prepared) = take_next()? else { break };
+                let bytes = prepared.wants.shards() * prepared.sealed.segment.shard_bytes();
                 let mut tally = Tally::default();
-                let drafted = self.mender.begin(segment.id, pass.reads, &mut tally);
+                let drafted = self.mender.begin(prepared, pass.reads, &mut tally);
                 self.ledger.with_tally(|total| total.add(tally));
                 let due = drafted?
                     .map(|drafted| batch.lock().add(drafted, if workers == 1 { 2 } else { SHARDS_PER_SYNC }));
-                job.advance((wants.shards() * segment.shard_bytes()) as u64);
+                job.advance(bytes as u64);
                 self.publish(due.unwrap_or_default())?;
                 if self.disks_differ(pass) {
                     return Err(Error::Unavailable("a disk came or went during the rebuild".into()));
@@ -303,6 +319,30 @@ impl Rebuild {
                 .fold(work(0), |result, other| result.and(other.join().expect("a worker does not panic")))
         });
         result.and(self.publish(batch.into_inner().drafted))
+    }
+
+    /// Prepares one segment, and some of the `rest` with it if shards are leaving a disk.
+    fn prepare(
+        &self,
+        first: &Segment,
+        rest: impl Iterator<Item = Result<(Segment, Repair)>>,
+    ) -> Result<VecDeque<Prepared<'_>>> {
+        let membership = self.pool.membership();
+        let is_leaving = |slot: usize| membership.slots[slot].draining || self.pool.has_given_up_on(slot);
+        let count = match membership.occupied().any(|(slot, _)| is_leaving(slot)) {
+            true => self.room.segments_at_once(first, MOVES_PER_COMMIT),
+            false => 1,
+        };
+        let more = rest.take(count - 1).map(|found| Ok(found?.0.id));
+        let ids = std::iter::once(Ok(first.id)).chain(more).collect::<Result<Vec<_>>>()?;
+        let with_uses = |prepared| {
+            let Prepared { sealed, slots, .. } = &prepared;
+            let places =
+                sealed.segment.places.iter().filter(|place| self.pool.reader(place.holder).is_some());
+            let uses = Uses { read: places.map(|place| place.slot.into()).collect(), written: slots.clone() };
+            (prepared, uses)
+        };
+        Ok(spread(self.mender.prepare(&ids)?.into_iter().map(with_uses).collect()))
     }
 
     fn publish(&self, batch: Vec<Drafted>) -> Result<()> {
