@@ -150,8 +150,8 @@ pub(super) struct Plan {
     /// Estimate the time of a rebuild on this many hard disks, and recommend by it [with --disk-size: K + R]
     #[arg(long, value_name = "N")]
     pub disks: Option<u16>,
-    /// The same, for hard disks of this size, such as 16T [with --disks: 8T]
-    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    /// The same, for hard disks of this size, such as 16TB or 7.3T [with --disks: 8T]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_disk_size)]
     pub disk_size: Option<u64>,
     /// Print one JSON object
     #[arg(long)]

@@ -20,6 +20,20 @@ pub(super) fn parse_size(text: &str) -> Result<u64, String> {
     bytes.filter(|&bytes| bytes > 0).ok_or_else(|| "expected a size such as 512K, 64M or 1G".into())
 }
 
+/// Reads the size of a disk as it is sold, `8TB`, or as `lsblk` shows it, `7.3T`.
+pub(super) fn parse_disk_size(text: &str) -> Result<u64, String> {
+    let (number, suffix) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let unit_bytes = match suffix.trim_start().to_ascii_lowercase().as_str() {
+        "gb" => Some(1e9),
+        "tb" => Some(1e12),
+        binary => parse_size(&format!("1{binary}")).ok().map(|bytes| bytes as f64),
+    };
+    let bytes = number.parse::<f64>().ok().zip(unit_bytes).map(|(number, unit_bytes)| number * unit_bytes);
+    let bytes = bytes.filter(|bytes| (1.0..u64::MAX as f64).contains(bytes));
+    bytes.map(|bytes| bytes as u64).ok_or_else(|| "expected a size such as 8TB or 7.3T".into())
+}
+
 /// Reads `30`, `30s`, `500ms` or `2m`, up to a day.
 pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
     let (number, suffix) = split_number(text);
@@ -102,6 +116,18 @@ mod tests {
         for text in ["", "M", "0", "-1", "1.5G", "64X", "99999999999T"] {
             assert!(parse_size(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn disks_are_sold_in_powers_of_ten() {
+        for (text, bytes) in [("8TB", 8_000_000_000_000), ("1.5T", 3 << 39), ("500 GB", 500_000_000_000)] {
+            assert_eq!(parse_disk_size(text), Ok(bytes));
+        }
+        assert!(
+            ["", "TB", "0T", "1.2.3T", "8X", "99999999999T"]
+                .iter()
+                .all(|text| parse_disk_size(text).is_err())
+        );
     }
 
     #[test]

@@ -25,10 +25,25 @@ pub(super) struct ReadAhead {
 
 struct Follower {
     inode: Inode,
+    start_bytes: u64,
     end_bytes: u64,
     run_bytes: u64,
     fetched_to_bytes: u64,
     seen_at: Instant,
+}
+
+impl Follower {
+    /// Random reads fall near each other too, but do not cover the stretch that they span just once.
+    fn is_stream(&self, len_bytes: u64) -> bool {
+        let span_bytes = self.end_bytes - self.start_bytes;
+        match self.fetched_to_bytes {
+            0 => {
+                self.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 3)
+                    && self.run_bytes.abs_diff(span_bytes) <= span_bytes / 8
+            }
+            _ => self.run_bytes >= span_bytes / 3 * 2,
+        }
+    }
 }
 
 /// A reader that is going through its file.
@@ -57,14 +72,27 @@ impl ReadAhead {
                 (len_bytes * 8).max(if is_streaming { reader.run_bytes.min(MOST_DISORDER_BYTES) } else { 0 });
             reader.inode == inode && range.start.abs_diff(reader.end_bytes) <= slack_bytes
         };
-        let mut reader = match readers.iter().rposition(is_it) {
+        let is_next = |reader: &Follower| (reader.inode, reader.end_bytes) == (inode, range.start);
+        let mut reader = match readers.iter().rposition(is_next).or_else(|| readers.iter().rposition(is_it)) {
             Some(at) => readers.remove(at),
-            None => Follower { inode, end_bytes: 0, run_bytes: 0, fetched_to_bytes: 0, seen_at: now },
+            None => Follower {
+                inode,
+                start_bytes: range.start,
+                end_bytes: 0,
+                run_bytes: 0,
+                fetched_to_bytes: 0,
+                seen_at: now,
+            },
         };
         (reader.end_bytes, reader.seen_at) = (reader.end_bytes.max(range.end), now);
+        reader.start_bytes = reader.start_bytes.min(range.start);
+        // What it read before it settled down must not count against it for ever.
+        if reader.fetched_to_bytes == 0 && reader.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 16) {
+            (reader.start_bytes, reader.end_bytes, reader.run_bytes) = (range.start, range.end, 0);
+        }
         reader.run_bytes += len_bytes;
         let is_active = |other: &Follower| other.fetched_to_bytes > 0 && now - other.seen_at < IDLE_AFTER;
-        let stream = (reader.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 2)).then(|| {
+        let stream = reader.is_stream(len_bytes).then(|| {
             let share_bytes =
                 budget() as u64 / (1 + readers.iter().filter(|other| is_active(other)).count() as u64);
             let (window_bytes, start) =
@@ -119,5 +147,22 @@ mod tests {
             assert!(pair[0].end == pair[1].start && pair[1].end - pair[1].start >= 5 * MIB, "{pair:?}");
         }
         assert!(batches.iter().all(|batches| batches.last().unwrap().end > 100 * MIB));
+    }
+
+    #[test]
+    fn random_reads_get_little_read_ahead_and_a_stream_after_them_gets_its_own() {
+        for (len_bytes, size_bytes) in
+            [(MIB / 8, 64 * MIB), (MIB / 4, 256 * MIB), (MIB, 1024 * MIB), (MIB, 64 * MIB)]
+        {
+            let (ahead, now, mut random) =
+                (ReadAhead::default(), Instant::now(), fastrand::Rng::with_seed(1));
+            let follow = |number: u64| {
+                ahead.follow(Inode(1), &(number * len_bytes..(number + 1) * len_bytes), now, || 150 << 20)
+            };
+            let batches = (0..4000).filter_map(|_| follow(random.u64(..size_bytes / len_bytes)));
+            let fetched_bytes: u64 = batches.map(|stream| stream.batch.end - stream.batch.start).sum();
+            assert!(fetched_bytes < 4000 * len_bytes / 5, "{len_bytes} of {size_bytes}: {fetched_bytes}");
+            assert!((0..64).filter_map(follow).count() > 32);
+        }
     }
 }

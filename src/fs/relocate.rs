@@ -151,7 +151,14 @@ impl Fs {
         copies.gathered_bytes += bytes.len();
         copies.gathered_memory_bytes += Buffer::footprint(bytes.len()) + size_of::<Gathered>();
         copies.gathered.push_back(Gathered { from, extents_from, bytes });
-        match self.admission.may_gather(copies.gathered_bytes, copies.gathered_memory_bytes)? {
+        self.review_copies(copies)
+    }
+
+    /// Keeps the log's memory for the copies that wait outside it, or appends them if writers have taken that.
+    pub(crate) fn review_copies(&self, copies: &mut Copies) -> Result<()> {
+        match copies.gathered.is_empty()
+            || self.admission.may_gather(copies.gathered_bytes, copies.gathered_memory_bytes)?
+        {
             true => Ok(()),
             false => self.append_gathered(copies),
         }

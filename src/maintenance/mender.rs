@@ -227,8 +227,7 @@ impl Mender {
             self.pool.events.of_pool(Kind::DATA_LOST, message);
         }
         tally.name_damaged(files.iter().map(|path| printable(path)));
-        if self.pool.has_every_staying_disk()
-            && self.accounts.unused_bytes() > segment.capacity_bytes() as u64
+        if self.pool.stores_whole_segments() && self.accounts.unused_bytes() > segment.capacity_bytes() as u64
         {
             // What can still be read gets its full redundancy back in a new segment. If that fails,
             // it is no worse off, and other segments are waiting.

@@ -49,6 +49,11 @@ impl Mover {
         self.chores.tidy()
     }
 
+    /// A job that rests between two segments calls this every moment.
+    pub fn review(&self) -> Result<()> {
+        self.fs.review_copies(&mut self.copies.lock())
+    }
+
     /// Moves the files to the copies that are left, or gives those up if `copied` is an error.
     pub fn finish_moves(&self, copied: Result<()>) -> Result<()> {
         let copies = &mut *self.copies.lock();

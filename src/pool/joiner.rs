@@ -111,7 +111,6 @@ impl Joiner {
         let standing = if replaces { Standing::Rebuilding } else { Standing::Current };
         let entry = Slot::new(member.id, standing, path, member.mount_depth);
         let old_path = pool.ask(|roll| roll.path_of(slot));
-        let lacks_its_share = !replaces || pool.has_given_up_on(slot);
         let mut transition = self.labeller.transition();
         pool.update(|roll| roll.hold(member.id, member.clone()));
         let edit = |membership: &mut Membership| {
@@ -119,7 +118,7 @@ impl Joiner {
             if member.has_failed() {
                 return;
             }
-            membership.rebalancing |= lacks_its_share;
+            membership.rebalancing |= !replaces;
             match membership.slots.get_mut(slot) {
                 Some(old) => *old = entry.clone(),
                 None => membership.slots.push(entry.clone()),

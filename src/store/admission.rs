@@ -51,7 +51,8 @@ impl Admission {
                 self.reader.give_back();
             }
             let must_wait = |unsealed: Unsealed| {
-                let overlap_left_bytes = || self.geometry.overlap_bytes().saturating_sub(unsealed.open_bytes);
+                let overlap_left_bytes =
+                    || self.geometry.overlap_bytes().saturating_sub(unsealed.open_memory_bytes);
                 unsealed.closed > 0 && data_bytes > unsealed.open_room_bytes.min(overlap_left_bytes())
             };
             if must_wait(unsealed) {

@@ -12,7 +12,7 @@ use super::segment::{Head, Segment, head_key, tail};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Read};
-use crate::pool::{Access, Features, Membership, Pool};
+use crate::pool::{Features, Membership, Pool};
 
 /// Just under a power of two, which is how the index allocates.
 const TAIL_CHUNK_BYTES: usize = 63 << 10;
@@ -72,12 +72,6 @@ impl HeadRecords {
             open.lost.extend(lost);
             records.step_offsets.push(key.number(0));
             records.grown_bytes = range.end;
-        }
-        if !open.lost.is_empty() && pool.access != Access::Salvage {
-            let advice = "bring back any missing disk, or save the rest with `pbfs export`";
-            return Err(Error::Damaged(format!(
-                "the newest data is damaged or missing on too many disks; {advice}"
-            )));
         }
         let mut at = records.grown_bytes;
         while at < len_bytes {

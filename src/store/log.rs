@@ -58,6 +58,8 @@ pub(super) struct Tail {
 pub(super) struct Unsealed {
     pub bytes: usize,
     pub open_bytes: usize,
+    /// The same, without the runs that are still empty.
+    pub open_memory_bytes: usize,
     pub open_room_bytes: usize,
     pub closed: usize,
     pub uncommitted_bytes: usize,
@@ -124,11 +126,26 @@ impl Log {
         Unsealed {
             bytes,
             open_bytes: state.runs.end_bytes,
+            open_memory_bytes: state
+                .open
+                .as_ref()
+                .map_or(0, |open| state.runs.touched_bytes(open.stripe_bytes())),
             open_room_bytes: state.room_bytes().unwrap_or(usize::MAX),
             closed: state.closed.len(),
             uncommitted_bytes: bytes - state.committed_bytes,
             grown_bytes: state.grown_bytes,
         }
+    }
+
+    /// What could not be read back of the open segment after a crash.
+    pub(crate) fn lost(&self) -> Vec<Piece> {
+        let Some(open) = self.state.lock().open.clone() else { return Vec::new() };
+        let piece = |range: &Range<usize>| Piece {
+            segment: open.id,
+            offset_bytes: range.start as u32,
+            len_bytes: range.len() as u32,
+        };
+        open.lost.iter().map(piece).collect()
     }
 
     /// The segment that is being filled, and its length.

@@ -24,7 +24,7 @@ pub(crate) struct OpenSegment {
     pub(super) capacity_bytes: usize,
     pub(super) cell_bytes: usize,
     stripes: Vec<OnceLock<Stripe>>,
-    /// What could not be read back after a crash. Only a pool that is being salvaged has any.
+    /// What could not be read back after a crash. A pool is not opened for writing while a file has any of it.
     pub(super) lost: Vec<Range<usize>>,
 }
 

@@ -3,7 +3,8 @@
 //! Writes follow each other, except that files which stream in together each get a **run**: a stretch that is kept
 //! for their next writes, so that reading one of them later does not skip over the others. When the segment has no
 //! other room, runs are shared out, so a full segment has no gaps. A commit needs all before its end, so it gives up
-//! what is left of the runs. Hence none is made until much has come without a commit, nor soon after such a loss.
+//! what is left of the runs. Hence none is made until much has come without a commit, nor until such a loss is
+//! small beside what has been written.
 
 use std::ops::Range;
 
@@ -13,8 +14,8 @@ const LEAST_STREAM_WRITE: usize = 4096;
 const RUNS_FROM: usize = 8;
 const LONGEST_RUN: usize = 4;
 const LEAST_TO_SHARE: usize = 32;
-/// How many commits go by without runs after one has given some up.
-const COMMITS_WITHOUT_RUNS: u32 = 12;
+/// For each byte that is given up, this many must be written.
+const WRITTEN_PER_LOST: isize = 64;
 
 #[derive(Default)]
 pub(super) struct Runs {
@@ -25,7 +26,8 @@ pub(super) struct Runs {
     /// What is left of each run. None is empty.
     kept: Vec<(u64, Range<usize>)>,
     since_commit_bytes: usize,
-    commits_to_go: u32,
+    /// What has been written, less what the losses ask for. It saves up for one segment's loss at most.
+    credit_bytes: isize,
 }
 
 struct File {
@@ -43,6 +45,12 @@ impl Runs {
         self.kept.iter().map(|(_, run)| run.start).min().unwrap_or(self.end_bytes)
     }
 
+    /// How much memory the segment has taken, which is by the stripe.
+    pub fn touched_bytes(&self, stripe_bytes: usize) -> usize {
+        self.end_bytes
+            - self.kept.iter().map(|(_, run)| run.len().saturating_sub(stripe_bytes)).sum::<usize>()
+    }
+
     pub fn room_bytes(&self, capacity_bytes: usize) -> usize {
         capacity_bytes - self.end_bytes + self.kept.iter().map(|(_, run)| run.len()).sum::<usize>()
     }
@@ -56,7 +64,7 @@ impl Runs {
         self.files.push(File { id, since_commit_bytes: before_bytes + len_bytes });
         self.since_commit_bytes += len_bytes;
         let is_wanted =
-            others > 0 && self.commits_to_go == 0 && self.since_commit_bytes >= capacity_bytes / RUNS_FROM;
+            others > 0 && self.credit_bytes >= 0 && self.since_commit_bytes >= capacity_bytes / RUNS_FROM;
         if is_wanted { (2 * before_bytes).min(capacity_bytes / LONGEST_RUN.max(others + 1)) } else { 0 }
     }
 
@@ -91,6 +99,8 @@ impl Runs {
         let place = run.start..run.end.min(run.start + len_bytes);
         run.start = place.end;
         self.kept.retain(|(_, run)| !run.is_empty());
+        self.credit_bytes =
+            (self.credit_bytes + place.len() as isize).min(capacity_bytes as isize * WRITTEN_PER_LOST);
         place
     }
 
@@ -101,8 +111,7 @@ impl Runs {
         while let Some(last) = gaps.pop_if(|last| last.end == self.end_bytes) {
             self.end_bytes = last.start;
         }
-        self.commits_to_go =
-            if gaps.is_empty() { self.commits_to_go.saturating_sub(1) } else { COMMITS_WITHOUT_RUNS };
+        self.credit_bytes -= gaps.iter().map(Range::len).sum::<usize>() as isize * WRITTEN_PER_LOST;
         (self.since_commit_bytes, self.files) = (0, Vec::new());
         gaps
     }
@@ -110,7 +119,6 @@ impl Runs {
     /// Goes on in the next segment. No run may be left.
     pub fn start_over(&mut self) {
         self.end_bytes = 0;
-        self.commits_to_go = self.commits_to_go.saturating_sub(1);
     }
 }
 
@@ -165,5 +173,22 @@ mod tests {
         assert!(!gaps.is_empty());
         runs.start_over();
         assert_eq!(pieces(&fill(&mut runs, &[1, 2])), CAPACITY);
+    }
+
+    #[test]
+    fn files_that_are_synced_at_any_interval_waste_under_a_fiftieth() {
+        for commit_every in [20, 45, 100, 150, 700] {
+            let (mut runs, mut lost_bytes) = (Runs::default(), 0);
+            for at in 1..=100_000 {
+                if runs.room_bytes(CAPACITY) == 0 {
+                    runs.start_over();
+                }
+                runs.place(Some(at % 4 + 1), 1, CAPACITY);
+                if at % commit_every == 0 {
+                    lost_bytes += runs.give_up().iter().map(Range::len).sum::<usize>();
+                }
+            }
+            assert!((1..2000).contains(&lost_bytes), "{commit_every}: {lost_bytes}");
+        }
     }
 }

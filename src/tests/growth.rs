@@ -103,12 +103,28 @@ fn grown_part_that_is_damaged_beyond_repair_is_never_read_wrongly() {
     assert!((0..6).all(|disk| world.sim.written_bytes(world.drive(disk)) > lengths[disk]));
     world.sim.restart(true);
     (0..3).for_each(|disk| world.damage(disk, &world.shards(disk)[0], 0..1));
-    assert!(refusal(world.try_open()).contains("pbfs export"));
-    let salvaged = Volume::open(&Options { access: Access::Salvage, ..world.options.clone() }).unwrap();
+    assert!(["/first", "pbfs export"].iter().all(|word| refusal(world.try_open()).contains(word)));
+    let salvaged = Volume::open(&Options { access: Access::ReadOnly, ..world.options.clone() }).unwrap();
     assert_eq!(get(&salvaged, "first").unwrap_err().errno(), libc::EIO);
     let (second, mut end) = (salvaged.fs.lookup(Inode::ROOT, b"second").unwrap().inode, vec![0; 100_000]);
     salvaged.fs.read(second, 500_000, &mut end).unwrap();
     assert!(end == data[500_000..]);
+}
+
+#[test]
+fn damage_to_a_grown_part_that_no_file_has_costs_nothing() {
+    let ((world, volume), data) = (pool(), bytes(1, COMMIT_BYTES));
+    trickle(&volume, "first", &bytes(2, 3 * COMMIT_BYTES));
+    trickle(&volume, "second", &data);
+    volume.fs.unlink(Inode::ROOT, b"first").unwrap();
+    volume.store.committer.sync().unwrap();
+    world.sim.restart(true);
+    (0..3).for_each(|disk| world.damage(disk, &world.shards(disk)[0], 0..1));
+    let volume = world.open();
+    repair(&volume);
+    assert_eq!(scrub(&volume).blocks_repaired, 0);
+    volume.close().unwrap();
+    world.assert_survives_any_two(&[("second", &data)]);
 }
 
 #[test]

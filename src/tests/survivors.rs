@@ -7,7 +7,8 @@ use super::replacing::{AtHand, assert_whole, follow_advice, pool_of};
 use super::world::*;
 use crate::code::CodeSpec;
 use crate::disk::sim::Drive;
-use crate::maintenance::{DiskState, Reads, Volume};
+use crate::fs::Inode;
+use crate::maintenance::{DiskState, Reads, Urgency, Volume};
 
 /// Does what the daemon would, for this long.
 fn pass(world: &World, volume: &Volume, seconds: u64) {
@@ -28,7 +29,9 @@ fn without_d0() -> (World, Arc<Volume>, Vec<u8>, Drive) {
     assert_eq!(shards_on_the_others(&world), before);
     pass(&world, &volume, 20);
     assert_eq!(shards_on_the_others(&world), 40 * 6);
-    assert_eq!(volume.status().disks[0].state, DiskState::Missing);
+    let disk = volume.status().disks.remove(0);
+    assert!(disk.state == DiskState::Missing && disk.note.unwrap().contains("rebuilt on the other disks"));
+    volume.resume_reshaping().unwrap();
     (world, volume, data, drive)
 }
 
@@ -43,6 +46,32 @@ fn disk_that_returns_afterwards_is_taken_back_and_gets_its_share_again() {
     assert!(volume.pool.membership().slots[0].disk == id && world.shards(0).len() > 20);
     world.assert_no_stray_shards(&volume);
     assert_whole(&mut world, &volume, &data);
+}
+
+#[test]
+fn disk_that_returns_in_a_later_mount_gets_its_share_too() {
+    let (mut world, volume, data, drive) = without_d0();
+    world.sim.restart(true);
+    drop(volume);
+    world.plug(0, drive);
+    let volume = world.open();
+    pass(&world, &volume, 1);
+    volume.resume_reshaping().unwrap();
+    volume.reclaim().unwrap();
+    assert!(world.shards(0).len() > 20);
+    assert_whole(&mut world, &volume, &data);
+}
+
+#[test]
+fn compaction_goes_on_without_the_disk() {
+    let (_world, volume, data, _) = without_d0();
+    let file = volume.fs.lookup(Inode::ROOT, b"file").unwrap().inode;
+    for at in (0..data.len()).step_by(16 << 10) {
+        volume.fs.write(file, at as u64, &data[at..][..8 << 10], false).unwrap();
+    }
+    volume.store.committer.sync().unwrap();
+    assert!(volume.compact(Urgency::Normal).unwrap());
+    assert_holds(&volume, "file", &data);
 }
 
 #[test]

@@ -94,7 +94,7 @@ impl Job for Compaction {
     fn run(&self, urgency: Urgency, turn: &Turn) -> Result<bool> {
         self.committer.check_writable()?;
         self.chores.tidy()?;
-        if turn.proceed_with_every_disk().is_err() {
+        if turn.proceed_with_whole_segments().is_err() {
             return Ok(false);
         }
         let before = self.accounts.totals()?;
@@ -115,9 +115,9 @@ impl Job for Compaction {
         self.mover.finish_moves(victims.iter().try_for_each(|victim| {
             self.mover.rewrite(victim.id, &|bytes| {
                 job.advance(bytes);
-                turn.proceed_with_every_disk()
+                turn.proceed_with_whole_segments()
             })?;
-            if urgency == Urgency::Pressing { Ok(()) } else { pace.give_way() }
+            if urgency == Urgency::Pressing { Ok(()) } else { pace.give_way_minding(|| self.mover.review()) }
         }))?;
         self.chores.reclaim()?;
         Ok(self.accounts.totals()?.dead_bytes() < before.dead_bytes())

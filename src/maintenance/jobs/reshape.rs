@@ -112,7 +112,7 @@ impl Reshape {
                     return Ok(());
                 }
             }
-            Some(_) if self.pool.membership().rebalancing => {}
+            Some(_) if self.pool.membership().rebalancing => turn.proceed_with_every_disk()?,
             Some(_) => {
                 return Err(Error::Usage(format!("{}: this disk is in the pool already", path.display())));
             }
@@ -232,10 +232,11 @@ impl Reshape {
         } else {
             drained?;
         }
-        if membership.rebalancing {
+        let rebalances = membership.rebalancing && self.pool.has_every_staying_disk();
+        if rebalances {
             turn.scheduler.run(&*self.rebalance, ())?;
         }
-        match membership.reshaping || membership.rebalancing || !leaving.is_empty() {
+        match membership.reshaping || rebalances || !leaving.is_empty() {
             true => self.monitor.summarise_exactly(),
             false => Ok(()),
         }
@@ -275,7 +276,7 @@ impl Reshape {
                 let (id, segment) = found?;
                 self.mover.rewrite(id, &|_| turn.proceed_with_every_disk())?;
                 job.advance(segment.capacity_bytes() as u64);
-                pace.give_way()
+                pace.give_way_minding(|| self.mover.review())
             }))?;
             turn.proceed_with_every_disk()?;
             self.chores.reclaim()?;

@@ -124,8 +124,17 @@ impl<'a> Turn<'a> {
     }
 
     /// The same, for work that would trade whole segments for ones that lack a shard.
+    pub fn proceed_with_whole_segments(&self) -> Result<()> {
+        self.proceed_if(self.scheduler.pool.stores_whole_segments())
+    }
+
+    /// The same, for work that is to give each disk its share.
     pub fn proceed_with_every_disk(&self) -> Result<()> {
-        if self.scheduler.pool.has_every_staying_disk() {
+        self.proceed_if(self.scheduler.pool.has_every_staying_disk())
+    }
+
+    fn proceed_if(&self, has_its_disks: bool) -> Result<()> {
+        if has_its_disks {
             return self.proceed();
         }
         Err(Error::Unavailable(
@@ -204,9 +213,14 @@ impl Pace<'_> {
 
     /// Call it after each step.
     pub fn give_way(&mut self) -> Result<()> {
+        self.give_way_minding(|| Ok(()))
+    }
+
+    /// The same, for a job that holds something which it must look after meanwhile.
+    pub fn give_way_minding(&mut self, mind: impl Fn() -> Result<()>) -> Result<()> {
         let until = Instant::now() + rules::rest_after(self.step_began.elapsed(), self.load());
         while self.turn.scheduler.pool.host.has_threads() && Instant::now() < until {
-            self.turn.proceed()?;
+            self.turn.proceed().and_then(|()| mind())?;
             std::thread::sleep(until.saturating_duration_since(Instant::now()).min(LOOK_EVERY));
         }
         self.begin_step();

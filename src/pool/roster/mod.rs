@@ -243,7 +243,17 @@ impl Pool {
         self.ask(Roll::shortfall)
     }
 
-    /// Whether new segments get all their shards. A disk that is leaving would get none anyway.
+    /// Whether new segments get all their shards, and no disk is awaited that may have some of the old.
+    pub(crate) fn stores_whole_segments(&self) -> bool {
+        self.ask(|roll| {
+            let is_fine = |(number, slot): (usize, &Slot)| {
+                slot.draining || roll.writer(number).is_some() || roll.has_given_up_on(number)
+            };
+            roll.membership().occupied().all(is_fine)
+        })
+    }
+
+    /// Whether every disk is working, apart from those that are leaving.
     pub(crate) fn has_every_staying_disk(&self) -> bool {
         self.ask(|roll| {
             roll.membership().occupied().all(|(number, slot)| slot.draining || roll.writer(number).is_some())

@@ -35,6 +35,7 @@ impl Pool {
 
     fn describe(&self, roll: &Members, writers: &Writers, path: &Path, slot: Option<usize>) -> DiskStatus {
         let mut status = DiskStatus { role: roll.role(path, slot), ..DiskStatus::unknown(path) };
+        let is_given_up = slot.is_some_and(|slot| roll.has_given_up_on(slot));
         let Some(slot) = slot.map(|slot| &roll.membership().slots[slot]) else {
             status.note = Some("it is not a disk of the pool; take it out of the pool file".into());
             return status;
@@ -70,6 +71,9 @@ impl Pool {
             (_, Some(cause), None) => (DiskState::Failed, Some(cause.into())),
             (None, None, None) => (DiskState::Missing, Some("the pool file does not list it".into())),
         };
+        if let Some(note) = status.note.as_mut().filter(|_| is_given_up) {
+            note.push_str("; its shards are rebuilt on the other disks");
+        }
         status
     }
 

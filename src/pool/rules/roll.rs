@@ -159,8 +159,14 @@ impl<D: InHand> Roll<D> {
     /// Has an absent disk's shards rebuilt on the others, if there are enough of them. Says whether that is news.
     pub fn give_up_on(&mut self, slot: usize) -> bool {
         let stays = |(number, slot): &(usize, &Slot)| !slot.draining && self.writer(*number).is_some();
-        self.membership.occupied().filter(stays).count() >= self.membership.code.shards()
-            && self.given_up.insert(self.membership.slots[slot].disk)
+        let is_news = self.membership.occupied().filter(stays).count() >= self.membership.code.shards()
+            && self.given_up.insert(self.membership.slots[slot].disk);
+        if is_news {
+            // It is owed its share again, even if it returns in a later mount.
+            Arc::make_mut(&mut self.membership).rebalancing = true;
+            self.interrupt();
+        }
+        is_news
     }
 
     pub fn has_given_up_on(&self, slot: usize) -> bool {
@@ -349,9 +355,7 @@ impl<D: InHand> Roll<D> {
     /// Records what a disk that has come back may lack. Says whether it is still a replica.
     pub fn rejoin(&mut self, slot: usize, Comeback { promised, is_whole }: Comeback) -> bool {
         let is_up_to_date = promised >= Some(self.membership.epoch());
-        if self.given_up.remove(&self.membership.slots[slot].disk) {
-            Arc::make_mut(&mut self.membership).rebalancing = true;
-        }
+        self.given_up.remove(&self.membership.slots[slot].disk);
         let slot = self.amend(slot);
         // If too many disks left at once, no epoch could mark it, and nothing was acknowledged
         // without it. Its metadata is then as good as any, and may be the last.
