@@ -31,6 +31,9 @@ pub(crate) enum Error {
     ReadOnly(String),
     #[error("stopped before the end, because the pool is closing; run the command again to resume")]
     Stopped,
+    /// The work is to begin again. Whoever allowed that sees to it, so this reaches no user.
+    #[error("the metadata's lock was let go for a read")]
+    Restart,
 }
 
 /// The path of a disk that lacks space, inodes or quota, and which of them.
@@ -68,7 +71,11 @@ impl Error {
             Error::Locked(_) => libc::EBUSY,
             Error::Full(_) => libc::ENOSPC,
             Error::ReadOnly(_) => libc::EROFS,
-            Error::Disk { .. } | Error::Unavailable(_) | Error::Damaged(_) | Error::Stopped => libc::EIO,
+            Error::Disk { .. }
+            | Error::Unavailable(_)
+            | Error::Damaged(_)
+            | Error::Stopped
+            | Error::Restart => libc::EIO,
         }
     }
 }

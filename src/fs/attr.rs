@@ -1,10 +1,15 @@
 //! Reading and changing an inode's attributes.
 
+use super::keys::Edit;
 use super::node::{self, Attr, Inode, Node, Time};
 use super::{Fs, acl, refuse};
-use crate::error::Result;
-use crate::meta::Read;
+use crate::error::{Error, Result};
+use crate::meta::{OnMiss, Read};
 use crate::store::Purpose;
+
+/// Files that were made together lie together. A listing that has missed this often has others.
+const SCATTERED_FROM_MISSES: usize = 2;
+const FETCHERS: usize = 12;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct SetAttr {
@@ -23,15 +28,60 @@ impl Fs {
         Ok(Node::load(&self.keys.view(), inode)?.attr(inode))
     }
 
-    pub(crate) fn setattr(&self, inode: Inode, set: &SetAttr) -> Result<Attr> {
-        let (mut txn, mut node) = match set.size_bytes {
-            Some(_) => self.begin_on_file(inode, Purpose::Shrink, 0)?,
-            None => {
-                let txn = self.begin(Purpose::Shrink, 0)?;
-                let node = Node::load(&txn, inode)?;
-                (txn, node)
+    /// The same for the entries of a listing. Those that are not in memory are read side by side.
+    pub(crate) fn getattrs(&self, inodes: &[Inode]) -> Vec<Result<Attr>> {
+        let at_once =
+            |inode: &Inode| Ok(Node::load(&self.keys.view_with(OnMiss::Restart), *inode)?.attr(*inode));
+        let (mut attrs, mut misses) = (Vec::with_capacity(inodes.len()), 0);
+        for (at, inode) in inodes.iter().enumerate() {
+            attrs.push(match at_once(inode) {
+                Err(Error::Restart) => {
+                    misses += 1;
+                    if misses == SCATTERED_FROM_MISSES {
+                        self.fetch_nodes(&inodes[at + 1..]);
+                    }
+                    self.getattr(*inode)
+                }
+                result => result,
+            });
+        }
+        attrs
+    }
+
+    fn fetch_nodes(&self, inodes: &[Inode]) {
+        if !self.has_threads {
+            return;
+        }
+        let mut inodes = inodes.to_vec();
+        // Neighbours share their pages, and so a thread.
+        inodes.sort_unstable();
+        std::thread::scope(|scope| {
+            for share in inodes.chunks(inodes.len().div_ceil(FETCHERS).max(1)) {
+                let fetch = || share.iter().for_each(|inode| drop(self.getattr(*inode)));
+                // Without the thread they are only read later.
+                let _ = std::thread::Builder::new().name("pbfs-list".into()).spawn_scoped(scope, fetch);
             }
-        };
+        });
+    }
+
+    pub(crate) fn setattr(&self, inode: Inode, set: &SetAttr) -> Result<Attr> {
+        let node = match set.size_bytes {
+            Some(_) => {
+                self.change_file(inode, Purpose::Shrink, 0, |txn, node| self.set(txn, inode, node, set))
+            }
+            None => self.change(Purpose::Shrink, |txn| {
+                let node = Node::load(&txn, inode)?;
+                self.set(txn, inode, node, set)
+            }),
+        }?;
+        if node.trimming {
+            self.reap(inode)?;
+            return self.getattr(inode);
+        }
+        Ok(node.attr(inode))
+    }
+
+    fn set(&self, mut txn: Edit, inode: Inode, mut node: Node, set: &SetAttr) -> Result<Node> {
         let now = Time::now();
         if let Some(size_bytes) = set.size_bytes {
             self.resize(&mut txn, inode, &mut node, size_bytes)?;
@@ -51,11 +101,7 @@ impl Fs {
         node.ctime = now;
         txn.put(node::node(inode), &node);
         txn.apply();
-        if node.trimming {
-            self.reap(inode)?;
-            return self.getattr(inode);
-        }
-        Ok(node.attr(inode))
+        Ok(node)
     }
 
     pub(crate) fn readlink(&self, inode: Inode) -> Result<Vec<u8>> {

@@ -149,56 +149,59 @@ fn detach(txn: &mut Edit, dir: Inode, name: &[u8], entry: Entry, now: Time) -> R
 impl Fs {
     /// Takes a reference on the inode that it finds.
     pub(crate) fn lookup(&self, dir: Inode, name: &[u8]) -> Result<Attr> {
-        let view = self.keys.view();
-        let inode = match name {
-            b"." => dir,
-            b".." => parent(&view, dir)?,
-            _ => find_existing(&view, dir, name)?.inode,
-        };
-        let node = Node::load(&view, inode)?;
-        if node.links == 0 && !self.is_held(inode) {
-            return refuse(libc::ENOENT);
-        }
-        self.retain(inode);
-        Ok(node.attr(inode))
+        self.keys.read(|view| {
+            let inode = match name {
+                b"." => dir,
+                b".." => parent(view, dir)?,
+                _ => find_existing(view, dir, name)?.inode,
+            };
+            let node = Node::load(view, inode)?;
+            if node.links == 0 && !self.is_held(inode) {
+                return refuse(libc::ENOENT);
+            }
+            self.retain(inode);
+            Ok(node.attr(inode))
+        })
     }
 
     pub(crate) fn readdir(&self, dir: Inode, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let view = self.keys.view();
-        let mut found = Vec::new();
-        for (offset, name) in
-            [(1, "."), (2, "..")].into_iter().filter(|(offset, _)| after < *offset).take(limit)
-        {
-            let inode = if offset == 1 { dir } else { parent(&view, dir)? };
-            found.push(DirEntry { name: name.into(), inode, mode: libc::S_IFDIR, offset });
-        }
-        let rest = view.scan(listing(dir).all().starting_at(after.saturating_add(1)), limit - found.len())?;
-        found.extend(rest.into_iter().map(|(key, Listed { inode, kind, name })| DirEntry {
-            name,
-            inode,
-            mode: u32::from(kind) << 12,
-            offset: key.number(0),
-        }));
-        Ok(found)
+        self.keys.read(|view| {
+            let mut found = Vec::new();
+            for (offset, name) in
+                [(1, "."), (2, "..")].into_iter().filter(|(offset, _)| after < *offset).take(limit)
+            {
+                let inode = if offset == 1 { dir } else { parent(view, dir)? };
+                found.push(DirEntry { name: name.into(), inode, mode: libc::S_IFDIR, offset });
+            }
+            let rest =
+                view.scan(listing(dir).all().starting_at(after.saturating_add(1)), limit - found.len())?;
+            found.extend(rest.into_iter().map(|(key, Listed { inode, kind, name })| DirEntry {
+                name,
+                inode,
+                mode: u32::from(kind) << 12,
+                offset: key.number(0),
+            }));
+            Ok(found)
+        })
     }
 
-    /// Begins a batch that makes an inode. A crash may have lost files whose numbers are still
+    /// Runs an operation that makes an inode. A crash may have lost files whose numbers are still
     /// known outside, as in NFS handles, so each mount first moves on past all that there can be.
-    fn begin_creating(&self) -> Result<Edit<'_>> {
+    fn change_by_creating(&self, operation: impl FnMut(Edit) -> Result<Attr>) -> Result<Attr> {
         let mut has_skipped = self.has_skipped_inodes.lock();
         if !*has_skipped {
-            let mut txn = self.begin(Purpose::Grow, 0)?;
-            let counts = load_counts(&txn)?;
-            txn.put(
-                node::counts(),
-                &Counts { next_inode: Inode(counts.next_inode.0 + MOST_UNCOMMITTED_INODES), ..counts },
-            );
-            txn.apply();
+            self.change(Purpose::Grow, |mut txn| {
+                let counts = load_counts(&txn)?;
+                let next_inode = Inode(counts.next_inode.0 + MOST_UNCOMMITTED_INODES);
+                txn.put(node::counts(), &Counts { next_inode, ..counts });
+                txn.apply();
+                Ok(())
+            })?;
             self.sync()?;
             *has_skipped = true;
         }
         drop(has_skipped);
-        self.begin(Purpose::Grow, 0)
+        self.change(Purpose::Grow, operation)
     }
 
     /// Stores an inode that has no name yet.
@@ -241,40 +244,44 @@ impl Fs {
 
     /// Makes a file of any type, and takes a reference on it.
     pub(crate) fn create(&self, dir: Inode, name: &[u8], new: &NewNode) -> Result<Attr> {
-        let mut txn = self.begin_creating()?;
-        if find(&txn, dir, name)?.is_some() {
-            return refuse(libc::EEXIST);
-        }
-        let (inode, node) = self.allocate(&mut txn, dir, new)?;
-        let node = attach(&mut txn, dir, name, inode, None, node.btime)?;
-        Ok(self.finish_new(txn, inode, &node))
+        self.change_by_creating(|mut txn| {
+            if find(&txn, dir, name)?.is_some() {
+                return refuse(libc::EEXIST);
+            }
+            let (inode, node) = self.allocate(&mut txn, dir, new)?;
+            let node = attach(&mut txn, dir, name, inode, None, node.btime)?;
+            Ok(self.finish_new(txn, inode, &node))
+        })
     }
 
     /// Makes a file that lasts only while it is held, unless it is linked.
     pub(crate) fn create_unnamed(&self, dir: Inode, new: &NewNode) -> Result<Attr> {
-        let mut txn = self.begin_creating()?;
-        let (inode, node) =
-            self.allocate(&mut txn, dir, &NewNode { mode: libc::S_IFREG | new.mode & 0o7777, ..*new })?;
-        txn.put(orphans().number(inode.0), &());
-        Ok(self.finish_new(txn, inode, &node))
+        self.change_by_creating(|mut txn| {
+            let (inode, node) =
+                self.allocate(&mut txn, dir, &NewNode { mode: libc::S_IFREG | new.mode & 0o7777, ..*new })?;
+            txn.put(orphans().number(inode.0), &());
+            self.may_have_orphans.store(true, SeqCst);
+            Ok(self.finish_new(txn, inode, &node))
+        })
     }
 
     pub(crate) fn link(&self, inode: Inode, dir: Inode, name: &[u8]) -> Result<Attr> {
-        let mut txn = self.begin(Purpose::Grow, 0)?;
-        if find(&txn, dir, name)?.is_some() {
-            return refuse(libc::EEXIST);
-        }
-        match Node::load(&txn, inode)? {
-            node if node.is_dir() => return refuse(libc::EPERM),
-            node if node.links >= MAX_LINKS => return refuse(libc::EMLINK),
-            node if node.links == 0 && !self.is_held(inode) => return refuse(libc::ENOENT),
-            node if node.links == 0 && !node.trimming => txn.delete(orphans().number(inode.0)),
-            _ => {}
-        }
-        let node = attach(&mut txn, dir, name, inode, None, Time::now())?;
-        self.retain(inode);
-        txn.apply();
-        Ok(node.attr(inode))
+        self.change(Purpose::Grow, |mut txn| {
+            if find(&txn, dir, name)?.is_some() {
+                return refuse(libc::EEXIST);
+            }
+            match Node::load(&txn, inode)? {
+                node if node.is_dir() => return refuse(libc::EPERM),
+                node if node.links >= MAX_LINKS => return refuse(libc::EMLINK),
+                node if node.links == 0 && !self.is_held(inode) => return refuse(libc::ENOENT),
+                node if node.links == 0 && !node.trimming => txn.delete(orphans().number(inode.0)),
+                _ => {}
+            }
+            let node = attach(&mut txn, dir, name, inode, None, Time::now())?;
+            self.retain(inode);
+            txn.apply();
+            Ok(node.attr(inode))
+        })
     }
 
     pub(crate) fn unlink(&self, dir: Inode, name: &[u8]) -> Result<()> {
@@ -286,11 +293,12 @@ impl Fs {
     }
 
     fn remove(&self, dir: Inode, name: &[u8], is_dir: bool) -> Result<()> {
-        let mut txn = self.begin(Purpose::Shrink, 0)?;
-        let entry = find_existing(&txn, dir, name)?;
-        self.drop_name(&mut txn, dir, name, entry, is_dir, Time::now())?;
-        txn.apply();
-        Ok(())
+        self.change(Purpose::Shrink, |mut txn| {
+            let entry = find_existing(&txn, dir, name)?;
+            self.drop_name(&mut txn, dir, name, entry, is_dir, Time::now())?;
+            txn.apply();
+            Ok(())
+        })
     }
 
     /// Removes a name for good. An inode that has no other becomes an orphan.
@@ -327,35 +335,37 @@ impl Fs {
         new_name: &[u8],
         how: Rename,
     ) -> Result<()> {
-        let mut txn = self.begin(Purpose::Shrink, 0)?;
-        let (moved, target) = (find_existing(&txn, dir, name)?, find(&txn, new_dir, new_name)?);
-        match (how, target) {
-            (Rename::NoReplace, Some(_)) => return refuse(libc::EEXIST),
-            (Rename::Exchange, None) => return refuse(libc::ENOENT),
-            (_, Some(target)) if target.inode == moved.inode => return Ok(()),
-            _ => {}
-        }
-        let (now, is_dir) = (Time::now(), Node::load(&txn, moved.inode)?.is_dir());
-        if is_dir {
-            check_not_inside(&txn, new_dir, moved.inode)?;
-        }
-        match target {
-            Some(target) if how == Rename::Exchange => {
-                check_not_inside(&txn, dir, target.inode)?;
-                detach(&mut txn, new_dir, new_name, target, now)?;
-                detach(&mut txn, dir, name, moved, now)?;
-                attach(&mut txn, dir, name, target.inode, Some(moved.position), now)?;
+        self.change(Purpose::Shrink, |mut txn| {
+            let (moved, target) = (find_existing(&txn, dir, name)?, find(&txn, new_dir, new_name)?);
+            match (how, target) {
+                (Rename::NoReplace, Some(_)) => return refuse(libc::EEXIST),
+                (Rename::Exchange, None) => return refuse(libc::ENOENT),
+                (_, Some(target)) if target.inode == moved.inode => return Ok(()),
+                _ => {}
             }
-            Some(target) => {
-                self.drop_name(&mut txn, new_dir, new_name, target, is_dir, now)?;
-                detach(&mut txn, dir, name, moved, now)?;
+            let (now, is_dir) = (Time::now(), Node::load(&txn, moved.inode)?.is_dir());
+            if is_dir {
+                check_not_inside(&txn, new_dir, moved.inode)?;
             }
-            None => _ = detach(&mut txn, dir, name, moved, now)?,
-        }
-        // A file that keeps its position is not met twice by a listing that renames as it goes.
-        let position = target.map(|target| target.position).or((dir == new_dir).then_some(moved.position));
-        attach(&mut txn, new_dir, new_name, moved.inode, position, now)?;
-        txn.apply();
-        Ok(())
+            match target {
+                Some(target) if how == Rename::Exchange => {
+                    check_not_inside(&txn, dir, target.inode)?;
+                    detach(&mut txn, new_dir, new_name, target, now)?;
+                    detach(&mut txn, dir, name, moved, now)?;
+                    attach(&mut txn, dir, name, target.inode, Some(moved.position), now)?;
+                }
+                Some(target) => {
+                    self.drop_name(&mut txn, new_dir, new_name, target, is_dir, now)?;
+                    detach(&mut txn, dir, name, moved, now)?;
+                }
+                None => _ = detach(&mut txn, dir, name, moved, now)?,
+            }
+            // A file that keeps its position is not met twice by a listing that renames as it goes.
+            let position =
+                target.map(|target| target.position).or((dir == new_dir).then_some(moved.position));
+            attach(&mut txn, new_dir, new_name, moved.inode, position, now)?;
+            txn.apply();
+            Ok(())
+        })
     }
 }

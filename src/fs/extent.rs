@@ -39,7 +39,7 @@ impl Mapped {
     }
 }
 
-fn last_before(view: &impl Read, inode: Inode, offset_bytes: u64) -> Result<Option<Mapped>> {
+pub(super) fn last_before(view: &impl Read, inode: Inode, offset_bytes: u64) -> Result<Option<Mapped>> {
     if offset_bytes == 0 {
         return Ok(None);
     }
@@ -57,11 +57,20 @@ pub(super) fn overlapping(
     let first = last_before(view, inode, range.start)?.filter(|first| first.clip(range).is_some());
     let mut found = Vec::from_iter(first);
     if first.is_none_or(|first| first.end_bytes() < range.end) {
-        let rest =
-            view.scan(extents(inode).all().starting_at(range.start).below(range.end), limit - found.len())?;
-        found.extend(rest.into_iter().map(|(key, extent)| Mapped { offset_bytes: key.number(0), extent }));
+        found.extend(starting_in(view, inode, range, limit - found.len())?);
     }
     Ok(found)
+}
+
+/// The first `limit` extents that start in a range.
+pub(super) fn starting_in(
+    view: &impl Read,
+    inode: Inode,
+    range: &Range<u64>,
+    limit: usize,
+) -> Result<Vec<Mapped>> {
+    let found = view.scan(extents(inode).all().starting_at(range.start).below(range.end), limit)?;
+    Ok(found.into_iter().map(|(key, extent)| Mapped { offset_bytes: key.number(0), extent }).collect())
 }
 
 fn store(txn: &mut Edit, inode: Inode, mapped: Mapped) {
@@ -70,15 +79,18 @@ fn store(txn: &mut Edit, inode: Inode, mapped: Mapped) {
 }
 
 /// Maps an extent, already counted as live, into a hole. It joins the extent before it if it can.
-pub(super) fn insert(txn: &mut Edit, inode: Inode, mut new: Mapped) -> Result<()> {
-    if let Some(before) = last_before(txn, inode, new.offset_bytes)?
-        && before.end_bytes() == new.offset_bytes
-        && let Some(extent) = before.extent.join(new.extent)
-    {
-        new = Mapped { extent, ..before };
-    }
-    store(txn, inode, new);
+pub(super) fn insert(txn: &mut Edit, inode: Inode, new: Mapped) -> Result<()> {
+    let before = last_before(txn, inode, new.offset_bytes)?;
+    insert_after(txn, inode, before, new);
     Ok(())
+}
+
+/// The same, given the extent before it. Returns the one that it is now part of.
+pub(super) fn insert_after(txn: &mut Edit, inode: Inode, before: Option<Mapped>, new: Mapped) -> Mapped {
+    let join = |before: Mapped| Some(Mapped { extent: before.extent.join(new.extent)?, ..before });
+    let whole = before.filter(|before| before.end_bytes() == new.offset_bytes).and_then(join).unwrap_or(new);
+    store(txn, inode, whole);
+    whole
 }
 
 pub(super) struct Punched {
@@ -97,6 +109,18 @@ impl Fs {
         limit: usize,
     ) -> Result<Punched> {
         let found = overlapping(txn, inode, &range, limit)?;
+        self.unmap(txn, inode, range, found, limit)
+    }
+
+    /// The same, given the first `limit` extents in the range.
+    pub(super) fn unmap(
+        &self,
+        txn: &mut Edit,
+        inode: Inode,
+        range: Range<u64>,
+        found: Vec<Mapped>,
+        limit: usize,
+    ) -> Result<Punched> {
         let mut punched = Punched { bytes: 0, has_more: found.len() == limit };
         for old in found {
             txn.delete(extents(inode).number(old.offset_bytes));

@@ -1,6 +1,7 @@
 //! The contents of regular files: writing, holes, and sharing extents.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::encoding::encode;
@@ -9,7 +10,7 @@ use super::keys::Edit;
 use super::node::{self, Inode, Node, Time, orphans};
 use super::{Fs, refuse};
 use crate::error::Result;
-use crate::meta::Read;
+use crate::meta::{Read, restarting};
 use crate::store::{Filling, Purpose, usage};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
@@ -63,22 +64,25 @@ fn finish(mut txn: Edit, inode: Inode, mut node: Node, at_least_bytes: u64) {
 }
 
 impl Fs {
-    /// Begins a batch on a regular file that has no extents beyond its size.
-    pub(super) fn begin_on_file(
+    /// Runs an operation on a regular file that has no extents beyond its size. See [`restarting`].
+    pub(super) fn change_file<T>(
         &self,
         inode: Inode,
         purpose: Purpose,
         data_bytes: usize,
-    ) -> Result<(Edit<'_>, Node)> {
-        loop {
-            let txn = self.begin(purpose, data_bytes)?;
-            let node = load_file(&txn, inode)?;
-            if !node.trimming {
-                return Ok((txn, node));
+        mut operation: impl FnMut(Edit, Node) -> Result<T>,
+    ) -> Result<T> {
+        restarting(|on_miss| {
+            loop {
+                let txn = self.begin(purpose, data_bytes, on_miss)?;
+                let node = load_file(&txn, inode)?;
+                if !node.trimming {
+                    return operation(txn, node);
+                }
+                drop(txn);
+                self.reap(inode)?;
             }
-            drop(txn);
-            self.reap(inode)?;
-        }
+        })
     }
 
     /// The write is in effect on return. Drop the result before any other call.
@@ -93,21 +97,27 @@ impl Fs {
         let _busy = self.activity.begin(data.len());
         while !range.is_empty() {
             let rest = &data[(range.start - offset_bytes) as usize..];
-            let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Grow, rest.len())?;
-            let end = if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
-            self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
-            let (extents, filling) =
-                encode(&self.log, &mut txn, inode.0, &rest[..(end - range.start) as usize])?;
-            for extent in extents {
-                usage::count_new(txn.for_store(), extent.piece)?;
-                extent::insert(&mut txn, inode, Mapped { offset_bytes: range.start, extent })?;
-                range.start += extent.len_bytes();
-                node.stored_bytes += u64::from(extent.piece.len_bytes);
-            }
-            if drop_privileges {
-                node.drop_privileges();
-            }
-            finish(txn, inode, node, end);
+            let filling = self.change_file(inode, Purpose::Grow, rest.len(), |mut txn, mut node| {
+                let end =
+                    if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
+                self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
+                // From the append on, a miss would hold everyone up.
+                let mut before = extent::last_before(&txn, inode, range.start)?;
+                let (extents, filling) =
+                    encode(&self.log, &mut txn, inode.0, &rest[..(end - range.start) as usize])?;
+                for extent in extents {
+                    usage::count_new(txn.for_store(), extent.piece)?;
+                    let new = Mapped { offset_bytes: range.start, extent };
+                    before = Some(extent::insert_after(&mut txn, inode, before, new));
+                    range.start += extent.len_bytes();
+                    node.stored_bytes += u64::from(extent.piece.len_bytes);
+                }
+                if drop_privileges {
+                    node.drop_privileges();
+                }
+                finish(txn, inode, node, end);
+                Ok(filling)
+            })?;
             if range.is_empty() {
                 return Ok(filling);
             }
@@ -138,6 +148,7 @@ impl Fs {
         }
         if node.trimming {
             txn.put(orphans().number(inode.0), &());
+            self.may_have_orphans.store(true, SeqCst);
         }
         node.size_bytes = size_bytes;
         Ok(())
@@ -159,14 +170,16 @@ impl Fs {
         let mut hole =
             if matches!(how, Allocate::Reserve { .. }) { range.end..range.end } else { range.clone() };
         loop {
-            let (mut txn, mut node) = self.begin_on_file(inode, Purpose::Shrink, 0)?;
-            let part = hole.start..batch_end(&txn, inode, &hole)?;
-            hole.start = part.end;
-            self.make_hole(&mut txn, inode, &mut node, part)?;
-            finish(txn, inode, node, if grows && hole.is_empty() { range.end } else { 0 });
+            hole.start = self.change_file(inode, Purpose::Shrink, 0, |mut txn, mut node| {
+                let end = batch_end(&txn, inode, &hole)?;
+                self.make_hole(&mut txn, inode, &mut node, hole.start..end)?;
+                finish(txn, inode, node, if grows && end == hole.end { range.end } else { 0 });
+                Ok(end)
+            })?;
             if hole.is_empty() {
                 return Ok(());
             }
+            self.admission.give_way()?;
         }
     }
 
@@ -178,7 +191,7 @@ impl Fs {
         }
         self.committer.check_writable()?;
         while !range.is_empty() {
-            let found = overlapping(&self.keys.view(), inode, &range, EXTENTS_PER_BATCH)?;
+            let found = self.keys.read(|view| overlapping(view, inode, &range, EXTENTS_PER_BATCH))?;
             let stored = found.iter().filter_map(|mapped| mapped.clip(&range));
             wanted_bytes -= stored.map(|mapped| mapped.extent.len_bytes()).sum::<u64>();
             range.start = found.last().map_or(range.end, Mapped::end_bytes);
@@ -200,13 +213,13 @@ impl Fs {
     pub(crate) fn seek(&self, inode: Inode, offset_bytes: u64, what: Seek) -> Result<u64> {
         let mut at = offset_bytes;
         loop {
-            let view = self.keys.view();
-            let size_bytes = load_file(&view, inode)?.size_bytes;
-            if offset_bytes >= size_bytes {
-                return refuse(libc::ENXIO);
-            }
-            let found =
-                overlapping(&view, inode, &(at..size_bytes), if what == Seek::Data { 1 } else { 64 })?;
+            let (size_bytes, found) = self.keys.read(|view| match load_file(view, inode)?.size_bytes {
+                size_bytes if offset_bytes >= size_bytes => refuse(libc::ENXIO),
+                size_bytes => {
+                    let limit = if what == Seek::Data { 1 } else { 64 };
+                    Ok((size_bytes, overlapping(view, inode, &(at..size_bytes), limit)?))
+                }
+            })?;
             if what == Seek::Data {
                 return found
                     .first()
@@ -231,31 +244,40 @@ impl Fs {
         to_bytes: u64,
         len_bytes: u64,
     ) -> Result<u64> {
-        let (mut txn, mut node) = self.begin_on_file(to, Purpose::Grow, 0)?;
-        let len_bytes =
-            len_bytes.min(load_file(&txn, from)?.size_bytes.saturating_sub(from_bytes)).min(MAX_CLONE_BYTES);
-        if len_bytes == 0 {
-            return Ok(0);
+        let mut extents = 0;
+        let cloned_bytes = self.change_file(to, Purpose::Grow, 0, |mut txn, mut node| {
+            let len_bytes = len_bytes
+                .min(load_file(&txn, from)?.size_bytes.saturating_sub(from_bytes))
+                .min(MAX_CLONE_BYTES);
+            if len_bytes == 0 {
+                return Ok(0);
+            }
+            if from == to && from_bytes.abs_diff(to_bytes) < len_bytes {
+                return refuse(libc::EINVAL);
+            }
+            let len_bytes = batch_end(&txn, to, &span(to_bytes, len_bytes)?)? - to_bytes;
+            let source = from_bytes..batch_end(&txn, from, &(from_bytes..from_bytes + len_bytes))?;
+            let target = to_bytes..to_bytes + (source.end - source.start);
+            let found = overlapping(&txn, from, &source, usize::MAX)?;
+            let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
+            extents = found.len();
+            found.iter().try_for_each(|mapped| usage::share(txn.for_store(), mapped.extent.piece))?;
+            self.make_hole(&mut txn, to, &mut node, target.clone())?;
+            for Mapped { offset_bytes, extent } in found {
+                extent::insert(
+                    &mut txn,
+                    to,
+                    Mapped { offset_bytes: offset_bytes - from_bytes + to_bytes, extent },
+                )?;
+                node.stored_bytes += u64::from(extent.piece.len_bytes);
+            }
+            finish(txn, to, node, target.end);
+            Ok(target.end - target.start)
+        })?;
+        // The clone has been made. Whatever goes wrong here, the next change meets too.
+        if extents > EXTENTS_PER_BATCH / 2 {
+            let _ = self.admission.give_way();
         }
-        if from == to && from_bytes.abs_diff(to_bytes) < len_bytes {
-            return refuse(libc::EINVAL);
-        }
-        let len_bytes = batch_end(&txn, to, &span(to_bytes, len_bytes)?)? - to_bytes;
-        let source = from_bytes..batch_end(&txn, from, &(from_bytes..from_bytes + len_bytes))?;
-        let target = to_bytes..to_bytes + (source.end - source.start);
-        let found = overlapping(&txn, from, &source, usize::MAX)?;
-        let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
-        found.iter().try_for_each(|mapped| usage::share(txn.for_store(), mapped.extent.piece))?;
-        self.make_hole(&mut txn, to, &mut node, target.clone())?;
-        for Mapped { offset_bytes, extent } in found {
-            extent::insert(
-                &mut txn,
-                to,
-                Mapped { offset_bytes: offset_bytes - from_bytes + to_bytes, extent },
-            )?;
-            node.stored_bytes += u64::from(extent.piece.len_bytes);
-        }
-        finish(txn, to, node, target.end);
-        Ok(target.end - target.start)
+        Ok(cloned_bytes)
     }
 }

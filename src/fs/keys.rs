@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::meta::{Key, Meta, Read, Span, Suffix, Txn, View};
+use crate::meta::{Key, Meta, OnMiss, Read, Span, Suffix, Txn, View, restarting};
 use crate::store::{Admission, Purpose};
 use crate::wire::Wire;
 
@@ -29,9 +29,18 @@ impl Keys {
         Tree(self.meta.view())
     }
 
+    pub fn view_with(&self, on_miss: OnMiss) -> Tree<'_> {
+        Tree(self.meta.view_with(on_miss))
+    }
+
+    /// For several reads that belong together. See [`restarting`].
+    pub fn read<T>(&self, mut read: impl FnMut(&Tree) -> Result<T>) -> Result<T> {
+        restarting(|on_miss| read(&self.view_with(on_miss)))
+    }
+
     /// Begins an operation that will append at most `data_bytes`.
-    pub fn edit(&self, purpose: Purpose, data_bytes: usize) -> Result<Edit<'_>> {
-        self.admission.begin(purpose, data_bytes).map(Edit)
+    pub fn edit(&self, purpose: Purpose, data_bytes: usize, on_miss: OnMiss) -> Result<Edit<'_>> {
+        self.admission.begin(purpose, data_bytes, on_miss).map(Edit)
     }
 }
 

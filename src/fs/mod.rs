@@ -39,7 +39,7 @@ use self::keys::{Edit, Keys};
 use self::node::{Counts, Node};
 use self::read_ahead::ReadAhead;
 use crate::error::{Error, Result};
-use crate::meta::{Layer, Meta, Read};
+use crate::meta::{Layer, Meta, OnMiss, Read, restarting};
 use crate::store::{Accounts, Admission, Collector, Committer, Log, Purpose, Reader, StoreParts};
 
 /// Tries to free space, harder with each attempt from 0 on. Says whether the change may now fit.
@@ -53,10 +53,11 @@ pub(crate) struct Fs {
     committer: Arc<Committer>,
     accounts: Arc<Accounts>,
     collector: Arc<Collector>,
+    has_threads: bool,
     activity: Activity,
     read_ahead: ReadAhead,
     /// The references that the kernel holds. An inode without a name lives while it has one.
-    held: Mutex<HashMap<Inode, u64>>,
+    held: Mutex<HashMap<Inode, Held>>,
     may_have_orphans: AtomicBool,
     reaping: Mutex<()>,
     /// Whether this mount has durably skipped the inode numbers that an earlier one may have shown.
@@ -64,6 +65,13 @@ pub(crate) struct Fs {
     make_room: OnceLock<MakeRoom>,
     /// Whether requests are let in. Each holds it while it runs.
     is_serving: RwLock<bool>,
+}
+
+#[derive(Default)]
+struct Held {
+    references: u64,
+    /// Whether a search for orphans has passed it over, so that another is due when the last reference goes.
+    is_orphan: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -87,7 +95,7 @@ impl Fs {
         first.put(node::counts(), &Counts { next_inode: Inode(2), inodes: 1 });
     }
 
-    pub(crate) fn new(meta: &Arc<Meta>, store: &StoreParts) -> Fs {
+    pub(crate) fn new(meta: &Arc<Meta>, store: &StoreParts, has_threads: bool) -> Fs {
         Fs {
             keys: Keys::new(meta, &store.admission),
             admission: store.admission.clone(),
@@ -96,6 +104,7 @@ impl Fs {
             committer: store.committer.clone(),
             accounts: store.accounts.clone(),
             collector: store.collector.clone(),
+            has_threads,
             activity: Activity::default(),
             read_ahead: ReadAhead::default(),
             held: Mutex::default(),
@@ -116,11 +125,16 @@ impl Fs {
         let _ = self.make_room.set(make_room);
     }
 
-    fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Edit<'_>> {
+    /// Runs one operation, which applies its batch itself. See [`restarting`].
+    fn change<T>(&self, purpose: Purpose, mut operation: impl FnMut(Edit) -> Result<T>) -> Result<T> {
+        restarting(|on_miss| operation(self.begin(purpose, 0, on_miss)?))
+    }
+
+    fn begin(&self, purpose: Purpose, data_bytes: usize, on_miss: OnMiss) -> Result<Edit<'_>> {
         let _busy = self.activity.begin(0);
         let mut attempt = 0;
         loop {
-            match self.keys.edit(purpose, data_bytes) {
+            match self.keys.edit(purpose, data_bytes, on_miss) {
                 Err(Error::Full(_)) if self.make_room.get().is_some_and(|make_room| make_room(attempt)) => {
                     attempt += 1
                 }
@@ -137,25 +151,28 @@ impl Fs {
 
     pub(crate) fn space(&self) -> Space {
         let totals = self.accounts.totals().unwrap_or_default();
+        // `df` asks for the root too. Reading it with the rest keeps it in memory, so that no disk wakes for it.
+        let _ = self.getattr(Inode::ROOT);
         let files = self.keys.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
         let free_bytes = self.accounts.unused_bytes() + totals.dead_bytes();
         Space { total_bytes: totals.live_bytes + free_bytes, free_bytes, files }
     }
 
     pub(crate) fn retain(&self, inode: Inode) {
-        *self.held.lock().entry(inode).or_default() += 1;
+        self.held.lock().entry(inode).or_default().references += 1;
     }
 
     pub(crate) fn forget(&self, inode: Inode, count: u64) {
         let mut held = self.held.lock();
         match held.get_mut(&inode) {
-            Some(left) if *left > count => *left -= count,
+            Some(left) if left.references > count => left.references -= count,
             _ => {
-                held.remove(&inode);
+                if held.remove(&inode).is_some_and(|held| held.is_orphan) {
+                    self.may_have_orphans.store(true, SeqCst);
+                }
                 if held.capacity() > 1024 && held.len() < held.capacity() / 8 {
                     held.shrink_to_fit();
                 }
-                self.may_have_orphans.store(true, SeqCst);
             }
         }
     }
@@ -171,6 +188,11 @@ impl Fs {
         *self.is_serving.write() = false;
         self.held.lock().clear();
         self.may_have_orphans.store(true, SeqCst);
+    }
+
+    /// Says whether an orphan is held, and if so has it looked for again when it no longer is.
+    fn must_keep(&self, orphan: Inode) -> bool {
+        self.held.lock().get_mut(&orphan).map(|held| held.is_orphan = true).is_some()
     }
 
     fn is_held(&self, inode: Inode) -> bool {

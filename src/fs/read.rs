@@ -1,9 +1,8 @@
 //! Reading a file, and fetching ahead of its reader by the file's own extents.
 
 use super::Fs;
-use super::extent::{Mapped, overlapping};
+use super::extent::overlapping;
 use super::file::load_file;
-use super::keys::Tree;
 use super::node::Inode;
 use super::read_ahead::Stream;
 use crate::error::Result;
@@ -15,29 +14,28 @@ const EXTENTS_PER_BATCH: usize = 1024;
 
 impl Fs {
     pub(crate) fn read(&self, inode: Inode, offset_bytes: u64, into: &mut [u8]) -> Result<usize> {
-        let (busy, view) = (self.activity.begin(into.len()), self.keys.view());
-        let size_bytes = load_file(&view, inode)?.size_bytes;
-        let len = size_bytes.saturating_sub(offset_bytes).min(into.len() as u64);
-        let range = offset_bytes..offset_bytes + len;
-        let found = overlapping(&view, inode, &range, usize::MAX)?;
-        let mut parts = Vec::new();
-        for mapped in found.iter().filter_map(|mapped| mapped.clip(&range)) {
-            parts.push((mapped, self.reader.source(&view, mapped.extent.piece.segment)?));
-        }
-        let is_whole = |last: &Mapped| last.end_bytes() >= size_bytes;
-        let (fetching, ahead) = match size_bytes <= SHORT_FILE_BYTES && found.last().is_some_and(is_whole) {
-            true => (Fetching::AlongTheSegment, Vec::new()),
-            false => {
-                match self.read_ahead.follow(inode, &range, busy.began(), || self.reader.read_ahead_bytes()) {
-                    Some(stream) => (
-                        Fetching::Stream(stream.run_bytes as usize),
-                        self.plan_batch(&view, inode, &stream, size_bytes),
-                    ),
-                    None => (Fetching::Alone, Vec::new()),
-                }
+        let (busy, len_bytes) = (self.activity.begin(into.len()), into.len() as u64);
+        let (size_bytes, range, is_short, parts) = self.keys.read(|view| {
+            let size_bytes = load_file(view, inode)?.size_bytes;
+            let range = offset_bytes..offset_bytes + size_bytes.saturating_sub(offset_bytes).min(len_bytes);
+            let found = overlapping(view, inode, &range, usize::MAX)?;
+            let mut parts = Vec::new();
+            for mapped in found.iter().filter_map(|mapped| mapped.clip(&range)) {
+                parts.push((mapped, self.reader.source(view, mapped.extent.piece.segment)?));
             }
+            let is_whole = found.last().is_some_and(|last| last.end_bytes() >= size_bytes);
+            Ok((size_bytes, range, size_bytes <= SHORT_FILE_BYTES && is_whole, parts))
+        })?;
+        let len = range.end - range.start;
+        let follow =
+            || self.read_ahead.follow(inode, &range, busy.began(), || self.reader.read_ahead_bytes());
+        let (fetching, ahead) = match if is_short { None } else { follow() } {
+            Some(stream) => {
+                (Fetching::Stream(stream.run_bytes as usize), self.plan_batch(inode, &stream, size_bytes))
+            }
+            None if is_short => (Fetching::AlongTheSegment, Vec::new()),
+            None => (Fetching::Alone, Vec::new()),
         };
-        drop(view);
         if range.end == size_bytes {
             self.read_ahead.note_end(inode, size_bytes);
         }
@@ -65,7 +63,6 @@ impl Fs {
     /// meets it.
     fn plan_batch(
         &self,
-        view: &Tree,
         inode: Inode,
         Stream { batch, .. }: &Stream,
         size_bytes: u64,
@@ -73,7 +70,8 @@ impl Fs {
         if batch.is_empty() || batch.start >= size_bytes {
             return Vec::new();
         }
-        let found = overlapping(view, inode, batch, EXTENTS_PER_BATCH).unwrap_or_default();
+        let found =
+            self.keys.read(|view| overlapping(view, inode, batch, EXTENTS_PER_BATCH)).unwrap_or_default();
         let end_bytes = match found.last() {
             Some(last) if last.end_bytes() > batch.end => {
                 last.offset_bytes + last.extent.next_break(batch.end - last.offset_bytes)
@@ -86,8 +84,9 @@ impl Fs {
         let mut pieces: Vec<Piece> = parts.map(|mapped| mapped.extent.piece).collect();
         pieces.sort_by_key(|piece| (piece.segment, piece.offset_bytes));
         pieces.dedup_by(|next, last| last.adjoins(*next).then(|| last.len_bytes += next.len_bytes).is_some());
-        let of_segment =
-            |pieces: &[Piece]| Some((self.reader.source(view, pieces[0].segment).ok()?, pieces.to_vec()));
+        // A segment that has gone meanwhile is not wanted.
+        let source = |piece: Piece| self.reader.source(&self.keys.view(), piece.segment).ok();
+        let of_segment = |pieces: &[Piece]| Some((source(pieces[0])?, pieces.to_vec()));
         pieces.chunk_by(|a, b| a.segment == b.segment).filter_map(of_segment).collect()
     }
 }

@@ -6,10 +6,12 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Fs;
+use super::extent::{Mapped, starting_in};
+use super::file::EXTENTS_PER_BATCH;
 use super::keys::Edit;
 use super::node::{self, Counts, Inode, Node, orphans, xattrs};
 use crate::error::Result;
-use crate::meta::Read;
+use crate::meta::{Read, restarting};
 use crate::store::Purpose;
 
 const ORPHANS_PER_SCAN: usize = 256;
@@ -27,33 +29,51 @@ impl Fs {
             let Some((last, ())) = found.last() else { return Ok(()) };
             from = last.number(0) + 1;
             let inodes = found.iter().map(|(key, ())| Inode(key.number(0)));
-            inodes.filter(|inode| !self.is_held(*inode)).try_for_each(|inode| self.reap(inode))?;
+            inodes.filter(|inode| !self.must_keep(*inode)).try_for_each(|inode| self.reap(inode))?;
         };
         reap_all().inspect_err(|_| self.may_have_orphans.store(true, SeqCst))
     }
 
     pub(super) fn reap(&self, inode: Inode) -> Result<()> {
+        let mut from_bytes = 0;
         loop {
-            let mut txn = self.keys.edit(Purpose::Shrink, 0)?;
-            let Some(mut node) = txn.get(&node::node(inode))? else { return Ok(()) };
-            let is_dead = node.links == 0 && !self.is_held(inode);
-            if node.kind() == libc::S_IFREG {
-                let size_bytes = if is_dead { 0 } else { node.size_bytes };
-                self.resize(&mut txn, inode, &mut node, size_bytes)?;
-            }
-            if node.trimming || !is_dead {
-                txn.put(node::node(inode), &node);
-            } else {
-                erase(&mut txn, inode, &node)?;
-            }
-            if !node.trimming && (is_dead || node.links > 0) {
-                txn.delete(orphans().number(inode.0));
-            }
-            txn.apply();
-            if !node.trimming {
-                return Ok(());
+            let step =
+                |on_miss| self.reap_some(self.keys.edit(Purpose::Shrink, 0, on_miss)?, inode, from_bytes);
+            let Some(next_bytes) = restarting(step)? else { return Ok(()) };
+            from_bytes = next_bytes;
+            self.admission.give_way()?;
+        }
+    }
+
+    /// One batch, which returns where the next begins, if one is needed. From the start it would pass over every key
+    /// that the others have deleted, so only the first and the last do that.
+    fn reap_some(&self, mut txn: Edit, inode: Inode, from_bytes: u64) -> Result<Option<u64>> {
+        let Some(mut node) = txn.get(&node::node(inode))? else { return Ok(None) };
+        let is_dead = node.links == 0 && !self.must_keep(inode);
+        let mut next_bytes = 0;
+        if node.kind() == libc::S_IFREG {
+            let size_bytes = if is_dead { 0 } else { node.size_bytes };
+            let rest = from_bytes.max(node.size_bytes)..u64::MAX;
+            let found =
+                if node.trimming { starting_in(&txn, inode, &rest, EXTENTS_PER_BATCH)? } else { Vec::new() };
+            match found.get(EXTENTS_PER_BATCH - 1).map(Mapped::end_bytes) {
+                Some(end_bytes) => {
+                    node.stored_bytes -= self.unmap(&mut txn, inode, rest, found, EXTENTS_PER_BATCH)?.bytes;
+                    next_bytes = end_bytes;
+                }
+                None => self.resize(&mut txn, inode, &mut node, size_bytes)?,
             }
         }
+        if node.trimming || !is_dead {
+            txn.put(node::node(inode), &node);
+        } else {
+            erase(&mut txn, inode, &node)?;
+        }
+        if !node.trimming && (is_dead || node.links > 0) {
+            txn.delete(orphans().number(inode.0));
+        }
+        txn.apply();
+        Ok(node.trimming.then_some(next_bytes))
     }
 }
 

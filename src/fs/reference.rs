@@ -45,6 +45,7 @@ impl Reference {
 }
 
 /// Goes through a segment's references in the order of their offsets, in steps.
+#[derive(Clone, Copy)]
 pub(super) struct Walk {
     segment: SegmentId,
     from: [u64; 3],
@@ -74,15 +75,17 @@ impl Fs {
             pieces.iter().any(|piece| piece.offset_bytes < range.end && range.start < piece.end_bytes())
         };
         loop {
-            let view = self.keys.view();
-            let found = walk.step(&view)?;
+            let found = walk.step(&self.keys.view())?;
             if found.is_empty() {
                 return Ok(paths);
             }
             for reference in found.iter().filter(is_hit) {
-                for (name, ()) in view.scan(names(reference.inode).all(), usize::MAX)? {
-                    paths.insert(path(&view, Inode(name.number(0)), name.number(1))?);
-                }
+                self.keys.read(|view| {
+                    for (name, ()) in view.scan(names(reference.inode).all(), usize::MAX)? {
+                        paths.insert(path(view, Inode(name.number(0)), name.number(1))?);
+                    }
+                    Ok(())
+                })?;
             }
         }
     }

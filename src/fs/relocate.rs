@@ -16,7 +16,7 @@ use super::node::references;
 use super::reference::{Reference, STEP_REFERENCES, Walk};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
-use crate::meta::Read;
+use crate::meta::{OnMiss, Read, restarting};
 use crate::store::{Fetching, Piece, Purpose, SegmentId, Source, segments, usage};
 
 const STEP_BYTES: u32 = 1 << 20;
@@ -103,13 +103,14 @@ impl Fs {
         self.move_to_sealed(copies)?;
         let (mut walk, mut copied_to) = (Walk::new(id), 0);
         loop {
-            let view = self.keys.view();
-            let found = walk.step(&view)?;
-            if found.is_empty() {
-                return Ok(());
-            }
-            let source = self.reader.source(&view, id)?;
-            drop(view);
+            let step = self.keys.read(|view| {
+                let mut next = walk;
+                let found = next.step(view)?;
+                let source = (!found.is_empty()).then(|| self.reader.source(view, id)).transpose()?;
+                walk = next;
+                Ok(source.zip(Some(found)))
+            })?;
+            let Some((source, found)) = step else { return Ok(()) };
             let pieces = found.iter().map(|reference| reference.mapped.extent.piece);
             pieces
                 .filter(|piece| piece.len_bytes <= SMALL_BYTES)
@@ -168,7 +169,7 @@ impl Fs {
     fn append_gathered(&self, copies: &mut Copies) -> Result<()> {
         (copies.gathered_bytes, copies.gathered_memory_bytes) = (0, 0);
         for Gathered { from, extents_from, bytes } in std::mem::take(&mut copies.gathered) {
-            let (mut txn, mut done_bytes) = (self.keys.edit(Purpose::Move, bytes.len())?, 0);
+            let (mut txn, mut done_bytes) = (self.keys.edit(Purpose::Move, bytes.len(), OnMiss::Wait)?, 0);
             let (pieces, _) = self.log.append(txn.for_store(), None, &bytes)?;
             for to in pieces {
                 copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
@@ -230,14 +231,17 @@ impl Fs {
     fn move_extents(&self, Copied { from, to, mut extents_from }: Copied) -> Result<()> {
         let mut done_bytes = 0;
         while done_bytes < from.len_bytes {
-            let mut txn = self.keys.edit(Purpose::Shrink, 0)?;
             let rest = from.slice(done_bytes, from.len_bytes - done_bytes);
-            let window = rest.slice(0, batch_bytes(&txn, rest)?);
-            for (range, members) in clusters(&txn, extents_from, window)? {
-                let copy = to.slice(range.start - from.offset_bytes, range.len() as u32);
-                self.move_cluster(&mut txn, range.start, copy, &members)?;
-            }
-            txn.apply();
+            let window = restarting(|on_miss| {
+                let mut txn = self.keys.edit(Purpose::Shrink, 0, on_miss)?;
+                let window = rest.slice(0, batch_bytes(&txn, rest)?);
+                for (range, members) in clusters(&txn, extents_from, window)? {
+                    let copy = to.slice(range.start - from.offset_bytes, range.len() as u32);
+                    self.move_cluster(&mut txn, range.start, copy, &members)?;
+                }
+                txn.apply();
+                Ok(window)
+            })?;
             done_bytes += window.len_bytes;
             extents_from = window.end_bytes();
         }

@@ -39,38 +39,44 @@ impl Fs {
         if value.len() > MAX_VALUE_BYTES {
             return refuse(libc::E2BIG);
         }
-        let mut txn = self.begin(Purpose::Grow, 0)?;
-        let mut node = Node::load(&txn, inode)?;
-        match txn.get(&xattrs(inode).bytes(name))? {
-            Some(_) if flags & libc::XATTR_CREATE != 0 => return refuse(libc::EEXIST),
-            None if flags & libc::XATTR_REPLACE != 0 => return refuse(libc::ENODATA),
-            _ => {}
-        }
-        let keep = match name {
-            acl::ACCESS => Acl::parse(value)?.is_some_and(|acl| {
-                node.mode = node.mode & !0o777 | acl.permission_bits();
-                acl.is_extended()
-            }),
-            acl::DEFAULT => match Acl::parse(value)? {
-                Some(_) if !node.is_dir() => return refuse(libc::EACCES),
-                acl => acl.is_some(),
-            },
-            _ => true,
-        };
-        set_value(&mut txn, inode, &mut node, name, keep.then_some(value))?;
-        finish(txn, inode, node)
+        self.change(Purpose::Grow, |mut txn| {
+            let mut node = Node::load(&txn, inode)?;
+            match txn.get(&xattrs(inode).bytes(name))? {
+                Some(_) if flags & libc::XATTR_CREATE != 0 => return refuse(libc::EEXIST),
+                None if flags & libc::XATTR_REPLACE != 0 => return refuse(libc::ENODATA),
+                _ => {}
+            }
+            let keep = match name {
+                acl::ACCESS => Acl::parse(value)?.is_some_and(|acl| {
+                    node.mode = node.mode & !0o777 | acl.permission_bits();
+                    acl.is_extended()
+                }),
+                acl::DEFAULT => match Acl::parse(value)? {
+                    Some(_) if !node.is_dir() => return refuse(libc::EACCES),
+                    acl => acl.is_some(),
+                },
+                _ => true,
+            };
+            set_value(&mut txn, inode, &mut node, name, keep.then_some(value))?;
+            finish(txn, inode, node)
+        })
     }
 
     pub(crate) fn removexattr(&self, inode: Inode, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        let mut txn = self.begin(Purpose::Shrink, 0)?;
-        let mut node = Node::load(&txn, inode)?;
-        if txn.get(&xattrs(inode).bytes(name))?.is_none() {
-            // Every file has an ACL in the form of its mode, so there is always one to remove.
-            return if [acl::ACCESS, acl::DEFAULT].contains(&name) { Ok(()) } else { refuse(libc::ENODATA) };
-        }
-        set_value(&mut txn, inode, &mut node, name, None)?;
-        finish(txn, inode, node)
+        self.change(Purpose::Shrink, |mut txn| {
+            let mut node = Node::load(&txn, inode)?;
+            if txn.get(&xattrs(inode).bytes(name))?.is_none() {
+                // Every file has an ACL in the form of its mode, so there is always one to remove.
+                return if [acl::ACCESS, acl::DEFAULT].contains(&name) {
+                    Ok(())
+                } else {
+                    refuse(libc::ENODATA)
+                };
+            }
+            set_value(&mut txn, inode, &mut node, name, None)?;
+            finish(txn, inode, node)
+        })
     }
 }
 

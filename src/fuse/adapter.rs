@@ -349,13 +349,16 @@ impl Filesystem for Adapter {
         &self, _: &Request, dir: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus,
     ) {
         let limit = reply.remaining_capacity() / ENTRY_PLUS_BYTES;
-        let entries = match self.call(|fs| fs.readdir(inode(dir), after, limit)) {
-            Ok(entries) => entries,
+        // The kernel holds the directory's lock, so no entry goes away in between.
+        let listed = self.call(|fs| {
+            let entries = fs.readdir(inode(dir), after, limit)?;
+            Ok((fs.getattrs(&entries.iter().map(|entry| entry.inode).collect::<Vec<_>>()), entries))
+        });
+        let (attrs, entries) = match listed {
+            Ok(listed) => listed,
             Err(errno) => return reply.error(errno),
         };
-        // The kernel holds the directory's lock, so no entry goes away in between.
-        for entry in entries {
-            let attr = self.call(|fs| fs.getattr(entry.inode));
+        for (attr, entry) in attrs.into_iter().zip(entries) {
             let attr = attr.unwrap_or_else(|_| unknown(entry.inode, entry.mode));
             let (name, sent) = (OsStr::from_bytes(&entry.name), file_attr(&attr));
             if reply.add(sent.ino, entry.offset, name, ttl(&attr), &sent, GENERATION) {

@@ -106,10 +106,10 @@ impl Mender {
     pub fn prepare(&self, ids: &[SegmentId]) -> Result<Vec<Prepared<'_>>> {
         let mut all = Vec::new();
         for id in ids {
-            let view = self.meta.view();
-            let Some(sealed) = self.sealed.open(&view, *id)? else { continue };
-            let before = view.get(&repairs().number(id.0))?.unwrap_or_default();
-            drop(view);
+            let (sealed, before) = self.meta.read(|view| {
+                Ok((self.sealed.open(view, *id)?, view.get(&repairs().number(id.0))?.unwrap_or_default()))
+            })?;
+            let Some(sealed) = sealed else { continue };
             let (wants, mut slots) = (self.assessor.wants(&sealed.segment, &before), Vec::new());
             for shard in &wants.missing {
                 slots.push(self.room.destination(&sealed.segment, *shard, &slots));

@@ -64,12 +64,12 @@ impl Draft {
 
     /// Changes some of a group's checksums.
     fn edit_sums(&self, group: u64, edit: impl FnOnce(&mut [u64])) -> Result<()> {
-        let mut state = self.state.lock();
-        if !state.sums.contains_key(&group) {
-            let sums = self.pages.sums(group, state.root.group(group))?.to_vec();
-            state.sums.insert(group, sums);
-        }
-        edit(state.sums.entry(group).or_default());
+        let state = self.state.lock();
+        let unchanged = (!state.sums.contains_key(&group)).then(|| state.root.group(group));
+        // Readers need the state too, and must not wait for this read.
+        drop(state);
+        let old = unchanged.map(|entry| self.pages.sums(group, entry)).transpose()?.unwrap_or_default();
+        edit(self.state.lock().sums.entry(group).or_insert_with(|| old.to_vec()));
         Ok(())
     }
 

@@ -7,13 +7,15 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::{Mutex, RwLock};
-use redb::{AccessGuard, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use parking_lot::{ArcRwLockReadGuard, Mutex, RawRwLock, RwLock};
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::backend::{Backend, Draft};
+use super::key::{Span, Suffix, decode};
 use super::overlay::Layer;
 use super::pages::{PageSet, Pages};
 use crate::error::{Error, Result};
+use crate::wire::Wire;
 
 type Bytes = &'static [u8];
 const TABLE: TableDefinition<Bytes, Bytes> = TableDefinition::new("pbfs");
@@ -97,29 +99,10 @@ impl Open {
 pub(crate) struct Index {
     pub(super) pages: Arc<Pages>,
     cache_bytes: usize,
-    open: RwLock<Open>,
+    /// Readers hold the inner lock, so that whoever replaces it can wait for them and hold up no new one.
+    open: RwLock<Arc<RwLock<Open>>>,
     /// Held while a session writes or is replaced, so that only one ever changes the pages.
     writing: Mutex<()>,
-}
-
-/// Walks a range of the index.
-pub(super) struct Cursor<'a> {
-    range: redb::Range<'a, Bytes, Bytes>,
-    reverse: bool,
-    head: Option<(AccessGuard<'a, Bytes>, AccessGuard<'a, Bytes>)>,
-    draft: &'a Draft,
-}
-
-impl Cursor<'_> {
-    pub(super) fn peek(&self) -> Option<(&[u8], &[u8])> {
-        self.head.as_ref().map(|(key, value)| (key.value(), value.value()))
-    }
-
-    pub(super) fn advance(&mut self) -> Result<()> {
-        let next = if self.reverse { self.range.next_back() } else { self.range.next() };
-        self.head = next.transpose().map_err(|error| explain(self.draft, error))?;
-        Ok(())
-    }
 }
 
 impl Index {
@@ -131,27 +114,32 @@ impl Index {
     pub(super) fn open(pages: Pages, cache_bytes: usize) -> Result<Index> {
         let pages = Arc::new(pages);
         let session = Arc::new(Session::open(&pages, cache_bytes, false)?);
-        let open = RwLock::new(Open::new(session)?);
+        let open = RwLock::new(Arc::new(RwLock::new(Open::new(session)?)));
         Ok(Index { pages, cache_bytes, open, writing: Mutex::new(()) })
     }
 
     /// The caller holds `writing`.
     fn reopen(&self, writes: bool) -> Result<Arc<Session>> {
-        self.open.read().session.draft.writes.store(false, SeqCst);
+        self.current().session.draft.writes.store(false, SeqCst);
         let session = Arc::new(Session::open(&self.pages, self.cache_bytes, writes)?);
         self.show(session.clone())?;
         Ok(session)
     }
 
     fn show(&self, session: Arc<Session>) -> Result<()> {
-        let open = Open::new(session)?;
+        let open = Arc::new(RwLock::new(Open::new(session)?));
         let old = std::mem::replace(&mut *self.open.write(), open);
-        drop(old);
+        // The next checkpoint may write over the pages that they read.
+        drop(old.write());
         Ok(())
     }
 
+    fn current(&self) -> ArcRwLockReadGuard<RawRwLock, Open> {
+        self.open.read().read_arc()
+    }
+
     fn with_table<T>(&self, action: impl Fn(&Open) -> Result<T>) -> Result<T> {
-        let open = self.open.read();
+        let open = self.current();
         if !open.session.has_failed() {
             let result = action(&open);
             if result.is_ok() || !open.session.has_failed() {
@@ -161,7 +149,7 @@ impl Index {
         drop(open);
         // A checkpoint opens the database again by itself, and may then take minutes.
         if let Some(_writing) = self.writing.try_lock()
-            && self.open.read().session.has_failed()
+            && self.current().session.has_failed()
         {
             self.reopen(false)?;
         }
@@ -176,20 +164,26 @@ impl Index {
         })
     }
 
-    pub(super) fn range<T>(
-        &self,
-        start: &[u8],
-        end: &[u8],
-        reverse: bool,
-        walk: impl Fn(&mut Cursor) -> Result<T>,
-    ) -> Result<T> {
+    /// The first `count` entries of a span. A malformed value is an error only for whoever gets to see it.
+    pub(super) fn entries<V: Wire>(&self, span: &Span<V>, count: usize) -> Result<Vec<(Suffix, Result<V>)>> {
         self.with_table(|open| {
-            let draft = &*open.session.draft;
-            let range = open.table.range((Bound::Included(start), Bound::Excluded(end)));
-            let mut cursor =
-                Cursor { range: range.map_err(|error| explain(draft, error))?, reverse, head: None, draft };
-            cursor.advance()?;
-            walk(&mut cursor)
+            let read = || -> Result<_, redb::Error> {
+                let mut range =
+                    open.table.range((Bound::Included(&*span.start), Bound::Excluded(&*span.end)))?;
+                let mut found = Vec::new();
+                for entry in
+                    std::iter::from_fn(|| if span.reverse { range.next_back() } else { range.next() })
+                        .take(count)
+                {
+                    let (key, value) = entry?;
+                    found.push((
+                        Suffix(key.value()[span.prefix_len..].to_vec()),
+                        decode(key.value(), value.value()),
+                    ));
+                }
+                Ok(found)
+            };
+            read().map_err(|error| explain(&open.session.draft, error))
         })
     }
 
@@ -198,7 +192,7 @@ impl Index {
         let _writing = self.writing.lock();
         let mut attempts = 1;
         loop {
-            let current = self.open.read().session.clone();
+            let current = self.current().session.clone();
             let usable =
                 current.draft.writes.load(SeqCst) && current.draft.is_unbroken() && !current.has_failed();
             // Opening it for writing writes pages too.

@@ -68,7 +68,23 @@ pub(crate) struct Span<V> {
     value: PhantomData<fn() -> V>,
 }
 
+impl<V> Clone for Span<V> {
+    fn clone(&self) -> Span<V> {
+        Span { start: self.start.clone(), end: self.end.clone(), ..*self }
+    }
+}
+
 impl<V> Span<V> {
+    /// Keeps what a walk meets up to and including one of its keys, and returns the rest.
+    pub(super) fn split_after(&mut self, last: &Suffix) -> Span<V> {
+        let mut edge = [&self.start[..self.prefix_len], &last.0].concat();
+        if self.reverse {
+            return Span { start: std::mem::replace(&mut self.start, edge.clone()), end: edge, ..*self };
+        }
+        edge.push(0);
+        Span { end: std::mem::replace(&mut self.end, edge.clone()), start: edge, ..*self }
+    }
+
     /// Only keys whose number after the prefix is at least this.
     pub(crate) fn starting_at(self, number: u64) -> Span<V> {
         self.starting_with(&[number])

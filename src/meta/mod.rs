@@ -7,6 +7,7 @@
 mod backend;
 mod compare;
 mod gaps;
+mod hold;
 mod index;
 mod journal;
 mod key;
@@ -27,10 +28,12 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use compare::Mirrored;
+pub(crate) use hold::{OnMiss, restarting};
 pub(crate) use key::{Key, Span, Suffix, Table};
 pub(crate) use overlay::{Layer, Size};
 pub(crate) use view::{Read, Txn, View};
 
+use self::hold::Hold;
 use self::index::Index;
 use self::journal::Journal;
 use self::overlay::Overlay;
@@ -46,7 +49,7 @@ pub(crate) struct Meta {
     pool: Arc<Pool>,
     epochs: Arc<Epochs>,
     index: Index,
-    overlay: RwLock<Overlay>,
+    overlay: Arc<RwLock<Overlay>>,
     journal: Mutex<Journal>,
     /// The records that recovery found, until they are known to be on every replica.
     recovered: Mutex<Option<journal::Records>>,
@@ -119,11 +122,11 @@ impl Meta {
             pool,
             epochs,
             index,
-            overlay: RwLock::new(Overlay {
+            overlay: Arc::new(RwLock::new(Overlay {
                 pending: Default::default(),
                 committed: replay.committed,
                 frozen,
-            }),
+            })),
             journal_bytes: AtomicU64::new(replay.journal.offset_bytes),
             journal: Mutex::new(replay.journal),
             recovered: Mutex::new(Some(replay.records)),
@@ -158,7 +161,16 @@ impl Meta {
     }
 
     pub(crate) fn view(&self) -> View<'_> {
-        View { overlay: self.overlay.read(), index: &self.index, with_pending: true }
+        self.view_with(OnMiss::RepeatFirst)
+    }
+
+    pub(crate) fn view_with(&self, on_miss: OnMiss) -> View<'_> {
+        View { hold: Hold::new(&self.overlay, false, on_miss), index: &self.index, with_pending: true }
+    }
+
+    /// For several reads that belong together. See [`restarting`].
+    pub(crate) fn read<T>(&self, mut read: impl FnMut(&View) -> Result<T>) -> Result<T> {
+        restarting(|on_miss| read(&self.view_with(on_miss)))
     }
 
     /// The state that a crash would leave.
@@ -167,7 +179,19 @@ impl Meta {
     }
 
     pub(crate) fn txn(&self) -> Txn<'_> {
-        Txn { overlay: self.overlay.upgradable_read(), meta: self, batch: Layer::default() }
+        self.txn_with(OnMiss::RepeatFirst)
+    }
+
+    pub(crate) fn txn_with(&self, on_miss: OnMiss) -> Txn<'_> {
+        Txn { hold: Hold::new(&self.overlay, true, on_miss), meta: self, batch: Layer::default() }
+    }
+
+    /// Applies a batch that takes several reads to make, unless `make` fails. See [`restarting`].
+    pub(crate) fn change<T>(&self, mut make: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        restarting(|on_miss| {
+            let mut txn = self.txn_with(on_miss);
+            make(&mut txn).inspect(|_| txn.apply())
+        })
     }
 
     pub(crate) fn applied(&self) -> u64 {

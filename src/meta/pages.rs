@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use lru::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::hold;
 use super::pieces::{Piece, PieceSize};
 use super::targets::{Part, Targets};
 use crate::disk::two_copies::{self, Version};
@@ -27,6 +28,8 @@ pub(super) const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 /// The pages that one page of checksums covers.
 pub(super) const GROUP_PAGES: u64 = PAGE_BYTES / 8;
 const CACHED_SUM_PAGES: usize = 1024;
+/// The replicas take turns at stretches of this length. A page always comes from the same one, which may have it cached.
+const STRETCH_BYTES: u64 = 256 << 10;
 
 stored! {
     #[derive(Copy, Default)]
@@ -219,13 +222,33 @@ impl Pages {
         disks
     }
 
+    /// The same for one page, and how many of them are worth trying before waiting for the first. Metadata disks come
+    /// first, and wake no other disk by being slow.
+    fn sources_of(&self, offset_bytes: u64) -> (Vec<Arc<Member>>, usize) {
+        let (disks, membership) = (self.pool.readers(), self.pool.membership());
+        let slot = |disk: &Member| membership.slot_of(disk.id).map(|slot| &membership.slots[slot]);
+        let rank = |disk: &Arc<Member>| match slot(disk).filter(|slot| slot.replica) {
+            Some(slot) => (false, disk.is_slow(), disk.has_failed(), slot.holds_shards()),
+            None => (true, disk.is_slow(), disk.has_failed(), true),
+        };
+        let mut ranked: Vec<_> = disks.into_iter().map(|disk| (rank(&disk), disk)).collect();
+        ranked.sort_by_key(|(rank, _)| *rank);
+        let equals = ranked.iter().take_while(|(rank, _)| *rank == ranked[0].0).count();
+        ranked[..equals]
+            .rotate_left((offset_bytes / STRETCH_BYTES).checked_rem(equals as u64).unwrap_or(0) as usize);
+        let has_metadata_disk = ranked.iter().any(|(rank, _)| !rank.3);
+        let first_tries = ranked.iter().filter(|(rank, _)| !rank.0 || !has_metadata_disk).count();
+        (ranked.into_iter().map(|(_, disk)| disk).collect(), first_tries)
+    }
+
     /// Reads one page from the first disk whose copy matches `sum`.
     pub(super) fn read(&self, offset_bytes: u64, sum: u64) -> Result<Buffer> {
         if sum == 0 {
             return Ok(Buffer::zeroed(BLOCK_BYTES));
         }
         let is_shunned = self.shunned.as_ref().is_some_and(|pages| pages.contains(&(offset_bytes, sum)));
-        let disks = if is_shunned { Vec::new() } else { self.sources() };
+        let (mut disks, first_tries) =
+            if is_shunned { Default::default() } else { self.sources_of(offset_bytes) };
         let mut page = Buffer::new(BLOCK_BYTES);
         if disks
             .first()
@@ -234,21 +257,32 @@ impl Pages {
         {
             return Ok(page);
         }
+        hold::let_go();
+        let others = disks.split_off(first_tries);
+        let page =
+            self.read_any(disks, offset_bytes, sum).or_else(|| self.read_any(others, offset_bytes, sum));
+        page.ok_or_else(|| {
+            Error::Damaged(format!(
+                "no disk that is present has an intact copy of the metadata at byte {offset_bytes}"
+            ))
+        })
+    }
+
+    /// Goes on to the next disk when one is slow, and waits for those in the end.
+    fn read_any(&self, disks: Vec<Arc<Member>>, offset_bytes: u64, sum: u64) -> Option<Buffer> {
         let mut turns: VecDeque<_> = disks.into_iter().map(|disk| (disk, None)).collect();
         while let Some((disk, begun)) = turns.pop_front() {
             let patient = begun.is_some();
             let read = begun.unwrap_or_else(|| self.start_read(&disk, offset_bytes, sum));
             match read.wait_if(patient) {
-                Ok(page) if page_sum(&page) == sum => return Ok(page),
+                Ok(page) if page_sum(&page) == sum => return Some(page),
                 Err(error) if !patient && error.kind() == io::ErrorKind::WouldBlock => {
                     turns.push_back((disk, Some(read)))
                 }
                 _ => {}
             }
         }
-        Err(Error::Damaged(format!(
-            "no disk that is present has an intact copy of the metadata at byte {offset_bytes}"
-        )))
+        None
     }
 
     /// Damage is noted even if it shows only after the reader has gone to another disk.

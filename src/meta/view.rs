@@ -3,14 +3,16 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
-use parking_lot::{RwLockReadGuard, RwLockUpgradableReadGuard};
-
 use super::Meta;
+use super::hold::{Hold, OnMiss};
 use super::index::Index;
 use super::key::{Key, Span, Suffix, decode};
 use super::overlay::{Group, Layer, Overlay};
 use crate::error::Result;
 use crate::wire::Wire;
+
+/// The most that a scan takes from the index at a time.
+const CHUNK_ENTRIES: usize = 1024;
 
 /// One consistent state of the metadata.
 pub(crate) trait Read {
@@ -25,87 +27,106 @@ pub(crate) trait Read {
 }
 
 trait Layered {
-    /// The layers over the index, newest first.
-    fn sources(&self) -> (impl Iterator<Item = &Layer>, &Index);
+    fn parts(&self) -> (&Hold<'_>, &Index);
+
+    /// Those over the index, newest first.
+    fn layers<'a>(&'a self, overlay: &'a Overlay) -> impl Iterator<Item = &'a Layer>;
 }
 
 impl<T: Layered> Read for T {
     fn get<V: Wire>(&self, key: &Key<V>) -> Result<Option<V>> {
-        let (mut layers, index) = self.sources();
+        let (hold, index) = self.parts();
         let parse = |value: Option<&[u8]>| value.map(|value| decode(&key.bytes, value)).transpose();
-        match layers.find_map(|layer| layer.changes.get(&*key.bytes)) {
-            Some(change) => parse(change.as_deref()),
-            None => index.get(&key.bytes, parse),
-        }
+        hold.read(|| {
+            let changed = hold.in_memory(|overlay| {
+                let change = self.layers(overlay).find_map(|layer| layer.changes.get(&*key.bytes));
+                change.map(|change| parse(change.as_deref())).transpose()
+            })?;
+            changed.map_or_else(|| hold.in_index(|| index.get(&key.bytes, parse)), Ok)
+        })
     }
 
     fn scan<V: Wire>(&self, span: Span<V>, limit: usize) -> Result<Vec<(Suffix, V)>> {
-        if span.start >= span.end {
-            return Ok(Vec::new());
-        }
-        let precedes = |a: &[u8], b: &[u8]| if span.reverse { a > b } else { a < b };
-        self.sources().1.range(&span.start, &span.end, span.reverse, |stored| {
-            let layers = self.sources().0.filter(|layer| !layer.changes.is_empty());
-            let mut layers: Vec<_> =
-                layers.map(|layer| layer.range(&span.start, &span.end, span.reverse).peekable()).collect();
-            let mut found = Vec::new();
-            let mut keep = |key: &[u8], value: &[u8]| -> Result<bool> {
-                found.push((Suffix(key[span.prefix_len..].to_vec()), decode(key, value)?));
-                Ok(found.len() < limit)
-            };
-            let mut more = limit > 0;
-            while more {
-                let heads = layers.iter_mut().filter_map(|layer| layer.peek().copied());
-                let changed =
-                    heads.reduce(|newer, older| if precedes(older.0, newer.0) { older } else { newer });
-                match (changed, stored.peek()) {
-                    (None, None) => break,
-                    (_, Some((key, value))) if changed.is_none_or(|(changed, _)| precedes(key, changed)) => {
-                        more = keep(key, value)?;
-                        if more {
-                            stored.advance()?;
-                        }
-                    }
-                    (changed, hidden) => {
-                        let (key, change) = changed.expect("the arm above takes every case without a change");
-                        if hidden.is_some_and(|(hidden, _)| hidden == key) {
-                            stored.advance()?;
-                        }
-                        for layer in &mut layers {
-                            layer.next_if(|(other, _)| *other == key);
-                        }
-                        more = change.map_or(Ok(true), |value| keep(key, value))?;
-                    }
-                }
+        let (hold, index) = self.parts();
+        hold.read(|| {
+            let (mut rest, mut found, mut count) = (span.clone(), Vec::new(), limit.min(CHUNK_ENTRIES));
+            while rest.start < rest.end && found.len() < limit {
+                let stored = hold.in_index(|| index.entries(&rest, count))?;
+                // The index may go on after this chunk, so the changes beyond it wait for the next.
+                let later = stored.get(count - 1).map(|(last, _)| rest.split_after(last));
+                hold.in_memory(|overlay| merge(self.layers(overlay), &rest, stored, &mut found, limit))?;
+                let Some(later) = later else { break };
+                (rest, count) = (later, (2 * count).min(CHUNK_ENTRIES));
             }
             Ok(found)
         })
     }
 }
 
+/// Adds what the index has `stored` of a span to `found`, as the layers change it.
+fn merge<'a, V: Wire>(
+    layers: impl Iterator<Item = &'a Layer>,
+    span: &Span<V>,
+    stored: Vec<(Suffix, Result<V>)>,
+    found: &mut Vec<(Suffix, V)>,
+    limit: usize,
+) -> Result<()> {
+    let precedes = |a: &[u8], b: &[u8]| if span.reverse { a > b } else { a < b };
+    let layers = layers.filter(|layer| !layer.changes.is_empty());
+    let mut layers: Vec<_> =
+        layers.map(|layer| layer.range(&span.start, &span.end, span.reverse).peekable()).collect();
+    let mut stored = stored.into_iter().peekable();
+    while found.len() < limit {
+        let heads = layers.iter_mut().filter_map(|layer| layer.peek().copied());
+        let changed = heads.reduce(|newer, older| if precedes(older.0, newer.0) { older } else { newer });
+        let is_next = |(suffix, _): &(Suffix, _)| {
+            changed.is_none_or(|(key, _)| precedes(&suffix.0, &key[span.prefix_len..]))
+        };
+        if let Some((suffix, value)) = stored.next_if(is_next) {
+            found.push((suffix, value?));
+            continue;
+        }
+        let Some((key, change)) = changed else { break };
+        stored.next_if(|(hidden, _)| hidden.0 == key[span.prefix_len..]);
+        layers.iter_mut().for_each(|layer| _ = layer.next_if(|(other, _)| *other == key));
+        if let Some(value) = change {
+            found.push((Suffix(key[span.prefix_len..].to_vec()), decode(key, value)?));
+        }
+    }
+    Ok(())
+}
+
 /// Holds off changes while it lives: keep it briefly, and never take a second one inside it.
 pub(crate) struct View<'a> {
-    pub(super) overlay: RwLockReadGuard<'a, Overlay>,
+    pub(super) hold: Hold<'a>,
     pub(super) index: &'a Index,
     pub(super) with_pending: bool,
 }
 
 impl Layered for View<'_> {
-    fn sources(&self) -> (impl Iterator<Item = &Layer>, &Index) {
-        (self.overlay.layers(self.with_pending), self.index)
+    fn parts(&self) -> (&Hold<'_>, &Index) {
+        (&self.hold, self.index)
+    }
+
+    fn layers<'a>(&'a self, overlay: &'a Overlay) -> impl Iterator<Item = &'a Layer> {
+        overlay.layers(self.with_pending)
     }
 }
 
 /// A batch in the making. Only one exists at a time, and dropping it changes nothing.
 pub(crate) struct Txn<'a> {
-    pub(super) overlay: RwLockUpgradableReadGuard<'a, Overlay>,
+    pub(super) hold: Hold<'a>,
     pub(super) meta: &'a Meta,
     pub(super) batch: Layer,
 }
 
 impl Layered for Txn<'_> {
-    fn sources(&self) -> (impl Iterator<Item = &Layer>, &Index) {
-        (std::iter::once(&self.batch).chain(self.overlay.layers(true)), &self.meta.index)
+    fn parts(&self) -> (&Hold<'_>, &Index) {
+        (&self.hold, &self.meta.index)
+    }
+
+    fn layers<'a>(&'a self, overlay: &'a Overlay) -> impl Iterator<Item = &'a Layer> {
+        std::iter::once(&self.batch).chain(overlay.layers(true))
     }
 }
 
@@ -118,6 +139,11 @@ impl Txn<'_> {
         self.batch.delete(key);
     }
 
+    /// Keeps the lock from here on, for a batch that is about to do what it cannot do twice.
+    pub(crate) fn see_through(&self) {
+        self.hold.on_miss.set(OnMiss::Wait);
+    }
+
     /// Ends a stage, and returns its number. Every earlier batch is in it or in one before it; this
     /// batch is not. A commit always takes whole stages.
     pub(crate) fn end_stage(&self) -> u64 {
@@ -126,23 +152,24 @@ impl Txn<'_> {
 
     /// Puts the batch into effect. It is durable after a later commit.
     pub(crate) fn apply(self) {
-        if self.batch.changes.is_empty() {
+        let Txn { hold, meta, batch } = self;
+        if batch.changes.is_empty() {
             return;
         }
-        let mut overlay = RwLockUpgradableReadGuard::upgrade(self.overlay);
-        let stage = self.meta.stage.load(SeqCst);
-        let last_batch = self.meta.applied.fetch_add(1, SeqCst) + 1;
-        match overlay.pending.back_mut().filter(|group| group.stage == stage) {
-            Some(group) => {
-                group.layer.absorb(self.batch);
-                group.last_batch = last_batch;
+        hold.change(|overlay| {
+            let (stage, last_batch) = (meta.stage.load(SeqCst), meta.applied.fetch_add(1, SeqCst) + 1);
+            match overlay.pending.back_mut().filter(|group| group.stage == stage) {
+                Some(group) => {
+                    group.layer.absorb(batch);
+                    group.last_batch = last_batch;
+                }
+                None => overlay.pending.push_back(Group {
+                    layer: batch,
+                    stage,
+                    last_batch,
+                    began: Instant::now(),
+                }),
             }
-            None => overlay.pending.push_back(Group {
-                layer: self.batch,
-                stage,
-                last_batch,
-                began: Instant::now(),
-            }),
-        }
+        });
     }
 }

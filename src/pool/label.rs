@@ -106,6 +106,10 @@ impl Slot {
         Path::new(OsStr::from_bytes(&self.path))
     }
 
+    pub(crate) fn holds_shards(&self) -> bool {
+        true
+    }
+
     pub(crate) fn takes_writes(&self) -> bool {
         matches!(self.standing, Standing::Current | Standing::Rebuilding)
     }

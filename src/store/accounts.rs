@@ -175,11 +175,11 @@ impl Accounts {
     }
 
     pub(crate) fn totals(&self) -> Result<Totals> {
-        let view = self.meta.view();
-        let usage = view.get(&usage_key())?.unwrap_or_default();
-        let sealed_bytes = view.get(&head_key())?.map_or(0, |head| head.sealed_bytes);
-        let stored_bytes =
-            sealed_bytes.saturating_sub(usage.freed_bytes) + self.log.unsealed_size().bytes as u64;
+        let (usage, sealed_bytes, unsealed_bytes) = self.meta.read(|view| {
+            let (usage, head) = (view.get(&usage_key())?.unwrap_or_default(), view.get(&head_key())?);
+            Ok((usage, head.map_or(0, |head| head.sealed_bytes), self.log.unsealed_size().bytes as u64))
+        })?;
+        let stored_bytes = sealed_bytes.saturating_sub(usage.freed_bytes) + unsealed_bytes;
         Ok(Totals { live_bytes: usage.live_bytes, stored_bytes })
     }
 

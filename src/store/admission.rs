@@ -8,7 +8,7 @@ use super::log::Unsealed;
 use super::{Accounts, Checkpointer, Committer, Geometry, Log, Purpose, Reader};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
-use crate::meta::{Meta, Txn};
+use crate::meta::{Meta, OnMiss, Txn};
 
 pub(crate) struct Admission {
     meta: Arc<Meta>,
@@ -42,7 +42,7 @@ impl Admission {
     }
 
     /// Begins a batch that will append at most `data_bytes`.
-    pub(crate) fn begin(&self, purpose: Purpose, data_bytes: usize) -> Result<Txn<'_>> {
+    pub(crate) fn begin(&self, purpose: Purpose, data_bytes: usize, on_miss: OnMiss) -> Result<Txn<'_>> {
         self.committer.check_writable()?;
         loop {
             let backlog = self.checkpointer.relieve_memory()?;
@@ -69,13 +69,18 @@ impl Admission {
                 }
                 result => result?,
             }
-            let txn = self.meta.txn();
+            let txn = self.meta.txn_with(on_miss);
             // Other writers may have drawn on the same grant since.
             let is_held = data_bytes == 0 || self.accounts.is_secured(purpose, data_bytes, &backlog);
             if is_held && !must_wait(self.log.unsealed_size()) {
                 return Ok(txn);
             }
         }
+    }
+
+    /// For work of many large batches, between two of them. It waits for checkpoints early, so that others need not.
+    pub(crate) fn give_way(&self) -> Result<()> {
+        self.checkpointer.leave_memory_to_others()
     }
 
     /// Says whether data that is being moved should wait for more outside the log, where it has the log's memory.

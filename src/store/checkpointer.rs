@@ -54,6 +54,18 @@ impl Checkpointer {
         Ok(backlog)
     }
 
+    /// Keeps the changes of bulk work to less than would make others wait.
+    pub(super) fn leave_memory_to_others(&self) -> Result<()> {
+        if self.meta.backlog().pending.memory_bytes() > self.overlay_limit_bytes / 4 {
+            self.committer.sync()?;
+        }
+        if self.urgency(&self.meta.backlog()) > 0 {
+            self.meta.begin_checkpoint(|backlog| self.urgency(backlog) > 0)?;
+            self.accounts.revoke_grant();
+        }
+        Ok(())
+    }
+
     /// From one, a checkpoint is due. From two, changes wait for it to begin.
     fn urgency(&self, backlog: &Backlog) -> u64 {
         let by_memory = backlog.committed.memory_bytes() / self.overlay_limit_bytes;

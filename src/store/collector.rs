@@ -13,10 +13,12 @@ use super::segment::{Segment, SegmentId, repairs, segments, shard_name};
 use super::usage::{emptied, live, usage_key};
 use crate::disk::draft_name;
 use crate::error::Result;
-use crate::meta::{Key, Layer, Meta, Read, Table};
+use crate::meta::{Key, Layer, Meta, Read, Table, Txn};
 use crate::pool::{DiskId, Membership, Pool};
 
 const BATCH: usize = 256;
+/// A batch starts again for each page that it misses.
+const REVIEWS_PER_BATCH: usize = 32;
 /// A tombstone's stand-in for the shard's number when the disk may have any of them.
 const ANY_SHARD: u64 = u64::MAX;
 const MAX_SHARDS: usize = 32;
@@ -35,6 +37,27 @@ pub(super) fn abandon(id: SegmentId, nonce: u64, membership: &Membership, change
     for (_, slot) in membership.occupied() {
         changes.put(tombstone(slot.disk, id, nonce, ANY_SHARD), &());
     }
+}
+
+/// Drops a segment's records if nothing in it is live, and leaves tombstones for its shards.
+fn review(txn: &mut Txn, id: SegmentId, membership: &Membership) -> Result<()> {
+    txn.delete(emptied().number(id.0));
+    let is_empty = txn.get(&live(id))?.is_none_or(|live| live.bytes == 0);
+    let Some(segment) = txn.get(&segments().number(id.0))?.filter(|_| is_empty) else { return Ok(()) };
+    for (shard, place) in (0..).zip(&segment.places) {
+        // The slot's disk may have part of the shard from a write that was cut short.
+        let in_slot = membership.slots.get(usize::from(place.slot)).map(|slot| slot.disk);
+        for disk in in_slot.into_iter().chain([place.holder]).filter(|disk| disk.0 != 0) {
+            txn.put(tombstone(disk, id, segment.nonce, shard), &());
+        }
+    }
+    let mut usage = txn.get(&usage_key())?.unwrap_or_default();
+    usage.freed_bytes += segment.capacity_bytes() as u64;
+    txn.put(usage_key(), &usage);
+    txn.delete(segments().number(id.0));
+    txn.delete(live(id));
+    txn.delete(repairs().number(id.0));
+    Ok(())
 }
 
 pub(crate) struct Collector {
@@ -80,30 +103,16 @@ impl Collector {
 
     /// Drops the records of empty segments, and leaves tombstones for their shards.
     pub(crate) fn retire_empty_segments(&self) -> Result<()> {
-        let span = || emptied().all().below(self.log.first_unsealed().0.min(self.awaited_from.load(SeqCst)));
-        while self.meta.view().first(span())?.is_some() {
-            let mut txn = self.meta.txn();
-            let membership = self.pool.membership();
-            for (key, ()) in txn.scan(span(), BATCH)? {
-                let id = SegmentId(key.number(0));
-                txn.delete(emptied().number(id.0));
-                let is_empty = txn.get(&live(id))?.is_none_or(|live| live.bytes == 0);
-                let Some(segment) = txn.get(&segments().number(id.0))?.filter(|_| is_empty) else { continue };
-                for (shard, place) in (0..).zip(&segment.places) {
-                    // The slot's disk may have part of the shard from a write that was cut short.
-                    let in_slot = membership.slots.get(usize::from(place.slot)).map(|slot| slot.disk);
-                    for disk in in_slot.into_iter().chain([place.holder]).filter(|disk| disk.0 != 0) {
-                        txn.put(tombstone(disk, id, segment.nonce, shard), &());
-                    }
-                }
-                let mut usage = txn.get(&usage_key())?.unwrap_or_default();
-                usage.freed_bytes += segment.capacity_bytes() as u64;
-                txn.put(usage_key(), &usage);
-                txn.delete(segments().number(id.0));
-                txn.delete(live(id));
-                txn.delete(repairs().number(id.0));
-            }
-            txn.apply();
+        let until = || self.log.first_unsealed().0.min(self.awaited_from.load(SeqCst));
+        let span = |from: u64| emptied().all().starting_at(from).below(until());
+        let mut from = 0;
+        while let Some((first, ())) = self.meta.view().first(span(from))? {
+            from = self.meta.change(|txn| {
+                let (found, membership) =
+                    (txn.scan(span(first.number(0)), REVIEWS_PER_BATCH)?, self.pool.membership());
+                found.iter().try_for_each(|(key, ())| review(txn, SegmentId(key.number(0)), &membership))?;
+                Ok(found.last().map_or(u64::MAX, |(last, ())| last.number(0) + 1))
+            })?;
         }
         Ok(())
     }
@@ -136,12 +145,11 @@ impl Collector {
     fn delete_on(&self, slot: Option<usize>, keys: &[[u64; 4]]) -> Result<()> {
         let key = |[disk, id, nonce, shard]: [u64; 4]| tombstone(DiskId(disk), SegmentId(id), nonce, shard);
         let (mut due, mut names) = (Vec::new(), Vec::new());
-        let view = self.meta.view();
         for numbers @ [_, id, nonce, shard] in keys.iter().copied() {
             let id = SegmentId(id);
+            let view = self.meta.view();
             // An abandoned attempt has another nonce, so no reader of that id can want its files.
-            let pinned = shard != ANY_SHARD && self.pins.is_held(id);
-            if pinned || view.get(&key(numbers))?.is_none() {
+            if view.get(&key(numbers))?.is_none() || shard != ANY_SHARD && self.pins.is_held(id) {
                 continue;
             }
             due.push(numbers);
@@ -150,7 +158,6 @@ impl Collector {
                 shards.map(|shard| shard_name(id, nonce, shard)).flat_map(|name| [draft_name(&name), name]),
             );
         }
-        drop(view);
         if due.is_empty() {
             return Ok(());
         }

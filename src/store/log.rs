@@ -168,6 +168,7 @@ impl Log {
         file: Option<u64>,
         mut data: &'a [u8],
     ) -> Result<(Vec<Piece>, Filling<'a>)> {
+        txn.see_through();
         let (mut pieces, mut filling) = (Vec::new(), Filling::default());
         while !data.is_empty() {
             let mut state = self.state.lock();

@@ -148,11 +148,9 @@ impl GapSearch {
     /// Has a disk caught up if it lacks a file that is still wanted, and that is not known to be damaged.
     fn judge(&self, disk: &Member, lacking: Vec<Expected>) -> Result<()> {
         for Expected { segment: SegmentId(id), shard, .. } in lacking {
-            let view = self.meta.view();
-            let is_known =
-                view.get(&repairs().number(id))?.is_some_and(|repair| repair.suspects >> shard & 1 == 1);
-            let is_wanted = view.get(&segments().number(id))?.is_some();
-            drop(view);
+            let repair = self.meta.view().get(&repairs().number(id))?;
+            let is_known = repair.is_some_and(|repair| repair.suspects >> shard & 1 == 1);
+            let is_wanted = self.meta.view().get(&segments().number(id))?.is_some();
             if is_wanted && !is_known {
                 self.joiner.note_gaps(disk);
                 break;

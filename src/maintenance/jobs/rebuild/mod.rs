@@ -201,10 +201,12 @@ impl Rebuild {
             false => Box::new(self.walker.walk(repairs, SegmentId(0)).map(|found| Ok(found?.0))),
         };
         let load = move |id: Result<SegmentId>| {
-            let (id, view) = (id?, self.meta.view());
-            let repair = view.get(&repairs().number(id.0))?.unwrap_or_default();
-            let wanted = repair.lost.is_empty() || pass.retry_lost || pass.everything;
-            Ok(view.get(&segments().number(id.0))?.filter(|_| wanted).map(|segment| (segment, repair)))
+            let id = id?;
+            self.meta.read(|view| {
+                let repair = view.get(&repairs().number(id.0))?.unwrap_or_default();
+                let wanted = repair.lost.is_empty() || pass.retry_lost || pass.everything;
+                Ok(view.get(&segments().number(id.0))?.filter(|_| wanted).map(|segment| (segment, repair)))
+            })
         };
         ids.map(load).filter_map(Result::transpose)
     }
