@@ -183,6 +183,11 @@ impl Disk {
         pending.is_in(&self.queue.line)
     }
 
+    /// Its host's clock.
+    pub(crate) fn now(&self) -> Duration {
+        self.queue.line.progress.host.now()
+    }
+
     pub(crate) fn is_crowded(&self) -> bool {
         self.queue.sender.as_ref().is_some_and(|sender| sender.len() > CROWDED_FROM_JOBS)
     }

@@ -63,6 +63,7 @@ impl Chores {
         self.repair_list.record_suspects()?;
         self.fs.reap_orphans()?;
         self.collector.retire_empty_segments()?;
+        self.collector.rank_old_segments()?;
         self.collector.delete_garbage()?;
         self.save_error_counts()
     }

@@ -104,7 +104,7 @@ impl Volume {
             disks.reserves.shortage().inspect(|shortage| log::warn!("{shortage}"));
         }
         // A failure is part of the summary, and need not keep other files from being read.
-        let _ = monitor.summarise_exactly();
+        let _ = monitor.summarise_at_first();
         if options.access != Access::Salvage {
             disks.watcher.look_at_spares();
         }

@@ -34,6 +34,35 @@ fn choose(own: (usize, u64), outside: impl Iterator<Item = (usize, u64)>, ample_
         .unwrap_or(own)
 }
 
+fn has_shard_in(segment: &Segment, slot: usize) -> bool {
+    segment.places.iter().any(|place| usize::from(place.slot) == slot)
+}
+
+/// The rebuild of one slot, on paper.
+#[derive(Clone)]
+struct Trial {
+    slot: usize,
+    /// The room on each disk.
+    left: BTreeMap<usize, u64>,
+    /// What must stay free there.
+    kept_bytes: u64,
+    needed_bytes: u64,
+    fits: bool,
+}
+
+impl Trial {
+    fn place(&mut self, segment: &Segment, shard_bytes: u64, ample_bytes: u64) {
+        if has_shard_in(segment, self.slot) {
+            let all = self.left.iter().map(|(slot, bytes)| (*slot, *bytes));
+            let outside = all.filter(|(slot, _)| !has_shard_in(segment, *slot));
+            let (chosen, bytes) = choose((self.slot, self.left[&self.slot]), outside, ample_bytes);
+            self.fits &= bytes >= shard_bytes + self.kept_bytes;
+            self.left.insert(chosen, bytes.saturating_sub(shard_bytes));
+            self.needed_bytes += shard_bytes;
+        }
+    }
+}
+
 pub(super) struct Room {
     pool: Arc<Pool>,
     reserves: Arc<Reserves>,
@@ -149,22 +178,15 @@ impl Room {
         // A disk like the others must do, even in a pool that has eaten into its headroom.
         let kept_bytes = left.values().fold(headroom_bytes, |least, bytes| least.min(*bytes));
         left.insert(slot, free_bytes.saturating_sub(index_bytes));
-        let (mut needed_bytes, mut fits) = (index_bytes + kept_bytes, true);
-        for found in self.walker.walk(segments, SegmentId(0)) {
-            let (_, segment) = found?;
-            let has = |slot: usize| segment.places.iter().any(|place| usize::from(place.slot) == slot);
-            if has(slot) {
-                let outside =
-                    left.iter().map(|(slot, bytes)| (*slot, *bytes)).filter(|(slot, _)| !has(*slot));
-                let (chosen, bytes) = choose((slot, left[&slot]), outside, self.ample_bytes(&segment));
-                fits &= bytes >= file_bytes(&segment) + kept_bytes;
-                left.insert(chosen, bytes.saturating_sub(file_bytes(&segment)));
-                needed_bytes += file_bytes(&segment);
-            }
-        }
-        if fits {
+        let mut trial = Trial { slot, left, kept_bytes, needed_bytes: index_bytes + kept_bytes, fits: true };
+        if !membership.reshaping && self.surely_fits(trial.clone())? {
             return Ok(());
         }
+        for found in self.walker.walk(segments, SegmentId(0)) {
+            let (_, segment) = found?;
+            trial.place(&segment, file_bytes(&segment), self.ample_bytes(&segment));
+        }
+        let Trial { fits: false, needed_bytes, .. } = trial else { return Ok(()) };
         Err(Error::Unavailable(format!(
             "it is too small: it has {} free, the shards of {} need {}, and no other disk can take the rest; \
              give a larger disk, or delete files first",
@@ -172,5 +194,21 @@ impl Room {
             membership.slots[slot].path().display(),
             size(needed_bytes)
         )))
+    }
+
+    /// Whether a sample of the segments fits with room to spare for its error.
+    fn surely_fits(&self, mut trial: Trial) -> Result<bool> {
+        let sample = self.walker.sample()?;
+        let hits = sample.segments.iter().filter(|segment| has_shard_in(segment, trial.slot)).count() as f64;
+        if sample.is_all || hits == 0.0 {
+            return Ok(false);
+        }
+        // A disk that has a shard of every segment has an exact share of what is stored.
+        let error = (1.0 - hits / sample.segments.len() as f64) * (0.25 + 3.0 / hits.sqrt());
+        let weight = sample.weight(self.accounts.totals()?.stored_bytes) * (1.001 + error);
+        for segment in &sample.segments {
+            trial.place(segment, (file_bytes(segment) as f64 * weight) as u64, self.ample_bytes(segment));
+        }
+        Ok(trial.fits)
     }
 }

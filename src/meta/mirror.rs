@@ -17,6 +17,9 @@ use crate::disk::{Caching, Io, two_copies};
 use crate::error::{Error, Result};
 use crate::pool::{DiskId, META_DIR, Member, write_all};
 
+/// How many groups are checked for a replica that was only away. In tests it is few, so that their indexes count as large.
+const SAMPLED_GROUPS: u64 = if cfg!(test) { 2 } else { 32 };
+
 /// What a disk that is no replica is thought to have of the index.
 #[derive(Default)]
 pub(super) struct Held {
@@ -29,6 +32,14 @@ pub(super) struct Held {
 /// It outlasts an interruption, so that a copy goes on where it was.
 pub(super) type Holdings = BTreeMap<DiskId, Held>;
 
+/// Counts of the reasons to compare the replicas.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Doubts {
+    damage: u64,
+    /// For these a sample will do, unless it shows damage.
+    returns: u64,
+}
+
 /// One pass over the metadata.
 struct Round {
     /// The replicas to check. Without any, the pass skips what the new disks are thought to have.
@@ -36,6 +47,8 @@ struct Round {
     new: Vec<Arc<Member>>,
     /// The disks that should be the replicas in the end.
     wanted: Vec<Arc<Member>>,
+    /// It checks one group in this many, and the last.
+    stride: u64,
 }
 
 /// Puts back any file that is missing, so that its contents can be mended.
@@ -63,14 +76,15 @@ impl Meta {
     /// Whether a replica is missing, superfluous, or may be damaged.
     pub(crate) fn needs_mirroring(&self) -> bool {
         let (wanted, replicas) = (self.wanted_replicas(&Holdings::new()), self.pool.replicas());
-        self.dispelled.load(SeqCst) != self.doubts()
+        *self.dispelled.lock() != self.doubts()
             || replicas.len() != wanted.len()
             || wanted.iter().any(|disk| !is_among(&replicas, disk))
     }
 
     /// A disk that came back may be an older copy of itself, though its label is current.
-    fn doubts(&self) -> u64 {
-        self.index.pages.doubts.load(SeqCst) + self.pool.replica_returns()
+    fn doubts(&self) -> Doubts {
+        let returns = self.pool.replica_returns() + self.taken_at_their_word.load(SeqCst);
+        Doubts { damage: self.index.pages.doubts.load(SeqCst), returns }
     }
 
     /// The disks that should hold the metadata: those that do, those that have most of it, then the largest.
@@ -89,30 +103,45 @@ impl Meta {
     /// Checks every replica, mends what differs, and moves the role to the disks that should have it.
     /// `proceed` may stop it between groups of pages.
     pub(crate) fn mirror(&self, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
-        self.mirror_with(&mut self.holdings.lock(), proceed)
+        self.mirror_with(&mut self.holdings.lock(), false, proceed)
     }
 
     /// The same, unless another thread has done it by the time that it is this one's turn.
     pub(crate) fn mirror_if_needed(&self, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
         let holdings = &mut self.holdings.lock();
-        if self.needs_mirroring() { self.mirror_with(holdings, proceed) } else { Ok(Mirrored::default()) }
+        if self.needs_mirroring() {
+            self.mirror_with(holdings, true, proceed)
+        } else {
+            Ok(Mirrored::default())
+        }
     }
 
-    fn mirror_with(&self, holdings: &mut Holdings, proceed: &dyn Fn() -> Result<()>) -> Result<Mirrored> {
+    fn mirror_with(
+        &self,
+        holdings: &mut Holdings,
+        may_sample: bool,
+        proceed: &dyn Fn() -> Result<()>,
+    ) -> Result<Mirrored> {
         let mut tally = Mirrored::default();
         loop {
             proceed()?;
             self.epochs.settle()?;
             self.index.pages.confirm_root()?;
-            let round = self.plan(holdings);
-            if round.old.is_empty() {
-                // A replica that is taken at its word is yet to be checked.
-                self.index.pages.doubt();
-            }
+            let mut round = self.plan(holdings);
+            // A replica that is taken at its word is yet to be checked.
+            self.taken_at_their_word.fetch_add(round.old.is_empty().into(), SeqCst);
             let doubts = self.doubts();
+            let is_settled = round.new.is_empty() && round.old.len() == round.wanted.len();
+            if may_sample && is_settled && doubts.damage == self.dispelled.lock().damage {
+                round.stride = self.index.pages.groups().div_ceil(SAMPLED_GROUPS).max(1);
+            }
+            let repaired_before = tally.blocks_repaired;
             match self.run(&round, holdings, &mut tally, proceed) {
+                Ok(_) if round.stride > 1 && tally.blocks_repaired > repaired_before => {
+                    self.index.pages.doubt()
+                }
                 Ok(true) if !round.old.is_empty() && round.old.iter().all(|disk| !disk.has_failed()) => {
-                    self.dispelled.store(doubts, SeqCst);
+                    *self.dispelled.lock() = doubts;
                     return self.discard_unmarked_copies(holdings).map(|()| tally);
                 }
                 Ok(_) => {}
@@ -137,7 +166,7 @@ impl Meta {
         let head_start = |disk: &Arc<Member>| holdings.get(&disk.id).map(|held| held.generation.is_some());
         let best = new.iter().map(head_start).max().flatten();
         new.retain(|disk| head_start(disk) == best);
-        Round { old: if best.is_some() { Vec::new() } else { old }, new, wanted }
+        Round { old: if best.is_some() { Vec::new() } else { old }, new, wanted, stride: 1 }
     }
 
     /// A root was written only after its pages, so it says what its disk has.
@@ -175,6 +204,9 @@ impl Meta {
         let lesson = pages.targets.teach(&round.new);
         let mut comparison = Comparison { pages, tally, unmatched: BTreeSet::new() };
         for group in (0..).take_while(|group| *group < pages.groups()) {
+            if group % round.stride != 0 && group + 1 < pages.groups() {
+                continue;
+            }
             proceed()
                 .and_then(|()| self.pool.check_quorum())
                 .and_then(|()| lesson.check_attended(&round.new))?;

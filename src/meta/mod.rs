@@ -59,7 +59,9 @@ pub(crate) struct Meta {
     /// Held while replicas are compared or copied.
     holdings: Mutex<mirror::Holdings>,
     /// How many doubts about the replicas had come up when the last comparison of them began.
-    dispelled: AtomicU64,
+    dispelled: Mutex<mirror::Doubts>,
+    /// How often a disk became a replica with pages that were not read.
+    taken_at_their_word: AtomicU64,
     stage: AtomicU64,
     /// How many batches have been applied since the pool was opened, and how many are durable.
     applied: AtomicU64,
@@ -133,7 +135,8 @@ impl Meta {
             checkpointing: Mutex::new(()),
             switching: Mutex::new(()),
             holdings: Mutex::default(),
-            dispelled: AtomicU64::new(0),
+            dispelled: Mutex::default(),
+            taken_at_their_word: AtomicU64::new(0),
             stage: AtomicU64::new(0),
             applied: AtomicU64::new(0),
             durable: AtomicU64::new(0),

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::label::{DiskId, Membership, PoolId, Slot, Standing};
 use super::labeller::Labeller;
@@ -11,6 +12,9 @@ use super::rules::roll::{Comeback, Consent};
 use super::{Access, Kind, Member, Pool};
 use crate::disk::{Io, Lock};
 use crate::error::{Error, Result};
+
+/// A disk that is back within this time has only a sample of its old shards looked for.
+const BRIEF_ABSENCE: Duration = Duration::from_secs(300);
 
 pub(crate) struct Joiner {
     pool: Arc<Pool>,
@@ -42,6 +46,7 @@ impl Joiner {
             return Ok(false);
         }
         let is_whole = old.as_ref().is_some_and(|old| old.was_set_aside_whole());
+        let is_prompt = old.as_ref().is_some_and(|old| old.has_failed_within(BRIEF_ABSENCE));
         old.iter().for_each(|old| old.detach());
         let probe = pool.probe(path).map_err(|error| Error::disk(path, &error))?;
         if probe.found.sight.disk_of(pool.id) != Some(disk) {
@@ -54,7 +59,7 @@ impl Joiner {
         let promised = probe.found.sight.label().map(|label| label.promised);
         let member = pool.new_member(disk, path, probe);
         if rebuilds {
-            return self.rejoin(member, Comeback { promised, is_whole }).map(|()| true);
+            return self.rejoin(member, Comeback { promised, is_whole, is_prompt }).map(|()| true);
         }
         // Nothing was written meanwhile, so a disk of this epoch is as good as when it left.
         if promised != Some(pool.membership().epoch()) {
@@ -171,6 +176,12 @@ impl Joiner {
             let what = "some of its shards are missing or short, as after a copy that was cut short, and must be rebuilt";
             self.pool.events.of_disk(Kind::DISK_ERRORS, &member.path, what);
         }
+    }
+
+    /// Notes that a disk which is catching up lacks more than it missed.
+    pub(crate) fn distrust(&self, disk: DiskId) {
+        let _no_change_under_way = self.labeller.transition();
+        self.pool.update(|roll| roll.doubt(disk));
     }
 
     /// Lets go of the disks that have lost their slots.

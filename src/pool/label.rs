@@ -18,11 +18,15 @@ pub(crate) struct Features(u64);
 
 impl Features {
     pub(crate) const GROWING_SEGMENTS: Features = Features(1);
-    pub(crate) const ALL: Features = Features::GROWING_SEGMENTS;
+    pub(crate) const RANKED_SEGMENTS: Features = Features(2);
+    pub(crate) const ALL: Features = Features(3);
 
     /// As `status` shows them.
     pub(crate) fn names(self) -> Vec<String> {
-        let all = [(Features::GROWING_SEGMENTS, "growing_segments")];
+        let all = [
+            (Features::GROWING_SEGMENTS, "growing_segments"),
+            (Features::RANKED_SEGMENTS, "ranked_segments"),
+        ];
         all.into_iter().filter(|(feature, _)| self.has(*feature)).map(|(_, name)| name.into()).collect()
     }
 

@@ -39,6 +39,7 @@ pub(crate) struct Member {
     space: Mutex<Space>,
     /// Why the disk takes no writes. Once set it stays: a disk that returns is a new `Member`.
     failure: OnceLock<String>,
+    failed_at: OnceLock<Duration>,
     /// Set if it held writers up, which they do not wait for either. Says whether it had every shard then.
     aside: OnceLock<bool>,
     goes_around: GoAround,
@@ -83,6 +84,7 @@ impl Member {
             reserve: Arc::default(),
             space: Mutex::new(found.space),
             failure: OnceLock::new(),
+            failed_at: OnceLock::new(),
             aside: OnceLock::new(),
             goes_around,
             detached: AtomicBool::new(false),
@@ -196,6 +198,7 @@ impl Member {
 
     pub(crate) fn fail(&self, cause: String) {
         if self.failure.set(cause.clone()).is_ok() {
+            let _ = self.failed_at.set(self.disk.now());
             self.events.of_disk(Kind::DISK_FAILED, &self.path, &cause);
         }
     }
@@ -203,6 +206,10 @@ impl Member {
     /// Keeps it from writes without an alert, since it has done nothing wrong.
     pub(super) fn exclude(&self, cause: &str) {
         let _ = self.failure.set(cause.into());
+    }
+
+    pub(super) fn has_failed_within(&self, time: Duration) -> bool {
+        self.failed_at.get().is_some_and(|at| self.disk.now() < *at + time)
     }
 
     pub(super) fn failure(&self) -> Option<&str> {

@@ -7,18 +7,19 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::Log;
 use super::pins::Pins;
 use super::segment::{Segment, SegmentId, repairs, segments, shard_name};
 use super::usage::{emptied, live, usage_key};
+use super::{Log, ranks};
 use crate::disk::draft_name;
 use crate::error::Result;
 use crate::meta::{Key, Layer, Meta, Read, Table, Txn};
-use crate::pool::{DiskId, Membership, Pool};
+use crate::pool::{DiskId, Features, Membership, Pool};
 
 const BATCH: usize = 256;
 /// A batch starts again for each page that it misses.
 const REVIEWS_PER_BATCH: usize = 32;
+const CATCH_UP_BATCHES: usize = 32;
 /// A tombstone's stand-in for the shard's number when the disk may have any of them.
 const ANY_SHARD: u64 = u64::MAX;
 const MAX_SHARDS: usize = 32;
@@ -39,11 +40,17 @@ pub(super) fn abandon(id: SegmentId, nonce: u64, membership: &Membership, change
     }
 }
 
-/// Drops a segment's records if nothing in it is live, and leaves tombstones for its shards.
+/// Ranks a segment anew. Drops its records if nothing in it is live, and leaves tombstones for its shards.
 fn review(txn: &mut Txn, id: SegmentId, membership: &Membership) -> Result<()> {
     txn.delete(emptied().number(id.0));
-    let is_empty = txn.get(&live(id))?.is_none_or(|live| live.bytes == 0);
-    let Some(segment) = txn.get(&segments().number(id.0))?.filter(|_| is_empty) else { return Ok(()) };
+    let live_bytes = txn.get(&live(id))?.map_or(0, |live| live.bytes);
+    let Some(segment) = txn.get(&segments().number(id.0))? else { return Ok(()) };
+    if membership.features.has(Features::RANKED_SEGMENTS) {
+        ranks::update(txn, &segment, live_bytes)?;
+    }
+    if live_bytes > 0 {
+        return Ok(());
+    }
     for (shard, place) in (0..).zip(&segment.places) {
         // The slot's disk may have part of the shard from a write that was cut short.
         let in_slot = membership.slots.get(usize::from(place.slot)).map(|slot| slot.disk);
@@ -113,6 +120,19 @@ impl Collector {
                 found.iter().try_for_each(|(key, ())| review(txn, SegmentId(key.number(0)), &membership))?;
                 Ok(found.last().map_or(u64::MAX, |(last, ())| last.number(0) + 1))
             })?;
+        }
+        Ok(())
+    }
+
+    /// Goes on with ranking the segments of a pool that was upgraded.
+    pub(crate) fn rank_old_segments(&self) -> Result<()> {
+        for _ in (0..CATCH_UP_BATCHES)
+            .take_while(|_| self.pool.membership().features.has(Features::RANKED_SEGMENTS))
+        {
+            if ranks::is_complete(&self.meta.view())? {
+                break;
+            }
+            self.meta.change(ranks::catch_up)?;
         }
         Ok(())
     }

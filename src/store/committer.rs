@@ -257,7 +257,7 @@ impl Committer {
         *head_state = HeadState::new(HeadRecords::new(head));
         self.log.note_sealed();
         if incomplete {
-            self.repair_list.note_addition();
+            self.repair_list.note_addition(segment.id);
         }
         Ok(true)
     }

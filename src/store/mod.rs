@@ -10,7 +10,7 @@
 //! | [`RepairList`] | The segments that want repair |
 //! | [`SealedSegments`] | Checked reads of shards, decoding around those that are lost |
 //! | [`Reader`] | Serves a segment's bytes, and reads ahead |
-//! | [`Collector`] | Deletes the segments of which nothing is live |
+//! | [`Collector`] | Deletes the segments of which nothing is live, and keeps the [`ranks`] of the others |
 //! | [`Committer`] | Makes batches durable, and has the [`Sealer`](sealer::Sealer) grow and seal segments |
 //! | [`Checkpointer`] | Folds the journal into the index when that is due |
 //! | [`Admission`] | Lets a change in when there is memory and room for it |
@@ -37,6 +37,7 @@ mod memory;
 mod open_segment;
 mod parts;
 mod pins;
+pub(crate) mod ranks;
 mod reader;
 mod repair_list;
 mod runs;

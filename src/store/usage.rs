@@ -7,6 +7,8 @@ use crate::error::{Error, Result};
 use crate::meta::{Key, Read, Table, Txn};
 use crate::wire::stored;
 
+const REVIEWS_PER_HALVING: u32 = 64;
+
 stored! {
     #[derive(Default)]
     pub(super) struct Usage {
@@ -46,7 +48,7 @@ fn shared(id: SegmentId) -> Key<Shared> {
     Key::new(Table::Shared).number(id.0)
 }
 
-/// By id, the segments that may have nothing live.
+/// By id, the segments that may have nothing live, or much less than when they were last ranked.
 pub(super) fn emptied() -> Key<()> {
     Key::new(Table::Emptied)
 }
@@ -86,12 +88,14 @@ fn recount(txn: &mut Txn, piece: Piece, add: bool) -> Result<u32> {
 
 fn change_live(txn: &mut Txn, id: SegmentId, mut record: Live, by_bytes: i32) -> Result<()> {
     let miscounted = || Error::Damaged(format!("the count of live bytes in segment {} is wrong", id.0));
+    let step = |bytes: u32| bytes >> record.bytes.max(1).ilog2().saturating_sub(REVIEWS_PER_HALVING.ilog2());
+    let is_due = by_bytes < 0 && step(record.bytes) != step(record.bytes.saturating_add_signed(by_bytes));
     record.bytes = record.bytes.checked_add_signed(by_bytes).ok_or_else(miscounted)?;
     let mut usage = txn.get(&usage_key())?.unwrap_or_default();
     usage.live_bytes = usage.live_bytes.saturating_add_signed(by_bytes.into());
     txn.put(usage_key(), &usage);
     txn.put(live(id), &record);
-    if record.bytes == 0 {
+    if record.bytes == 0 || is_due {
         txn.put(emptied().number(id.0), &());
     }
     Ok(())

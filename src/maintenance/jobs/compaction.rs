@@ -4,6 +4,7 @@
 //! until every disk is back, and files move to a copy only once that is sealed whole. Both rules give
 //! way if a write would otherwise be refused.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::error::Result;
@@ -15,9 +16,9 @@ use crate::maintenance::shutdown::Shutdown;
 use crate::maintenance::walker::Walker;
 use crate::meta::{Meta, Read};
 use crate::store::usage::live;
-use crate::store::{Accounts, Committer, Geometry, SegmentId, Totals, repairs, segments};
+use crate::store::{Accounts, Committer, Geometry, SegmentId, Totals, ranks, repairs, segments};
 
-/// How many segments are chosen by one look at all of them.
+/// How many segments are chosen at a time.
 const MOST_VICTIMS: usize = 512;
 /// Short segments are left alone until there are this many to merge.
 const LEAST_TO_MERGE: usize = 8;
@@ -138,6 +139,27 @@ impl Compaction {
         })
     }
 
+    /// All of them, unless they are ranked. Some may be damaged, or have changed since.
+    fn candidates(&self, short_bytes: u64) -> Result<Box<dyn Iterator<Item = Result<SegmentId>> + '_>> {
+        Ok(match self.meta.read(|view| ranks::best(view, short_bytes, 2 * MOST_VICTIMS))? {
+            Some(best) => Box::new(BTreeSet::from_iter(best).into_iter().map(Ok)),
+            None => Box::new(self.walker.walk(segments, SegmentId(0)).map(|found| Ok(found?.0))),
+        })
+    }
+
+    /// `None` for a segment that is gone, or cannot be read whole.
+    fn weigh(&self, id: SegmentId) -> Result<Option<Victim>> {
+        self.meta.read(|view| {
+            let is_lost = view.get(&repairs().number(id.0))?.is_some_and(|repair| !repair.lost.is_empty());
+            let Some(segment) = view.get(&segments().number(id.0))?.filter(|_| !is_lost) else {
+                return Ok(None);
+            };
+            let capacity_bytes = (segment.capacity_bytes() as u64).max(1);
+            let live_bytes = view.get(&live(id))?.map_or(0, |live| u64::from(live.bytes)).min(capacity_bytes);
+            Ok(Some(Victim { id, live_bytes, capacity_bytes }))
+        })
+    }
+
     /// The emptiest segments in order, and the short ones.
     fn survey(&self) -> Result<(Vec<Victim>, Vec<Victim>)> {
         let (mut emptiest, mut short) = (Vec::new(), Vec::new());
@@ -146,15 +168,8 @@ impl Compaction {
             victims.truncate(MOST_VICTIMS);
         };
         let full_bytes = self.geometry.segment_bytes() as u64;
-        for found in self.walker.walk(segments, SegmentId(0)) {
-            let (id, segment) = found?;
-            let view = self.meta.view();
-            if view.get(&repairs().number(id.0))?.is_some_and(|repair| !repair.lost.is_empty()) {
-                continue;
-            }
-            let capacity_bytes = (segment.capacity_bytes() as u64).max(1);
-            let live_bytes = view.get(&live(id))?.map_or(0, |live| u64::from(live.bytes)).min(capacity_bytes);
-            let victim = Victim { id, live_bytes, capacity_bytes };
+        for id in self.candidates(full_bytes / 4)? {
+            let Some(victim @ Victim { live_bytes, capacity_bytes, .. }) = self.weigh(id?)? else { continue };
             if live_bytes > 0 && capacity_bytes - live_bytes >= capacity_bytes / 32 {
                 emptiest.push(victim);
             }

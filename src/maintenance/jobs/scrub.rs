@@ -24,8 +24,8 @@ use crate::maintenance::walker::Walker;
 use crate::meta::{Meta, Read};
 use crate::pool::{Kind, Pool, Watcher};
 use crate::store::{
-    Committer, Inspection, Lease, Memory, Reader, RepairList, Sealed, SealedSegments, Segment, SegmentId,
-    ShardWriter, Traffic, segments,
+    Accounts, Committer, Inspection, Lease, Memory, Reader, RepairList, Sealed, SealedSegments, Segment,
+    SegmentId, ShardWriter, Traffic, segments,
 };
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -49,6 +49,7 @@ pub(in crate::maintenance) struct Scrub {
     watcher: Arc<Watcher>,
     meta: Arc<Meta>,
     memory: Arc<Memory>,
+    accounts: Arc<Accounts>,
     repair_list: Arc<RepairList>,
     sealed: Arc<SealedSegments>,
     reader: Arc<Reader>,
@@ -124,6 +125,7 @@ impl Scrub {
             watcher: base.disks.watcher.clone(),
             meta: base.meta.clone(),
             memory: base.store.memory.clone(),
+            accounts: base.store.accounts.clone(),
             repair_list: base.store.repair_list.clone(),
             sealed: base.store.sealed.clone(),
             reader: base.store.reader.clone(),
@@ -139,9 +141,15 @@ impl Scrub {
         })
     }
 
+    /// About how much there is to read.
+    fn bytes_from(&self, first: SegmentId) -> Result<u64> {
+        let sample = self.walker.sample()?;
+        let left = sample.segments.iter().filter(|segment| segment.id >= first);
+        let bytes: usize = left.map(|segment| segment.shard_bytes() * segment.places.len()).sum();
+        Ok((bytes as f64 * sample.weight(self.accounts.totals()?.stored_bytes)) as u64)
+    }
+
     fn scrub_all(&self, turn: &Turn, progress: &ScrubRecord, tally: &mut Tally) -> Result<()> {
-        let size =
-            |found: Result<(_, Segment)>| found.map(|(_, s)| (s.shard_bytes() * s.places.len()) as u64);
         drop(turn.step(Some(&turn.show(0)))?);
         // Damage to the metadata is reported at the end: most files may still be fine.
         let mirrored = self.mirrorer.mirror(Meta::mirror, &|| turn.proceed()).map(|mirrored| {
@@ -150,7 +158,7 @@ impl Scrub {
         });
         self.committer.seal_begun()?;
         self.reader.drop_cache();
-        let job = turn.show(self.walker.walk(segments, progress.next).map(size).sum::<Result<u64>>()?);
+        let job = turn.show(self.bytes_from(progress.next)?);
         let note = |progress: ScrubRecord| {
             let mut txn = self.meta.txn();
             txn.put(progress_key(), &progress);

@@ -23,6 +23,8 @@ const REST_PER_RECORD: Duration = Duration::from_micros(100);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effort {
+    /// One batch, which stands for the whole until later steps have counted that.
+    Glimpse,
     /// At most one step, and only if it is due.
     Little,
     /// A whole new count.
@@ -125,7 +127,12 @@ impl CensusTaker {
             }
             _ => (Census { stamp, ..Census::default() }, 0),
         };
-        for _ in 0..if effort == Effort::Little { BATCHES_PER_STEP } else { usize::MAX } {
+        let batches = match effort {
+            Effort::Glimpse => 1,
+            Effort::Little => BATCHES_PER_STEP,
+            Effort::Whatever => usize::MAX,
+        };
+        for _ in 0..batches {
             match self.count_batch(&mut census, next)? {
                 Some(later) if self.shutdown.proceed().is_ok() => next = later,
                 Some(_) => return Ok(self.recount.latest),
@@ -136,6 +143,9 @@ impl CensusTaker {
             }
         }
         self.recount.under_way = Some((census, next));
+        if effort == Effort::Glimpse {
+            self.recount.latest = census;
+        }
         Ok(self.recount.latest)
     }
 

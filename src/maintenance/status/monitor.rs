@@ -72,6 +72,12 @@ impl Monitor {
         self.summarise_with(Effort::Little)
     }
 
+    /// The first summary. A writable mount has a thread that goes on with a long count.
+    pub fn summarise_at_first(&self) -> Result<()> {
+        let goes_on = self.is_automatic && self.pool.access == Access::ReadWrite;
+        self.summarise_with(if goes_on { Effort::Glimpse } else { Effort::Whatever })
+    }
+
     pub fn summarise_exactly(&self) -> Result<()> {
         self.summarise_with(Effort::Whatever)
     }

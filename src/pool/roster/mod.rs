@@ -181,6 +181,11 @@ impl Pool {
         self.ask(|roll| roll.has_given_up_on(slot))
     }
 
+    /// Whether a disk that is catching up is believed to lack only what it is recorded to have missed.
+    pub(crate) fn lacks_only_what_it_missed(&self, slot: usize) -> bool {
+        self.ask(|roll| roll.lacks_only_what_it_missed(slot))
+    }
+
     /// Every disk that takes part in writes, with its slot. Slots are only ever added, so each is
     /// in any membership that is fetched afterwards.
     pub(crate) fn writers(&self) -> Vec<(usize, Arc<Member>)> {

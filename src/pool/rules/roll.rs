@@ -41,6 +41,8 @@ pub(in crate::pool) struct Comeback {
     pub promised: Option<Epoch>,
     /// Whether all that it missed is recorded as wanting repair, as for a disk that was set aside.
     pub is_whole: bool,
+    /// Whether it left too short a time ago to have been copied or repaired meanwhile.
+    pub is_prompt: bool,
 }
 
 struct Site {
@@ -60,6 +62,8 @@ pub(in crate::pool) struct Roll<D> {
     held: BTreeMap<DiskId, D>,
     /// The disks that have been gone for so long that their shards are rebuilt on the others.
     given_up: BTreeSet<DiskId>,
+    /// The disks that had all their shards when they left, with the last epoch that each was in.
+    left_whole: BTreeMap<DiskId, Epoch>,
     /// The paths to watch, in the pool file's order.
     sites: Vec<Site>,
     spares: Vec<PathBuf>,
@@ -76,6 +80,7 @@ impl<D: InHand> Roll<D> {
             has_writers: false,
             held: BTreeMap::new(),
             given_up: BTreeSet::new(),
+            left_whole: BTreeMap::new(),
             sites: Vec::new(),
             spares: spares.to_vec(),
         };
@@ -147,6 +152,11 @@ impl<D: InHand> Roll<D> {
     pub fn is_whole(&self, disk: DiskId) -> bool {
         let slot = self.membership.slot_of(disk).map(|slot| &self.membership.slots[slot]);
         slot.is_some_and(|slot| slot.standing == Standing::Current && !slot.suspect)
+    }
+
+    /// Whether a disk that is catching up is believed to lack only what it is recorded to have missed.
+    pub fn lacks_only_what_it_missed(&self, slot: usize) -> bool {
+        self.left_whole.contains_key(&self.membership.slots[slot].disk)
     }
 
     /// The slot for a replacement that names none. A disk that can still be read is the last to give up.
@@ -339,6 +349,16 @@ impl<D: InHand> Roll<D> {
     /// All its members have promised this membership, so the next mount may find it, and it is the one to build
     /// on. Nothing is acknowledged in it before [`Roll::confirm_epoch`].
     pub fn enter_epoch(&mut self, new: Arc<Membership>) {
+        let left_whole = |(_, slot): (usize, &Slot)| {
+            let (old, known) = (
+                &self.membership.slots[self.membership.slot_of(slot.disk)?],
+                self.left_whole.get(&slot.disk),
+            );
+            let was_whole = (self.is_whole(slot.disk) || known.is_some()) && !slot.offline;
+            let epoch = if old.takes_writes() { self.membership.epoch() } else { *known? };
+            (was_whole && slot.standing != Standing::Current).then_some((slot.disk, epoch))
+        };
+        self.left_whole = new.occupied().filter_map(left_whole).collect();
         (self.membership, self.interrupted, self.outage) = (new, true, Outage::None);
     }
 
@@ -353,9 +373,18 @@ impl<D: InHand> Roll<D> {
     }
 
     /// Records what a disk that has come back may lack. Says whether it is still a replica.
-    pub fn rejoin(&mut self, slot: usize, Comeback { promised, is_whole }: Comeback) -> bool {
+    pub fn rejoin(&mut self, slot: usize, Comeback { promised, is_whole, is_prompt }: Comeback) -> bool {
         let is_up_to_date = promised >= Some(self.membership.epoch());
-        self.given_up.remove(&self.membership.slots[slot].disk);
+        let disk = self.membership.slots[slot].disk;
+        let last_epoch =
+            self.left_whole.remove(&disk).or(self.is_whole(disk).then(|| self.membership.epoch()));
+        let is_as_it_left = |last: &Epoch| {
+            is_prompt
+                && promised >= Some(*last)
+                && (is_up_to_date || !self.membership.slots[slot].takes_writes())
+        };
+        self.left_whole.extend(last_epoch.filter(is_as_it_left).map(|epoch| (disk, epoch)));
+        self.given_up.remove(&disk);
         let slot = self.amend(slot);
         // If too many disks left at once, no epoch could mark it, and nothing was acknowledged
         // without it. Its metadata is then as good as any, and may be the last.
@@ -372,7 +401,8 @@ impl<D: InHand> Roll<D> {
     /// Has a disk that lacks shards caught up like one that has been away. Says whether that is news.
     pub fn doubt(&mut self, disk: DiskId) -> bool {
         let is_current = |slot: &usize| self.membership.slots[*slot].standing == Standing::Current;
-        let Some(slot) = self.membership.slot_of(disk).filter(is_current) else { return false };
+        let was_believed = self.left_whole.remove(&disk).is_some();
+        let Some(slot) = self.membership.slot_of(disk).filter(is_current) else { return was_believed };
         self.amend(slot).standing = Standing::Rebuilding;
         true
     }

@@ -102,7 +102,7 @@ fn disk_that_comes_back_stays_a_replica_only_if_no_epoch_passed_it_by() {
     ] {
         let mut roll = without(&[0]);
         assert!(!missed || begin_epoch(&mut roll));
-        roll.rejoin(0, Comeback { promised, is_whole });
+        roll.rejoin(0, Comeback { promised, is_whole, is_prompt: true });
         roll.hold(id(0), path(0));
         let slot = &roll.membership().slots[0];
         assert_eq!((slot.standing, slot.replica, slot.suspect), expected, "{missed} {promised:?} {is_whole}");

@@ -1,8 +1,9 @@
-//! The rebuild: finding every segment that lacks something, and mending the most endangered first.
+//! The rebuild: mending every segment that lacks something, the most endangered first.
 //!
 //! Progress is in the segments' own records, so a rebuild that is cut short resumes by looking again.
 
 mod spread;
+mod survey;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use self::spread::{Uses, spread};
+use self::survey::{Scope, Survey, Workload};
 use crate::error::{Error, Result};
 use crate::maintenance::foundation::Foundation;
 use crate::maintenance::ledger::{Ledger, Tally};
@@ -21,13 +23,10 @@ use crate::maintenance::reads::Reads;
 use crate::maintenance::room::Room;
 use crate::maintenance::scheduler::{Job, JobKind, Scheduler, Shown, Turn};
 use crate::maintenance::status::Monitor;
-use crate::maintenance::walker::Walker;
 use crate::maintenance::wants::Assessor;
 use crate::meta::{Meta, Read};
 use crate::pool::{Epochs, Joiner, Kind, Member, Pool, Standing, Watcher};
-use crate::store::{
-    Committer, Log, Repair, RepairList, SealedSegments, Segment, SegmentId, repairs, segments,
-};
+use crate::store::{Committer, Log, Repair, RepairList, Segment, repairs};
 
 /// Memory limits how many of them read at once. The others wait for a disk to write to, or for a commit.
 const WORKERS: usize = 10;
@@ -51,12 +50,14 @@ impl RebuildOrder {
     pub const ROUTINE: RebuildOrder = RebuildOrder { reads: Reads::Auto, retry_lost: false };
 }
 
+type Writers = [(usize, Arc<Member>)];
+
 /// One pass over the segments, with the disks that were there when it began.
-struct Pass {
-    writers: Vec<(usize, Arc<Member>)>,
-    /// Whether any segment may lack something, rather than only those recorded as wanting repair.
-    everything: bool,
-    retry_lost: bool,
+struct Pass<'a> {
+    writers: &'a Writers,
+    /// The slots of those that are catching up.
+    behind: Vec<usize>,
+    scope: Scope,
     reads: Reads,
 }
 
@@ -87,9 +88,8 @@ pub(in crate::maintenance) struct Rebuild {
     meta: Arc<Meta>,
     log: Arc<Log>,
     repair_list: Arc<RepairList>,
-    sealed: Arc<SealedSegments>,
     committer: Arc<Committer>,
-    walker: Walker,
+    survey: Survey,
     assessor: Arc<Assessor>,
     room: Arc<Room>,
     mender: Arc<Mender>,
@@ -104,27 +104,17 @@ impl Job for Rebuild {
     type Report = ();
 
     /// Brings the metadata's replicas and every segment up to what the present disks can hold.
-    fn run(&self, RebuildOrder { reads, retry_lost }: RebuildOrder, turn: &Turn) -> Result<()> {
+    fn run(&self, order: RebuildOrder, turn: &Turn) -> Result<()> {
         self.committer.check_writable()?;
         let (began, mended) = (Instant::now(), self.ledger.mended());
-        self.ledger.with_tally(|tally| tally.damaged_files.retain(|_| !retry_lost));
+        self.ledger.with_tally(|tally| tally.damaged_files.retain(|_| !order.retry_lost));
         let result = loop {
             let mirrored = self.mirrorer.mirror_if_needed();
-            let membership = self.pool.membership();
-            let behind = |(number, slot): (usize, &crate::pool::Slot)| {
-                slot.draining
-                    || self.pool.has_given_up_on(number)
-                    || slot.standing == Standing::Rebuilding && self.pool.writer(number).is_some()
-            };
-            let pass = Pass {
-                writers: self.pool.writers(),
-                everything: membership.occupied().any(behind),
-                retry_lost,
-                reads,
-            };
-            let result = self.epochs.settle().and_then(|()| self.make_pass(&pass, turn)).and(mirrored);
+            let (changes, writers) = (self.pool.changes(), self.pool.writers());
+            let result = self.make_pass(changes, &writers, order, turn).and(mirrored);
             // With other disks, other segments are the most endangered.
-            if !self.disks_differ(&pass) || turn.proceed().and_then(|()| self.pool.check_writable()).is_err()
+            if !self.disks_differ(&writers)
+                || turn.proceed().and_then(|()| self.pool.check_writable()).is_err()
             {
                 break result;
             }
@@ -156,9 +146,8 @@ impl Rebuild {
             meta: base.meta.clone(),
             log: base.store.log.clone(),
             repair_list: base.store.repair_list.clone(),
-            sealed: base.store.sealed.clone(),
             committer: base.store.committer.clone(),
-            walker: base.walker.clone(),
+            survey: Survey::new(base, assessor, mender),
             assessor: assessor.clone(),
             room: room.clone(),
             mender: mender.clone(),
@@ -185,85 +174,58 @@ impl Rebuild {
         result
     }
 
-    fn disks_differ(&self, pass: &Pass) -> bool {
+    fn disks_differ(&self, writers: &Writers) -> bool {
         let now = self.pool.writers();
-        now.len() != pass.writers.len()
-            || now.iter().zip(&pass.writers).any(|(a, b)| !Arc::ptr_eq(&a.1, &b.1))
+        now.len() != writers.len() || now.iter().zip(writers).any(|(a, b)| !Arc::ptr_eq(&a.1, &b.1))
     }
 
-    /// The segments that may lack something, with what is recorded about that.
-    fn candidates<'a>(
-        &'a self,
-        pass: &'a Pass,
-    ) -> impl Iterator<Item = Result<(Segment, Repair)>> + Send + 'a {
-        let ids: Box<dyn Iterator<Item = Result<SegmentId>> + Send> = match pass.everything {
-            true => Box::new(self.walker.walk(segments, SegmentId(0)).map(|found| Ok(found?.0))),
-            false => Box::new(self.walker.walk(repairs, SegmentId(0)).map(|found| Ok(found?.0))),
-        };
-        let load = move |id: Result<SegmentId>| {
-            let id = id?;
-            self.meta.read(|view| {
-                let repair = view.get(&repairs().number(id.0))?.unwrap_or_default();
-                let wanted = repair.lost.is_empty() || pass.retry_lost || pass.everything;
-                Ok(view.get(&segments().number(id.0))?.filter(|_| wanted).map(|segment| (segment, repair)))
-            })
-        };
-        ids.map(load).filter_map(Result::transpose)
-    }
-
-    /// Doubts the shards on a disk that has been away, unless they are plainly still there.
-    fn doubt_returned_shards(&self, segment: &Segment) -> Result<u32> {
-        let (membership, mut suspects) = (self.pool.membership(), 0);
-        let Some(sealed) = self.sealed.open(&self.meta.view(), segment.id)? else { return Ok(0) };
-        for (shard, place) in segment.places.iter().enumerate() {
-            let slot = membership.slot_of(place.holder).map(|slot| &membership.slots[slot]);
-            if slot.is_some_and(|slot| {
-                slot.standing == Standing::Rebuilding && (slot.suspect || !sealed.is_in_place(shard))
-            }) {
-                suspects |= 1 << shard;
-            }
-        }
-        if suspects != 0 {
-            self.repair_list.add(segment.id, suspects)?;
-        }
-        Ok(suspects)
-    }
-
-    fn make_pass(&self, pass: &Pass, turn: &Turn) -> Result<()> {
+    fn make_pass(&self, changes: u64, writers: &Writers, order: RebuildOrder, turn: &Turn) -> Result<()> {
+        self.epochs.settle()?;
         // A seal under way may have chosen its disks before the last change.
         self.committer.sync()?;
         self.committer.seal_placed()?;
         self.repair_list.record_suspects()?;
-        let mut bytes_by_danger = BTreeMap::<usize, u64>::new();
-        for found in self.candidates(pass) {
-            let (segment, mut repair) = found?;
-            repair.suspects |= if pass.everything { self.doubt_returned_shards(&segment)? } else { 0 };
-            let wants = self.assessor.wants(&segment, &repair);
-            if wants.shards() == 0 {
-                self.mender.forget_repair_if_whole(&segment)?;
-            } else {
-                *bytes_by_danger.entry(wants.danger).or_default() +=
-                    (wants.shards() * segment.shard_bytes()) as u64;
+        let (membership, mut behind) =
+            (self.pool.membership(), Vec::from_iter(writers.iter().map(|(slot, _)| *slot)));
+        behind.retain(|slot| membership.slots[*slot].standing == Standing::Rebuilding);
+        let scope = self.survey.scope(&behind, changes, order.retry_lost)?;
+        let (pass, mut job) = (Pass { writers, behind, scope, reads: order.reads }, None);
+        let mut mend_all = || {
+            if matches!(pass.scope, Scope::Everything) {
+                self.mend(&pass, self.survey.estimate()?, turn, &mut job)?;
             }
-        }
-        let job = (!bytes_by_danger.is_empty()).then(|| turn.show(bytes_by_danger.values().sum()));
-        if let Some(job) = &job {
-            self.pool.events.of_pool(Kind::REBUILD_STARTED, "a rebuild has started");
-            self.mender.start_afresh();
-            let mut levels = bytes_by_danger.keys().rev();
-            let result = levels.try_for_each(|level| self.mend_level(pass, *level, turn, job));
-            match result.and(self.committer.sync()) {
+            self.mend(&pass, self.survey.count(&pass.scope)?, turn, &mut job)
+        };
+        let mut result = mend_all();
+        if job.is_some() {
+            result = result.and(self.committer.sync());
+            match &result {
                 Ok(()) => self.pool.events.of_pool(Kind::REBUILD_FINISHED, "the rebuild has finished"),
-                Err(Error::Stopped) => return Err(Error::Stopped),
+                Err(Error::Stopped) => {}
                 Err(error) => {
-                    self.pool
-                        .events
-                        .of_pool(Kind::REBUILD_FAILED, format!("the rebuild has failed: {error}"));
-                    return Err(error);
+                    self.pool.events.of_pool(Kind::REBUILD_FAILED, format!("the rebuild has failed: {error}"))
                 }
             }
         }
-        self.finish(pass)
+        result.and_then(|()| self.finish(&pass)).inspect(|()| self.survey.note_done(changes))
+    }
+
+    /// Goes through a workload, the most endangered first. `job` shows the latest that was not empty.
+    fn mend<'a>(
+        &self,
+        pass: &Pass,
+        workload: Workload,
+        turn: &Turn<'a>,
+        job: &mut Option<Shown<'a>>,
+    ) -> Result<()> {
+        if workload.is_empty() {
+            return Ok(());
+        } else if job.is_none() {
+            self.pool.events.of_pool(Kind::REBUILD_STARTED, "a rebuild has started");
+            self.mender.start_afresh();
+        }
+        let job = job.insert(turn.show(workload.values().sum()));
+        workload.keys().rev().try_for_each(|level| self.mend_level(pass, *level, turn, job))
     }
 
     /// Mends the segments that lack `level` shards. Several are under way at once, so that reading,
@@ -274,7 +236,7 @@ impl Rebuild {
             let wants = found.as_ref().map(|(segment, repair)| self.assessor.wants(segment, repair));
             wants.map_or(true, |wants| wants.danger == level && wants.shards() > 0)
         };
-        let queue = Mutex::new((self.candidates(pass).filter(is_due), VecDeque::new()));
+        let queue = Mutex::new((self.survey.candidates(&pass.scope).filter(is_due), VecDeque::new()));
         let take_next = || -> Result<Option<Prepared>> {
             let (due, ready) = &mut *queue.lock();
             while ready.is_empty() {
@@ -302,7 +264,7 @@ impl Rebuild {
                     .map(|drafted| batch.lock().add(drafted, if workers == 1 { 2 } else { SHARDS_PER_SYNC }));
                 job.advance(bytes as u64);
                 self.publish(due.unwrap_or_default())?;
-                if self.disks_differ(pass) {
+                if self.disks_differ(pass.writers) {
                     return Err(Error::Unavailable("a disk came or went during the rebuild".into()));
                 }
                 if gives_way && worker == 0 { pace.give_way() } else { turn.proceed() }?;
@@ -360,7 +322,7 @@ impl Rebuild {
 
     /// Declares the disks that have caught up current, once nothing shows them to lack a shard.
     fn finish(&self, pass: &Pass) -> Result<()> {
-        for found in self.candidates(pass) {
+        for found in self.survey.candidates(&pass.scope) {
             let (segment, repair) = found?;
             // It was sealed meanwhile, or is beyond repair. Its own record keeps the pool degraded.
             if !self.assessor.wants(&segment, &repair).missing.is_empty() {
@@ -368,13 +330,8 @@ impl Rebuild {
             }
         }
         self.committer.sync()?;
-        let membership = self.pool.membership();
-        let caught_up: Vec<_> = pass
-            .writers
-            .iter()
-            .filter(|(slot, _)| membership.slots[*slot].standing == Standing::Rebuilding)
-            .collect();
-        if pass.everything && !caught_up.is_empty() {
+        let caught_up: Vec<_> = pass.writers.iter().filter(|(slot, _)| pass.behind.contains(slot)).collect();
+        if !caught_up.is_empty() {
             self.epochs.change(|membership| {
                 // The slot may have gone to another disk meanwhile, or the disk may have left and come back.
                 let has_caught_up =
