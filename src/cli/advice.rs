@@ -82,6 +82,14 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
                     ". With no disk at hand, keep the one that is being removed: {}",
                     run("pbfs add", &word(other))
                 ),
+                Some(_)
+                    if status
+                        .disks
+                        .iter()
+                        .any(|other| other.metadata_only && Path::new(&other.path) == disk) =>
+                {
+                    format!(". With no disk at hand, {repair} drops it")
+                }
                 Some(_) if status.has_a_spare() => format!(". {repair} uses the spare at once"),
                 Some(_) => format!(". With no disk at hand, {repair} rebuilds onto the others and drops it"),
                 None => String::new(),

@@ -87,7 +87,11 @@ pub(super) enum Command {
     /// Grow the pool by a disk, and wait for its share of the data to move there
     Add {
         /// An empty directory on the new disk
-        dir: PathBuf,
+        #[arg(required_unless_present = "metadata", conflicts_with = "metadata")]
+        dir: Option<PathBuf>,
+        /// The same for a disk, such as an SSD, that is to hold only metadata. The option repeats
+        #[arg(long, value_name = "DIR")]
+        metadata: Vec<PathBuf>,
     },
     /// Move all data off a disk, and take it out of the pool
     Remove {
@@ -125,6 +129,9 @@ pub(super) struct Create {
     /// Data in a segment, such as 64M [default: chosen from the code and the disks]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     pub segment_size: Option<u64>,
+    /// An empty directory on a further disk, such as an SSD, that is to hold only metadata. The option repeats
+    #[arg(long, value_name = "DIR")]
+    pub metadata: Vec<PathBuf>,
     /// Empty directories, one on each disk
     #[arg(value_name = "DIR", required = true)]
     pub dirs: Vec<PathBuf>,

@@ -14,6 +14,10 @@ pub(super) fn disk(config: Option<&Path>, change: fn(PathBuf) -> Change, dir: &P
     run(config, change(pool_file::absolute(dir)?))
 }
 
+pub(super) fn add_metadata_disks(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<Verdict> {
+    run(config, Change::AddMetadata(dirs.iter().map(|dir| pool_file::absolute(dir)).collect::<Outcome<_>>()?))
+}
+
 pub(super) fn reshape(config: Option<&Path>, args: Reshape) -> Outcome<Verdict> {
     run(config, Change::Reshape { code: args.code, segment_bytes: args.segment_size })
 }
@@ -29,6 +33,15 @@ pub(super) fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
     let shown = |dir: &Path| printable(&dir.to_string_lossy());
     let done = match &change {
         Change::Add(dir) => format!("Added {}. The pool has {} disks.", shown(dir), after.disks.len()),
+        Change::AddMetadata(dirs) => {
+            let added: Vec<String> = dirs.iter().map(|dir| shown(dir)).collect();
+            let holders = || after.disks.iter().filter(|disk| disk.metadata);
+            let (apart, all) = (holders().filter(|disk| disk.metadata_only).count(), holders().count());
+            format!(
+                "Added {}. Metadata disks hold {apart} of the {all} copies of the metadata.",
+                added.join(", ")
+            )
+        }
         Change::Remove(dir) => format!("Removed {}. The pool has {} disks.", shown(dir), after.disks.len()),
         Change::Reshape { .. } => format!("All of the data is now in {}.", after.code),
         Change::Upgrade => format!(

@@ -13,24 +13,32 @@ use crate::code::CodeSpec;
 use crate::control::{Failure, Outcome};
 use crate::error::Error;
 use crate::maintenance;
+use crate::pool::Blueprint;
 
 const DEFAULT_PARITY: usize = 2;
 
 pub(super) fn create(config: Option<&Path>, args: &Create) -> Outcome<Verdict> {
-    let (path, dirs) = destination_and_disks(config, &args.dirs)?;
+    let (path, dirs) = destination_and_disks(config, &[&args.dirs[..], &args.metadata].concat())?;
     let code = choose_code(args)?;
-    let warnings =
-        maintenance::check_create(&dirs, code, args.segment_size).map_err(|error| match error {
-            Error::Locked(disk) => {
-                Failure::usage(format!("{}. Give an empty directory", find_or_open::describe_lock(&disk)))
-            }
-            error => error.into(),
-        })?;
+    let blueprint = Blueprint { code, segment_bytes: args.segment_size, metadata_disks: args.metadata.len() };
+    let warnings = maintenance::check_create(&dirs, blueprint).map_err(|error| match error {
+        Error::Locked(disk) => {
+            Failure::usage(format!("{}. Give an empty directory", find_or_open::describe_lock(&disk)))
+        }
+        error => error.into(),
+    })?;
     let draft = Draft::write(&path, &dirs)?;
     for warning in warnings {
         log::warn!("{warning}");
     }
-    maintenance::create(&dirs, code, args.segment_size)?;
+    if (1..=code.parity).contains(&args.metadata.len()) {
+        log::warn!(
+            "the metadata has {} copies, so ordinary disks hold {} of them, and every commit wakes those",
+            code.parity + 1,
+            code.parity + 1 - args.metadata.len()
+        );
+    }
+    maintenance::create(&dirs, blueprint)?;
     draft.publish()?;
     print(&format!(
         "Created a pool of {} disks that survives the loss of any {}.\nCode: {code}\nPool file: {}\nNext: {}",

@@ -151,6 +151,12 @@ fn disk_table(disks: &[DiskStatus]) -> Vec<String> {
             _ => name(&disk.state).to_uppercase(),
         };
         lines.push(row(&printable(&disk.path), &state, &free, &errors));
+        if disk.metadata_only && disk.note.is_none() {
+            lines.push(format!(
+                "    a metadata disk{}",
+                if disk.metadata { "" } else { ", which holds no copy now" }
+            ));
+        }
         lines.extend(disk.note.iter().map(|note| format!("    {}", printable(note))));
     }
     lines

@@ -131,6 +131,10 @@ impl Dispatcher {
                 self.check_outside_mount(dir)?;
                 self.service.add(dir)?;
             }
+            Change::AddMetadata(dirs) => {
+                dirs.iter().try_for_each(|dir| self.check_outside_mount(dir))?;
+                self.service.add_metadata_disks(dirs)?;
+            }
             Change::Remove(dir) => self.service.remove(dir)?,
             Change::Reshape { code, segment_bytes } => {
                 let present = self.service.code();

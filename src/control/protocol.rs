@@ -78,6 +78,7 @@ pub(crate) enum Request {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Change {
     Add(PathBuf),
+    AddMetadata(Vec<PathBuf>),
     Remove(PathBuf),
     Reshape {
         code: CodeChoice,

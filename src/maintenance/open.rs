@@ -27,20 +27,16 @@ use crate::code::CodeSpec;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Layer, Meta};
-use crate::pool::{self, Access, Kind, PoolParts};
+use crate::pool::{self, Access, Blueprint, Kind, PoolParts};
 use crate::store::{LEAST_MEMORY_BYTES, Memory};
 
 /// Checks that a pool could be made, changing nothing, and returns what to warn of.
-pub(crate) fn check_create(
-    dirs: &[PathBuf],
-    code: CodeSpec,
-    segment_bytes: Option<u64>,
-) -> Result<Vec<String>> {
-    pool::check_new_disks(&Options::new(dirs.to_vec()).settings(), code, segment_bytes)
+pub(crate) fn check_create(dirs: &[PathBuf], blueprint: Blueprint) -> Result<Vec<String>> {
+    pool::check_new_disks(&Options::new(dirs.to_vec()).settings(), blueprint)
 }
 
-pub(crate) fn create(dirs: &[PathBuf], code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
-    Volume::create(&Options::new(dirs.to_vec()), code, segment_bytes)
+pub(crate) fn create(dirs: &[PathBuf], blueprint: Blueprint) -> Result<()> {
+    Volume::create_from(&Options::new(dirs.to_vec()), blueprint)
 }
 
 /// The segment size that a code gets by default on large disks.
@@ -54,9 +50,14 @@ pub(crate) fn identify(dirs: &[PathBuf]) -> Result<Vec<PathBuf>> {
 }
 
 impl Volume {
-    /// Makes a pool, or leaves the directories empty.
+    #[cfg(test)]
     pub(crate) fn create(options: &Options, code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
-        let PoolParts { pool, epochs, .. } = pool::create(options.settings(), code, segment_bytes)?;
+        Volume::create_from(options, Blueprint { code, segment_bytes, metadata_disks: 0 })
+    }
+
+    /// Makes a pool, or leaves the directories empty.
+    pub(crate) fn create_from(options: &Options, blueprint: Blueprint) -> Result<()> {
+        let PoolParts { pool, epochs, .. } = pool::create(options.settings(), blueprint)?;
         let mut first = Layer::default();
         crate::store::format(&pool, &mut first);
         Fs::format(&mut first);
@@ -124,7 +125,7 @@ impl Volume {
         let jobs = Jobs {
             scrub: Scrub::new(&base, &chores, &mender, &mirrorer, &ledger, &monitor, &rebuild),
             reshape: Reshape::new(&base, &gauge, &chores, &mover, &mirrorer, &monitor, &rebuild, &rebalance),
-            compaction: Compaction::new(&base, &chores, &mover),
+            compaction: Compaction::new(&base, &chores, &mover, &mirrorer),
             gap_search: GapSearch::new(&base),
             export: Export::new(&base),
             rebuild,

@@ -150,7 +150,7 @@ impl Room {
     pub fn least_replacement_bytes(&self) -> Result<u64> {
         let membership = self.pool.membership();
         let holds_every_segment =
-            !membership.reshaping && membership.occupied().count() == membership.code.shards();
+            !membership.reshaping && membership.data_slots().count() == membership.code.shards();
         Ok(if holds_every_segment {
             self.accounts.totals()?.stored_bytes / membership.code.data as u64
         } else {
@@ -161,6 +161,9 @@ impl Room {
     /// Fails unless a slot's shards fit on a disk with `free_bytes`, and on the others where that has too little.
     pub fn check_replacement(&self, slot: usize, free_bytes: u64) -> Result<()> {
         let (membership, headroom_bytes) = (self.pool.membership(), self.geometry.headroom_bytes());
+        if !membership.slots[slot].holds_shards() {
+            return Ok(());
+        }
         let is_needed_as_replica = self.pool.writers().iter().filter(|(other, _)| *other != slot).count()
             < membership.wanted_replicas();
         let index_bytes = if is_needed_as_replica { self.meta.index_bytes() } else { 0 };

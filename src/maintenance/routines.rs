@@ -125,8 +125,8 @@ pub(super) fn do_chores() -> impl FnMut(&Volume) -> Result<()> {
         let mut result =
             if store.checkpointer.needs_checkpoint() { store.checkpointer.checkpoint() } else { Ok(()) };
         result = result.and(volume.tidy());
-        let state = (volume.meta.applied(), volume.fs.activity().count());
-        if quiet.duration(state.0 + state.1) >= REST_WHEN_QUIET_FOR
+        let state = (volume.meta.applied(), volume.fs.activity().count(), volume.pool.changes());
+        if quiet.duration(state.0 + state.1 + state.2) >= REST_WHEN_QUIET_FOR
             && rested_at != Some(state)
             && volume.scheduler.current().is_none()
         {

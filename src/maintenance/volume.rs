@@ -1,6 +1,6 @@
 //! An open pool, with a call for each thing that its owner can ask. The work is done by its parts.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::chores::Chores;
@@ -140,6 +140,10 @@ impl Volume {
         self.change(Change::Add(path))
     }
 
+    pub(crate) fn add_metadata_disks(&self, paths: &[PathBuf]) -> Result<()> {
+        self.change(Change::AddMetadata(paths))
+    }
+
     pub(crate) fn remove(&self, path: &Path) -> Result<()> {
         self.change(Change::Remove(path))
     }
@@ -168,7 +172,11 @@ impl Volume {
     /// The slot of a disk, if the pool can do without it.
     fn dispensable_slot(&self, path: &Path) -> Result<usize> {
         let slot = self.pool.slot_at(path)?;
-        if self.pool.writer(slot).is_some() && self.fresh_status().can_lose == 0 {
+        let is_needed = || match self.pool.membership().slots[slot].holds_shards() {
+            true => self.fresh_status().can_lose == 0,
+            false => self.pool.membership().slots[slot].replica && self.pool.replicas().len() < 2,
+        };
+        if self.pool.writer(slot).is_some() && is_needed() {
             let cause = "the pool cannot do without it; run `pbfs-repair` first";
             return Err(Error::Unavailable(format!("{}: {cause}", path.display())));
         }

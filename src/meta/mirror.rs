@@ -20,6 +20,9 @@ use crate::pool::{DiskId, META_DIR, Member, write_all};
 /// How many groups are checked for a replica that was only away. In tests it is few, so that their indexes count as large.
 const SAMPLED_GROUPS: u64 = if cfg!(test) { 2 } else { 32 };
 
+/// What must stay free on a metadata disk, for a small index and for a large one.
+const MARGIN_BYTES: std::ops::Range<u64> = 8 << 20..256 << 20;
+
 /// What a disk that is no replica is thought to have of the index.
 #[derive(Default)]
 pub(super) struct Held {
@@ -87,17 +90,42 @@ impl Meta {
         Doubts { damage: self.index.pages.doubts.load(SeqCst), returns }
     }
 
-    /// The disks that should hold the metadata: those that do, those that have most of it, then the largest.
+    /// The disks that should hold the metadata: metadata disks with room, those that do, those that have most of it,
+    /// then the largest.
     fn wanted_replicas(&self, holdings: &Holdings) -> Vec<Arc<Member>> {
-        let mut disks = self.pool.writers();
-        let membership = self.pool.membership();
+        let (all, membership) = (self.pool.writers(), self.pool.membership());
+        let mut disks = all.clone();
         disks.sort_by_cached_key(|(slot, member)| {
             let (slot, space) = (&membership.slots[*slot], member.space());
             let held = holdings.get(&member.id).map(|held| (held.generation, held.groups.len()));
             let has_room = space.free_bytes > self.index_bytes();
-            (slot.draining, !slot.replica, Reverse((held, has_room, space.total_bytes)))
+            let choice = match slot.holds_shards() {
+                false if self.suits_metadata_disk(member.sure_room_bytes(&all), slot.replica) => 0,
+                true if slot.replica || held.is_some() || has_room => 1,
+                false if slot.replica => 2,
+                _ => 3,
+            };
+            (slot.draining, choice, !slot.replica, Reverse((held, has_room, space.total_bytes)))
         });
         disks.into_iter().map(|(_, member)| member).take(membership.wanted_replicas()).collect()
+    }
+
+    /// It takes more room to get the role than to keep it, so that the role does not go back and forth.
+    fn suits_metadata_disk(&self, room_bytes: u64, is_replica: bool) -> bool {
+        let index_bytes = self.index_bytes();
+        let margin_bytes = (index_bytes / 16).clamp(MARGIN_BYTES.start, MARGIN_BYTES.end);
+        room_bytes >= if is_replica { margin_bytes } else { index_bytes + index_bytes / 4 + 2 * margin_bytes }
+    }
+
+    /// Whether changes may be refused until a replica has moved.
+    pub(crate) fn has_full_metadata_disk(&self) -> bool {
+        let (all, membership) = (self.pool.writers(), self.pool.membership());
+        all.iter().any(|(slot, member)| {
+            let slot = &membership.slots[*slot];
+            slot.replica
+                && !slot.holds_shards()
+                && !self.suits_metadata_disk(member.sure_room_bytes(&all), true)
+        })
     }
 
     /// Checks every replica, mends what differs, and moves the role to the disks that should have it.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-use super::label::{DiskId, MAX_SLOTS, Slot, Standing};
+use super::label::{DiskId, Duty, MAX_SLOTS, Slot, Standing};
 use super::probe::{self, Probe, check_apart, claim_empty};
 use super::rules::roll::{Consent, Roll};
 use super::watcher::Lookout;
@@ -51,7 +51,7 @@ impl DiskCommands {
         }
     }
 
-    pub(crate) fn add(&self, path: &Path) -> Result<()> {
+    pub(crate) fn add(&self, path: &Path, duty: Duty) -> Result<()> {
         let lookout = self.stop_watching();
         let probe = self.claim(path)?;
         let slots = &self.pool.membership().slots;
@@ -59,7 +59,7 @@ impl DiskCommands {
         if slot >= MAX_SLOTS {
             return Err(Error::Usage(format!("a pool has at most {MAX_SLOTS} disks")));
         }
-        self.joiner.adopt(slot, path, probe, Consent::Quorum)?;
+        self.joiner.adopt_for(duty, slot, path, probe, Consent::Quorum)?;
         lookout.spares.post();
         Ok(())
     }
@@ -93,7 +93,11 @@ impl DiskCommands {
         let (layout, listed, membership) =
             (self.pool.ask(Roll::layout), self.pool.paths(), self.pool.membership());
         let slots = layout.into_iter().filter(|(path, _)| listed.contains(path)).filter_map(|(_, slot)| slot);
-        let is_lost = |slot: &usize| self.pool.has_lost(*slot) && !membership.slots[*slot].draining;
+        let is_lost = |slot: &usize| {
+            self.pool.has_lost(*slot)
+                && !membership.slots[*slot].draining
+                && membership.slots[*slot].holds_shards()
+        };
         slots.filter(is_lost).try_for_each(|slot| spares.use_for(slot, judge, Initiative::Requested))
     }
 

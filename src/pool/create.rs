@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::assemble::probe_all;
 use super::joiner::prepare;
-use super::label::{DiskId, Epoch, Features, MAX_SLOTS, Membership, PoolId, Slot, Standing};
+use super::label::{DiskId, Duty, Epoch, Features, MAX_SLOTS, Membership, PoolId, Slot, Standing};
 use super::probe::{self, Probe, check_apart, claim_empty};
 use super::reserve::{NO_INODES, lacks_inodes};
 use super::rules::quorum;
@@ -21,6 +21,13 @@ const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 /// No shard takes more than this fraction of the smallest disk.
 const SHARDS_PER_DISK: u64 = 64;
 
+fn check_count(disks: usize) -> Result<()> {
+    match disks {
+        0..=MAX_SLOTS => Ok(()),
+        _ => Err(Error::Usage(format!("a pool has at most {MAX_SLOTS} disks, and there are {disks}"))),
+    }
+}
+
 /// Checks a code against the disks, and returns the segment size: a whole number of blocks a row.
 pub(crate) fn check_geometry(
     spec: CodeSpec,
@@ -36,9 +43,7 @@ pub(crate) fn check_geometry(
              give more, or lower --data or --parity"
         )));
     }
-    if disks > MAX_SLOTS {
-        return Err(Error::Usage(format!("a pool has at most {MAX_SLOTS} disks, and there are {disks}")));
-    }
+    check_count(disks)?;
     let data_rows = (data * code.rows()) as u64;
     let least = data_rows * BLOCK_BYTES as u64;
     let longest = DEFAULT_SEGMENT_BYTES
@@ -56,8 +61,20 @@ pub(crate) fn check_geometry(
     Ok(wanted / least * least)
 }
 
-fn examine(settings: &Settings, code: CodeSpec, segment_bytes: Option<u64>) -> Result<(Vec<Probe>, u64)> {
-    check_geometry(code, settings.disks.len(), 0, segment_bytes)?;
+/// What a new pool is to be.
+#[derive(Clone, Copy)]
+pub(crate) struct Blueprint {
+    pub code: CodeSpec,
+    pub segment_bytes: Option<u64>,
+    /// How many of the disks, at the end of the list, are for metadata only.
+    pub metadata_disks: usize,
+}
+
+fn examine(settings: &Settings, blueprint: Blueprint) -> Result<(Vec<Probe>, u64)> {
+    let Blueprint { code, segment_bytes, metadata_disks } = blueprint;
+    let data_disks = settings.disks.len() - metadata_disks;
+    check_geometry(code, data_disks, 0, segment_bytes)?;
+    check_count(settings.disks.len())?;
     check_apart(&settings.disks)?;
     let probes = settings.disks.iter().zip(probe_all(settings, false)?);
     let probes = probes.map(|(path, probe)| claim_empty(path, probe)).collect::<Result<Vec<_>>>()?;
@@ -69,18 +86,15 @@ fn examine(settings: &Settings, code: CodeSpec, segment_bytes: Option<u64>) -> R
             return Err(Error::Usage(at(path, &NO_INODES)));
         }
     }
-    let smallest = probes.iter().map(|probe| probe.found.space.total_bytes / sharers(probe) as u64).min();
-    let segment_bytes = check_geometry(code, probes.len(), smallest.unwrap_or(0), segment_bytes)?;
+    let smallest =
+        probes[..data_disks].iter().map(|probe| probe.found.space.total_bytes / sharers(probe) as u64).min();
+    let segment_bytes = check_geometry(code, data_disks, smallest.unwrap_or(0), segment_bytes)?;
     Ok((probes, segment_bytes))
 }
 
 /// Checks that a pool could be made, and returns what the user should be warned of.
-pub(crate) fn check_new_disks(
-    settings: &Settings,
-    code: CodeSpec,
-    segment_bytes: Option<u64>,
-) -> Result<Vec<String>> {
-    let (probes, _) = examine(settings, code, segment_bytes)?;
+pub(crate) fn check_new_disks(settings: &Settings, blueprint: Blueprint) -> Result<Vec<String>> {
+    let (probes, _) = examine(settings, blueprint)?;
     let filesystems: Vec<u64> = probes.iter().map(|probe| probe.found.space.filesystem).collect();
     let devices: Vec<Option<String>> = probes.iter().map(|probe| probe.directory.device()).collect();
     let paths = |group: &[usize]| quorum::list(group.iter().map(|at| settings.disks[*at].as_path()));
@@ -111,15 +125,18 @@ fn groups<T: PartialEq>(values: &[T]) -> Vec<Vec<usize>> {
 }
 
 /// Labels the directories. The caller then writes the first metadata, or calls [`abandon`].
-pub(crate) fn create(settings: Settings, code: CodeSpec, segment_bytes: Option<u64>) -> Result<PoolParts> {
-    let (probes, segment_bytes) = examine(&settings, code, segment_bytes)?;
+pub(crate) fn create(settings: Settings, blueprint: Blueprint) -> Result<PoolParts> {
+    let ((probes, segment_bytes), code) = (examine(&settings, blueprint)?, blueprint.code);
     let id = PoolId(u128::from(settings.host.random()) << 64 | u128::from(settings.host.random()));
     let slot = |(path, probe): (&PathBuf, &Probe)| {
         Slot::new(DiskId(settings.host.random().max(1)), Standing::Current, path, probe.found.mount_depth)
     };
     let mut slots: Vec<Slot> = settings.disks.iter().zip(&probes).map(slot).collect();
+    slots.iter_mut().rev().take(blueprint.metadata_disks).for_each(|slot| slot.duty = Duty::MetadataOnly);
     let mut by_size: Vec<usize> = (0..slots.len()).collect();
-    by_size.sort_by_key(|at| std::cmp::Reverse(probes[*at].found.space.total_bytes));
+    by_size.sort_by_key(|at| {
+        (slots[*at].holds_shards(), std::cmp::Reverse(probes[*at].found.space.total_bytes))
+    });
     by_size[..=code.parity].iter().for_each(|at| slots[*at].replica = true);
     let membership = Membership {
         history: Vec::new(),

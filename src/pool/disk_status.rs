@@ -39,6 +39,9 @@ pub(crate) struct DiskStatus {
     pub checksum_errors: u64,
     /// Whether it holds a copy of the metadata.
     pub metadata: bool,
+    /// Whether it is a metadata disk, and so holds no shards.
+    #[serde(default)]
+    pub metadata_only: bool,
     pub total_bytes: u64,
     pub free_bytes: u64,
     /// Whether writes go around it until it answers, or times out.
@@ -57,6 +60,7 @@ impl DiskStatus {
             write_errors: 0,
             checksum_errors: 0,
             metadata: false,
+            metadata_only: false,
             total_bytes: 0,
             free_bytes: 0,
             set_aside: false,

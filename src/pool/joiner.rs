@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::label::{DiskId, Membership, PoolId, Slot, Standing};
+use super::label::{DiskId, Duty, Features, Membership, PoolId, Slot, Standing};
 use super::labeller::Labeller;
 use super::member::write_each_own;
 use super::probe::{self, Probe};
@@ -94,8 +94,20 @@ impl Joiner {
         Ok(())
     }
 
-    /// Gives a slot to a blank directory, under a new disk id. A slot past the end is added.
+    /// Gives a slot to a blank directory, under a new disk id.
     pub(super) fn adopt(&self, slot: usize, path: &Path, probe: Probe, consent: Consent) -> Result<()> {
+        self.adopt_for(self.pool.membership().slots[slot].duty, slot, path, probe, consent)
+    }
+
+    /// The same for a slot that may be vacant, or past the end.
+    pub(super) fn adopt_for(
+        &self,
+        duty: Duty,
+        slot: usize,
+        path: &Path,
+        probe: Probe,
+        consent: Consent,
+    ) -> Result<()> {
         let pool = &*self.pool;
         pool.check_access()?;
         match pool.check_writable() {
@@ -114,7 +126,7 @@ impl Joiner {
         let replaces =
             pool.membership().slots.get(slot).is_some_and(|slot| slot.standing != Standing::Vacant);
         let standing = if replaces { Standing::Rebuilding } else { Standing::Current };
-        let entry = Slot::new(member.id, standing, path, member.mount_depth);
+        let entry = Slot { duty, ..Slot::new(member.id, standing, path, member.mount_depth) };
         let old_path = pool.ask(|roll| roll.path_of(slot));
         let mut transition = self.labeller.transition();
         pool.update(|roll| roll.hold(member.id, member.clone()));
@@ -123,7 +135,12 @@ impl Joiner {
             if member.has_failed() {
                 return;
             }
-            membership.rebalancing |= !replaces;
+            match duty {
+                Duty::Everything => membership.rebalancing |= !replaces,
+                Duty::MetadataOnly => {
+                    membership.features = membership.features.with(Features::METADATA_DISKS)
+                }
+            }
             match membership.slots.get_mut(slot) {
                 Some(old) => *old = entry.clone(),
                 None => membership.slots.push(entry.clone()),

@@ -19,15 +19,21 @@ pub(crate) struct Features(u64);
 impl Features {
     pub(crate) const GROWING_SEGMENTS: Features = Features(1);
     pub(crate) const RANKED_SEGMENTS: Features = Features(2);
-    pub(crate) const ALL: Features = Features(3);
+    pub(crate) const METADATA_DISKS: Features = Features(4);
+    pub(crate) const ALL: Features = Features(7);
 
     /// As `status` shows them.
     pub(crate) fn names(self) -> Vec<String> {
         let all = [
             (Features::GROWING_SEGMENTS, "growing_segments"),
             (Features::RANKED_SEGMENTS, "ranked_segments"),
+            (Features::METADATA_DISKS, "metadata_disks"),
         ];
         all.into_iter().filter(|(feature, _)| self.has(*feature)).map(|(_, name)| name.into()).collect()
+    }
+
+    pub(crate) fn with(self, feature: Features) -> Features {
+        Features(self.0 | feature.0)
     }
 
     pub(crate) fn has(self, feature: Features) -> bool {
@@ -41,6 +47,23 @@ impl Wire for Features {
 
     fn take(_input: &mut &[u8]) -> Option<Features> {
         Some(Features::default())
+    }
+}
+
+/// What a slot's disk may hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Duty {
+    #[default]
+    Everything,
+    MetadataOnly,
+}
+
+/// It takes no room in a slot, whose form is older. The label ends with a flag for each.
+impl Wire for Duty {
+    fn put(&self, _out: &mut Vec<u8>) {}
+
+    fn take(_input: &mut &[u8]) -> Option<Duty> {
+        Some(Duty::Everything)
     }
 }
 
@@ -88,6 +111,7 @@ stored! {
         pub mount_depth: u8,
         /// Where it was last seen. Never identifies the disk.
         pub path: Vec<u8>,
+        pub duty: Duty,
     }
 }
 
@@ -103,6 +127,7 @@ impl Slot {
             offline: false,
             mount_depth,
             path,
+            duty: Duty::Everything,
         }
     }
 
@@ -111,7 +136,11 @@ impl Slot {
     }
 
     pub(crate) fn holds_shards(&self) -> bool {
-        true
+        self.duty == Duty::Everything
+    }
+
+    pub(crate) fn gets_shards(&self) -> bool {
+        self.holds_shards() && !self.draining
     }
 
     pub(crate) fn takes_writes(&self) -> bool {
@@ -168,6 +197,11 @@ impl Membership {
         self.slots.iter().enumerate().filter(|(_, slot)| slot.standing != Standing::Vacant)
     }
 
+    /// The same without the metadata disks. Only these count towards a quorum, and against the tolerance.
+    pub(crate) fn data_slots(&self) -> impl Iterator<Item = (usize, &Slot)> {
+        self.occupied().filter(|(_, slot)| slot.holds_shards())
+    }
+
     pub(crate) fn slot_of(&self, disk: DiskId) -> Option<usize> {
         self.occupied().find(|(_, slot)| slot.disk == disk).map(|(number, _)| number)
     }
@@ -199,6 +233,9 @@ impl Label {
         let mut payload = FORMAT.to_bytes();
         self.membership.features.0.put(&mut payload);
         self.put(&mut payload);
+        if self.membership.features.has(Features::METADATA_DISKS) {
+            Vec::from_iter(self.membership.slots.iter().map(|slot| !slot.holds_shards())).put(&mut payload);
+        }
         let confirmed = self.membership.epoch() == self.promised;
         Version { generation: self.promised.0 * 2 + u64::from(confirmed), payload }
     }
@@ -210,9 +247,15 @@ impl Label {
             return Err(Unreadable::Newer { format, features: features & !Features::ALL.0 });
         }
         let sane = |label: &Label| label.membership.slots.len() <= MAX_SLOTS && label.promised.0 < 1 << 62;
-        let mut label = Label::from_bytes(payload).filter(sane).ok_or(Unreadable::Malformed)?;
-        label.membership.features = Features(features);
-        Ok(label)
+        let mut label = Label::take(&mut payload).filter(sane).ok_or(Unreadable::Malformed)?;
+        let Membership { features: known, slots, .. } = &mut label.membership;
+        *known = Features(features);
+        if known.has(Features::METADATA_DISKS) {
+            let flags = Vec::<bool>::take(&mut payload).filter(|flags| flags.len() == slots.len());
+            let flagged = slots.iter_mut().zip(flags.ok_or(Unreadable::Malformed)?).filter(|(_, flag)| *flag);
+            flagged.for_each(|(slot, _)| slot.duty = Duty::MetadataOnly);
+        }
+        if payload.is_empty() { Ok(label) } else { Err(Unreadable::Malformed) }
     }
 }
 

@@ -284,6 +284,14 @@ impl Member {
         disks.iter().filter(|(_, other)| other.space().filesystem == filesystem).count().max(1) as u64
     }
 
+    /// What it could still take, or nothing if it has refused what its figures had room for.
+    pub(crate) fn sure_room_bytes(&self, disks: &[(usize, Arc<Member>)]) -> u64 {
+        match self.reserve.room_after_refusal() {
+            Some(_) => 0,
+            None => self.reserve.room_bytes(self.space(), self.sharers(disks)),
+        }
+    }
+
     /// Why it takes no new data although it has free space, if that is so.
     pub(super) fn shortage(&self, disks: &[(usize, Arc<Member>)]) -> Option<String> {
         self.reserve.shortage(self.space(), self.sharers(disks))

@@ -44,12 +44,12 @@ mod watcher;
 
 pub(crate) use assemble::{assemble, identify};
 pub(crate) use commands::DiskCommands;
-pub(crate) use create::{abandon, check_geometry, check_new_disks, check_whole, create};
+pub(crate) use create::{Blueprint, abandon, check_geometry, check_new_disks, check_whole, create};
 pub(crate) use disk_status::{DiskRole, DiskState, DiskStatus, SpareState, SpareStatus, size};
 pub(crate) use epochs::Epochs;
 pub(crate) use event::{Event, Events, Kind};
 pub(crate) use joiner::Joiner;
-pub(crate) use label::{DiskId, Epoch, Features, Membership, PoolId, Slot, Standing};
+pub(crate) use label::{DiskId, Duty, Epoch, Features, Membership, PoolId, Slot, Standing};
 pub(crate) use member::{Member, write_all, write_each};
 pub(crate) use parts::PoolParts;
 pub(crate) use placement::capacity_bytes;

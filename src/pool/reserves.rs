@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::placement::choose;
-use super::{Member, Need, Pool};
+use super::{Member, Need, Pool, Slot};
 use crate::error::{Error, Result, at};
 
 pub(crate) struct Reserves {
@@ -20,12 +20,14 @@ impl Reserves {
     pub(crate) fn hold(&self, need: Need) -> Result<()> {
         let (disks, membership) = (self.pool.writers(), self.pool.membership());
         let start = |(slot, member): &(usize, Arc<Member>)| {
-            let meta_bytes = if membership.slots[*slot].replica { need.meta_bytes } else { 0 };
+            let need = need.of(&membership.slots[*slot]);
             let (reserve, sharers) = (member.reserve.clone(), member.sharers(&disks));
             member.write_if_room(move |io| {
-                let (against_shards, space) = reserve.hold(io, Need { meta_bytes, ..need }, sharers)?;
+                let (against_shards, space) = reserve.hold(io, need, sharers)?;
                 let against_commits = match against_shards {
-                    Some(_) => reserve.hold(io, Need { meta_bytes, ..Need::default() }, sharers)?.0,
+                    Some(_) => {
+                        reserve.hold(io, Need { meta_bytes: need.meta_bytes, ..Need::default() }, sharers)?.0
+                    }
                     None => None,
                 };
                 Ok((against_shards, against_commits, space))
@@ -36,12 +38,19 @@ impl Reserves {
         for ((slot, member), pending) in disks.iter().zip(pending) {
             let Ok((against_shards, against_commits, space)) = member.written(pending) else { continue };
             member.note_space(space);
-            roomy += usize::from(against_shards.is_none() && !membership.slots[*slot].draining);
+            if !membership.slots[*slot].holds_shards()
+                && membership.slots[*slot].replica
+                && against_shards.is_none()
+            {
+                member.reserve.forget_refusal();
+            }
+            roomy += usize::from(against_shards.is_none() && membership.slots[*slot].gets_shards());
             full = full.or(against_shards.map(|cause| Error::full(&member.path, &cause)));
             stuck = stuck.or(against_commits.map(|cause| Error::full(&member.path, &cause)));
         }
-        let usable =
-            disks.iter().filter(|(slot, member)| !member.has_failed() && !membership.slots[*slot].draining);
+        let usable = disks
+            .iter()
+            .filter(|(slot, member)| !member.has_failed() && membership.slots[*slot].gets_shards());
         let enough = roomy >= usable.count().min(membership.code.shards());
         stuck.or(full.filter(|_| !enough)).map_or(Ok(()), Err)
     }
@@ -49,7 +58,7 @@ impl Reserves {
     /// Why new data is refused although the disks have free space, if it is. Does no I/O.
     pub(crate) fn shortage(&self) -> Option<String> {
         let (disks, membership) = (self.pool.writers(), self.pool.membership());
-        let open: Vec<_> = disks.iter().filter(|(slot, _)| !membership.slots[*slot].draining).collect();
+        let open: Vec<_> = disks.iter().filter(|(slot, _)| membership.slots[*slot].gets_shards()).collect();
         let cause = |member: &Member| Some(at(&member.path, &member.shortage(&disks)?));
         let causes: Vec<String> = open.iter().filter_map(|(_, member)| cause(member)).collect();
         (causes.len() > open.len().saturating_sub(membership.code.shards()))
@@ -60,11 +69,8 @@ impl Reserves {
     pub(crate) fn release(&self, need: Need) {
         let (disks, membership) = (self.pool.writers(), self.pool.membership());
         let start = |(slot, member): &(usize, Arc<Member>)| {
-            let meta_bytes = if membership.slots[*slot].replica { need.meta_bytes } else { 0 };
-            let reserve = member.reserve.clone();
-            member.write_if_room(move |io| {
-                reserve.shrink(io, Need { meta_bytes, ..need }).and_then(|()| io.space())
-            })
+            let (need, reserve) = (need.of(&membership.slots[*slot]), member.reserve.clone());
+            member.write_if_room(move |io| reserve.shrink(io, need).and_then(|()| io.space()))
         };
         let pending: Vec<_> = disks.iter().map(start).collect();
         for ((_, member), pending) in disks.iter().zip(pending) {
@@ -76,7 +82,7 @@ impl Reserves {
 
     /// Asks each disk how much room it has now.
     pub(crate) fn measure(&self) {
-        self.release(Need { shard_bytes: u64::MAX, ..Need::default() });
+        self.release(Need { shard_bytes: u64::MAX / 2, meta_bytes: u64::MAX / 2, ..Need::default() });
     }
 
     /// The bytes that each slot's disk could still take, its reserve included, as last seen.
@@ -86,17 +92,18 @@ impl Reserves {
         disks.iter().map(|(slot, member)| (*slot, room(member))).collect()
     }
 
-    /// The size of the smallest disk, with shared space divided among its users.
+    /// The size of the smallest disk for shards, with shared space divided among its users.
     pub(crate) fn smallest_disk_bytes(&self) -> u64 {
-        let disks = self.pool.writers();
-        disks.iter().map(|(_, member)| member.space().total_bytes / member.sharers(&disks)).min().unwrap_or(0)
+        let (disks, membership) = (self.pool.writers(), self.pool.membership());
+        let for_shards = disks.iter().filter(|(slot, _)| membership.slots[*slot].holds_shards());
+        for_shards.map(|(_, member)| member.space().total_bytes / member.sharers(&disks)).min().unwrap_or(0)
     }
 
     /// The slots that may get new shards, with the room on each.
     pub(crate) fn open_slots(&self) -> Vec<(usize, u64)> {
         let membership = self.pool.membership();
         let mut room = self.room();
-        room.retain(|(slot, _)| membership.slots.get(*slot).is_some_and(|slot| !slot.draining));
+        room.retain(|(slot, _)| membership.slots.get(*slot).is_some_and(Slot::gets_shards));
         room
     }
 
@@ -128,7 +135,7 @@ impl Reserves {
         };
         let membership = self.pool.membership();
         let mut others: Vec<_> =
-            membership.occupied().filter(|(number, _)| !slots.contains(number)).collect();
+            membership.data_slots().filter(|(number, _)| !slots.contains(number)).collect();
         others.sort_by_key(|(_, slot)| slot.draining);
         slots.extend(others.into_iter().map(|(number, _)| number).take(shards - slots.len()));
         slots.sort_unstable();

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::label::{DiskId, Epoch, EpochMark, Features, Label, Membership, PoolId, Slot, Standing};
+use super::label::{DiskId, Duty, Epoch, EpochMark, Features, Label, Membership, PoolId, Slot, Standing};
 use super::rules::quorum;
 use crate::code::{Code, CodeSpec};
 use crate::disk::two_copies::Version;
@@ -25,11 +25,16 @@ pub(crate) fn all() -> Vec<Sample> {
             Slot { draining: true, ..slot(7, Standing::Rebuilding) },
         ],
     };
-    let version = Label { pool: PoolId(1), disk: DiskId(2), promised: Epoch(3), membership }.encode();
+    let label =
+        |membership| Label { pool: PoolId(1), disk: DiskId(2), promised: Epoch(3), membership }.encode();
+    let slots = vec![Slot { duty: Duty::MetadataOnly, ..slot(2, Standing::Current) }];
+    let with_duties = label(Membership { features: Features::METADATA_DISKS, slots, ..membership.clone() });
+    let version = label(membership);
     let check_file = |bytes: &[u8]| Version::decode(bytes).iter().for_each(|version| check(&version.payload));
     vec![
         Sample { target: "label", name: "label file", bytes: version.encode(), check: check_file },
         Sample { target: "label", name: "label", bytes: version.payload, check },
+        Sample { target: "label", name: "label with duties", bytes: with_duties.payload, check },
     ]
 }
 

@@ -16,7 +16,7 @@ use super::rules::health::{Action, Observation, PathHealth, Refusal};
 use super::rules::roll::Consent;
 use super::rules::{Outlook, diagnosis};
 use super::spares::{Judge, SpareBoard, Spares};
-use super::{Access, DiskRole, DiskState, Initiative, Joiner, Kind, Member, Pool};
+use super::{Access, DiskRole, DiskState, Duty, Initiative, Joiner, Kind, Member, Pool, Slot};
 use crate::disk::{Caching, Lock, Pending, Queue, two_copies};
 use crate::error::Result;
 
@@ -374,8 +374,10 @@ impl Lookout {
         }
         self.update_outlook();
         let Some(slot) = self.vacant_slot_at(path) else { return Ok(()) };
-        let is_leaving = self.pool.membership().slots[slot].draining;
-        if !self.paths[path].health.calls_for_a_spare(self.outlook, self.spare_after, is_leaving) {
+        let Slot { draining: is_leaving, duty, .. } = self.pool.membership().slots[slot];
+        if duty == Duty::MetadataOnly
+            || !self.paths[path].health.calls_for_a_spare(self.outlook, self.spare_after, is_leaving)
+        {
             return Ok(());
         }
         let used = self.spares.use_for(slot, &self.judge, Initiative::Routine);

@@ -16,6 +16,7 @@ use crate::meta::{Backlog, Meta, Read};
 use crate::pool::{Need, Pool, Reserves, capacity_bytes};
 
 const MIB: u64 = 1 << 20;
+const STANDING_INODES: u64 = 6;
 
 /// What a change is for, which decides whether a full pool refuses it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,7 +102,18 @@ impl Accounts {
                 + 3 * changes.contents_bytes
                 + copied,
             headroom_bytes: if purpose == Purpose::Grow { self.geometry.headroom_bytes() } else { 0 },
+            lets_sleep: self.pool.has_metadata_apart(),
         }
+    }
+
+    /// With what the disks hold at all times if they may sleep, which is enough for a whole segment.
+    fn with_standing(&self, need: Need) -> Option<Need> {
+        let padding_bytes =
+            4 * (self.geometry.least_segment_bytes() / self.geometry.spec().data + 2 * BLOCK_BYTES) as u64;
+        let shard_bytes = self.geometry.shard_bytes() + self.geometry.shard_bytes() / 256 + padding_bytes;
+        let is_enough =
+            need.lets_sleep && need.shard_bytes <= shard_bytes && need.shard_inodes <= STANDING_INODES;
+        is_enough.then_some(Need { shard_bytes, shard_inodes: STANDING_INODES, ..need })
     }
 
     fn is_granted(&self, need: Need) -> bool {
@@ -136,7 +148,9 @@ impl Accounts {
             meta_bytes: need.meta_bytes + need.meta_bytes / 2,
             ..need
         };
-        let pool_changes = self.pool.changes();
+        let standing =
+            self.with_standing(need).map(|standing| Need { meta_bytes: ample.meta_bytes, ..standing });
+        let (ample, pool_changes) = (standing.unwrap_or(ample), self.pool.changes());
         let need =
             self.reserves.hold(ample).map(|()| ample).or_else(|_| self.reserves.hold(need).map(|()| need))?;
         *self.grant.lock() = Some(Grant { need, pool_changes });
@@ -152,7 +166,11 @@ impl Accounts {
     pub(super) fn release(&self) {
         let _asking = self.asking.lock();
         self.revoke_grant();
-        self.reserves.release(self.need(Purpose::Shrink, MIB as usize, &self.meta.backlog()));
+        let need = self.need(Purpose::Shrink, MIB as usize, &self.meta.backlog());
+        let standing = self.with_standing(Need { shard_bytes: 0, shard_inodes: 0, ..need });
+        // They are awake now, and may not be for the next write.
+        self.reserves
+            .release(standing.filter(|standing| self.reserves.hold(*standing).is_ok()).unwrap_or(need));
     }
 
     /// How much more data the disks have room for, without compaction.

@@ -47,7 +47,7 @@ impl Admission {
         loop {
             let backlog = self.checkpointer.relieve_memory()?;
             let unsealed = self.log.unsealed_size();
-            if self.geometry.make_room_in_memory(unsealed.bytes - unsealed.grown_bytes + data_bytes) {
+            if self.geometry.make_room_in_memory(unsealed.uncommitted_bytes + data_bytes) {
                 self.reader.give_back();
             }
             let must_wait = |unsealed: Unsealed| {
@@ -57,6 +57,18 @@ impl Admission {
             };
             if must_wait(unsealed) {
                 self.committer.seal_closed()?;
+                continue;
+            }
+            // A longer commit would go to the shards.
+            let must_commit = |Unsealed { uncommitted_bytes, closed, .. }| {
+                purpose == Purpose::Grow
+                    && (data_bytes > 0 && uncommitted_bytes > 0 && closed == 0)
+                    && uncommitted_bytes + data_bytes > self.geometry.journal_at_most_bytes()
+                    && self.geometry.lets_disks_sleep()
+                    && self.meta.durable() < self.meta.applied()
+            };
+            if must_commit(unsealed) {
+                self.committer.sync()?;
                 continue;
             }
             match self.accounts.secure(purpose, data_bytes, &backlog) {
@@ -72,7 +84,8 @@ impl Admission {
             let txn = self.meta.txn_with(on_miss);
             // Other writers may have drawn on the same grant since.
             let is_held = data_bytes == 0 || self.accounts.is_secured(purpose, data_bytes, &backlog);
-            if is_held && !must_wait(self.log.unsealed_size()) {
+            let unsealed = self.log.unsealed_size();
+            if is_held && !must_wait(unsealed) && !must_commit(unsealed) {
                 return Ok(txn);
             }
         }

@@ -6,9 +6,6 @@ use super::{Accounts, Committer, Geometry, Memory};
 use crate::error::Result;
 use crate::meta::{Backlog, Meta};
 
-/// A tail of this length goes to the shards before a checkpoint, to keep it out of the index.
-const LONG_TAIL_BYTES: usize = 1 << 20;
-
 pub(crate) struct Checkpointer {
     meta: Arc<Meta>,
     geometry: Arc<Geometry>,
@@ -84,9 +81,7 @@ impl Checkpointer {
     /// Folds the journal into the index. A long tail goes to the shards first, so that it never gets there.
     pub(crate) fn checkpoint(&self) -> Result<()> {
         self.committer.check_writable()?;
-        let long_bytes =
-            self.geometry.least_segment_bytes().max(LONG_TAIL_BYTES.min(self.geometry.segment_bytes() / 2));
-        let shed = self.committer.shed_tail(long_bytes);
+        let shed = self.committer.shed_tail(self.geometry.long_tail_bytes(self.committer.tail_keys()));
         let result = self.meta.checkpoint().and(shed);
         self.accounts.revoke_grant();
         result

@@ -5,7 +5,7 @@
 //! on the disks and records the steps.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
@@ -30,6 +30,7 @@ pub(crate) struct Committer {
     /// Held through a commit or a seal.
     head_state: Mutex<HeadState>,
     is_writing: AtomicBool,
+    tail_keys: AtomicUsize,
 }
 
 /// How far the head segment has come.
@@ -77,6 +78,7 @@ impl Committer {
             accounts: accounts.clone(),
             repair_list: repair_list.clone(),
             sealer,
+            tail_keys: AtomicUsize::new(records.tail_keys()),
             head_state: Mutex::new(HeadState::new(records)),
             is_writing: AtomicBool::new(false),
         })
@@ -170,6 +172,10 @@ impl Committer {
         if is_begun { self.seal_open(1) } else { self.seal_closed() }
     }
 
+    pub(super) fn tail_keys(&self) -> usize {
+        self.tail_keys.load(SeqCst)
+    }
+
     /// Moves the tail out of the metadata, unless it is shorter than this.
     pub(super) fn shed_tail(&self, at_least_bytes: usize) -> Result<()> {
         let is_long = || {
@@ -221,6 +227,7 @@ impl Committer {
         records.commit(cut.segment.as_deref(), cut.fresh.clone(), |changes| {
             self.meta.commit(cut.stage, changes)
         })?;
+        self.tail_keys.store(records.tail_keys(), SeqCst);
         self.log.note_committed(&cut, records.grown_bytes);
         Ok(())
     }
@@ -255,6 +262,7 @@ impl Committer {
         }
         self.meta.commit(closed.stage, changes)?;
         *head_state = HeadState::new(HeadRecords::new(head));
+        self.tail_keys.store(0, SeqCst);
         self.log.note_sealed();
         if incomplete {
             self.repair_list.note_addition(segment.id);

@@ -1,7 +1,8 @@
-//! The sizes that follow from the pool's code and the bound on memory.
+//! The sizes that follow from the pool's code, its disks and the bound on memory.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 
@@ -18,16 +19,29 @@ const JOURNAL_AT_MOST_BYTES: usize = 4 << 20;
 /// A commit that nobody waits for takes the time to grow it for a part this small of that.
 const GROWTH_FROM_PART: usize = 16;
 const METADATA_MARGIN_BYTES: u64 = 1 << 20;
+/// A tail of this length goes to the shards before a checkpoint, to keep it out of the index.
+const LONG_TAIL_BYTES: usize = 1 << 20;
+/// Each commit adds a key to the tail, and one batch drops them all.
+const MOST_TAIL_KEYS: usize = 1 << 16;
+/// Data that fills a segment in this time keeps the disks awake anyway.
+const STREAM_PAUSES_FOR: Duration = Duration::from_secs(60);
 
 pub(crate) struct Geometry {
     pool: Arc<Pool>,
     memory: Arc<Memory>,
     codes: RwLock<HashMap<CodeSpec, Arc<Code>>>,
+    /// When a segment was last filled.
+    filled_at: RwLock<Option<Duration>>,
 }
 
 impl Geometry {
     pub(super) fn new(pool: &Arc<Pool>, memory: &Arc<Memory>) -> Arc<Geometry> {
-        Arc::new(Geometry { pool: pool.clone(), memory: memory.clone(), codes: RwLock::default() })
+        Arc::new(Geometry {
+            pool: pool.clone(),
+            memory: memory.clone(),
+            codes: RwLock::default(),
+            filled_at: RwLock::default(),
+        })
     }
 
     pub(super) fn code(&self, spec: CodeSpec) -> Result<Arc<Code>> {
@@ -70,15 +84,35 @@ impl Geometry {
         JOURNAL_AT_MOST_BYTES.min(self.segment_bytes() / 2).max(self.least_segment_bytes())
     }
 
+    pub(super) fn note_filled(&self) {
+        *self.filled_at.write() = Some(self.pool.host.now());
+    }
+
+    /// Whether new data stays on the metadata disks, as the tail, until it fills a segment.
+    pub(crate) fn lets_disks_sleep(&self) -> bool {
+        self.pool.has_metadata_apart()
+            && self.filled_at.read().is_none_or(|at| self.pool.host.now() >= at + STREAM_PAUSES_FOR)
+    }
+
+    /// The length from which a checkpoint has the tail moved to the shards, if it has this many keys.
+    pub(super) fn long_tail_bytes(&self, keys: usize) -> usize {
+        let usual_bytes = self.least_segment_bytes().max(LONG_TAIL_BYTES.min(self.segment_bytes() / 2));
+        let free_bytes = self.pool.replicas().iter().map(|disk| disk.space().free_bytes).min().unwrap_or(0);
+        match self.lets_disks_sleep() && keys < MOST_TAIL_KEYS {
+            true => usual_bytes.max((free_bytes / 8).try_into().unwrap_or(usize::MAX)),
+            false => usual_bytes,
+        }
+    }
+
     /// The least for which a step writes less than the journal would.
     pub(super) fn least_growth_bytes(&self) -> usize {
         (JOURNAL_AT_MOST_BYTES.min(self.segment_bytes()) / GROWTH_FROM_PART).max(BLOCK_BYTES)
     }
 
-    /// Keeps memory for the part of the head segment that has grown, and for its seal.
-    pub(super) fn keep_in_memory(&self, grown_bytes: usize) {
+    /// Keeps memory for the part of the head segment that is committed, and for its seal.
+    pub(super) fn keep_in_memory(&self, committed_bytes: usize) {
         let spec = self.spec();
-        self.memory.keep_for_log(grown_bytes / spec.data * spec.shards());
+        self.memory.keep_for_log(committed_bytes / spec.data * spec.shards());
     }
 
     /// What must stay free on each disk: a shard for compaction, a shard for a repair, and a

@@ -84,6 +84,10 @@ impl HeadRecords {
         Ok((records, Some((open, len_bytes))))
     }
 
+    pub fn tail_keys(&self) -> usize {
+        self.tail_offsets.len()
+    }
+
     pub fn has_grown(&self) -> bool {
         self.growth.is_some()
     }

@@ -49,7 +49,7 @@ pub(super) struct Tail {
     pub fresh: Range<usize>,
     /// Whether they are too many for the journal.
     pub is_too_long: bool,
-    /// Whether a step would write less than the journal.
+    /// Whether a step would write less than the journal, and wake no disk for that.
     pub is_worth_a_step: bool,
 }
 
@@ -105,7 +105,7 @@ impl Log {
             committed_bytes: open_bytes,
             grown_bytes,
         };
-        geometry.keep_in_memory(grown_bytes);
+        geometry.keep_in_memory(open_bytes);
         Arc::new(Log { geometry: geometry.clone(), state: Mutex::new(state), has_work: Condvar::new() })
     }
 
@@ -176,6 +176,7 @@ impl Log {
                 Some(open) if state.room_bytes() > Some(0) => open.clone(),
                 Some(_) => {
                     state.close(txn);
+                    self.geometry.note_filled();
                     self.wake();
                     continue;
                 }
@@ -242,6 +243,7 @@ impl Log {
     pub(super) fn cut_tail(&self, txn: &Txn, may_grow: bool) -> Option<Tail> {
         let (at_most_bytes, least_growth_bytes) =
             (self.geometry.journal_at_most_bytes(), self.geometry.least_growth_bytes());
+        let lets_sleep = self.geometry.lets_disks_sleep();
         let mut state = self.state.lock();
         if !state.closed.is_empty() {
             return None;
@@ -252,7 +254,8 @@ impl Log {
             state.close(txn);
         }
         let fresh = state.committed_bytes..state.runs.end_bytes;
-        let (is_too_long, is_worth_a_step) = (fresh.len() > at_most_bytes, fresh.len() >= least_growth_bytes);
+        let is_too_long = fresh.len() > at_most_bytes;
+        let is_worth_a_step = is_too_long || !lets_sleep && fresh.len() >= least_growth_bytes;
         let tail = || Tail {
             stage: txn.end_stage(),
             segment: state.open.clone(),
@@ -266,7 +269,7 @@ impl Log {
     pub(super) fn note_committed(&self, tail: &Tail, grown_bytes: usize) {
         let mut state = self.state.lock();
         (state.committed_bytes, state.grown_bytes) = (tail.fresh.end, grown_bytes);
-        self.geometry.keep_in_memory(grown_bytes);
+        self.geometry.keep_in_memory(tail.fresh.end);
     }
 
     pub(super) fn oldest_closed(&self) -> Option<Closed> {

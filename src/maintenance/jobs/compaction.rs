@@ -10,6 +10,7 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::maintenance::chores::Chores;
 use crate::maintenance::foundation::Foundation;
+use crate::maintenance::mirrorer::Mirrorer;
 use crate::maintenance::mover::Mover;
 use crate::maintenance::scheduler::{Job, JobKind, Turn};
 use crate::maintenance::shutdown::Shutdown;
@@ -84,6 +85,7 @@ pub(in crate::maintenance) struct Compaction {
     shutdown: Shutdown,
     chores: Arc<Chores>,
     mover: Arc<Mover>,
+    mirrorer: Arc<Mirrorer>,
 }
 
 impl Job for Compaction {
@@ -102,7 +104,8 @@ impl Job for Compaction {
         let (start, stop) = urgency.bounds(before, self.geometry.segment_bytes() as u64);
         let excess_bytes = if before.dead_bytes() > start { before.dead_bytes() - stop } else { 0 };
         // Dead bytes in the open segment can be freed only once it is sealed.
-        if urgency != Urgency::Lax && self.accounts.open_dead_bytes()? > start {
+        let is_worth_waking = urgency == Urgency::Pressing || !self.geometry.lets_disks_sleep();
+        if urgency != Urgency::Lax && is_worth_waking && self.accounts.open_dead_bytes()? > start {
             self.committer.seal_open(self.geometry.least_segment_bytes())?;
             self.chores.tidy()?;
         }
@@ -126,7 +129,12 @@ impl Job for Compaction {
 }
 
 impl Compaction {
-    pub fn new(base: &Foundation, chores: &Arc<Chores>, mover: &Arc<Mover>) -> Arc<Compaction> {
+    pub fn new(
+        base: &Foundation,
+        chores: &Arc<Chores>,
+        mover: &Arc<Mover>,
+        mirrorer: &Arc<Mirrorer>,
+    ) -> Arc<Compaction> {
         Arc::new(Compaction {
             meta: base.meta.clone(),
             geometry: base.store.geometry.clone(),
@@ -136,6 +144,7 @@ impl Compaction {
             shutdown: base.shutdown.clone(),
             chores: chores.clone(),
             mover: mover.clone(),
+            mirrorer: mirrorer.clone(),
         })
     }
 
@@ -203,6 +212,10 @@ impl Compaction {
     pub fn make_room(&self, attempt: u32) -> bool {
         let unit_bytes = self.geometry.least_segment_bytes() as u64;
         let work = || -> Result<bool> {
+            if self.meta.has_full_metadata_disk() {
+                // If no other disk has room either, what follows may make some.
+                let _ = self.mirrorer.mirror_if_needed().inspect_err(|error| log::debug!("{error}"));
+            }
             match attempt {
                 0 => {}
                 // The open segment holds room in the metadata too, and its dead bytes are out of reach.

@@ -3,7 +3,7 @@
 //! Each change is first written into the labels as an intention, and then carried out one segment
 //! at a time, so it resumes after a crash. A shard's old copy goes only after its new one is durable.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::rebalance::Rebalance;
@@ -19,18 +19,22 @@ use crate::maintenance::reads::Reads;
 use crate::maintenance::scheduler::{Job, JobKind, Turn};
 use crate::maintenance::status::{Monitor, PoolState};
 use crate::maintenance::walker::Walker;
-use crate::pool::{DiskCommands, Epochs, Pool, Reserves, check_geometry};
+use crate::pool::{DiskCommands, Duty, Epochs, Pool, Reserves, check_geometry};
 use crate::store::{Accounts, Committer, SegmentId, segments};
 
 pub(in crate::maintenance) enum Change<'a> {
     /// Grows the pool by an empty directory, and moves its share of the shards onto it.
     Add(&'a Path),
+    AddMetadata(&'a [PathBuf]),
     /// Moves every shard off a disk, and takes it out of the pool. The disk may be gone already.
     Remove(&'a Path),
     /// Rebuilds the shards of these slots on the other disks, and drops the slots.
     DoWithout(&'a [usize], Reads),
     /// Rewrites every segment in another code.
-    Code { code: CodeSpec, segment_bytes: Option<u64> },
+    Code {
+        code: CodeSpec,
+        segment_bytes: Option<u64>,
+    },
     /// Goes on with whatever a crash or an unmount cut short.
     Resume,
 }
@@ -60,6 +64,7 @@ impl Job for Reshape {
     fn run(&self, change: Change, turn: &Turn) -> Result<()> {
         match change {
             Change::Add(path) => self.add(path, turn),
+            Change::AddMetadata(paths) => self.add_metadata_disks(paths),
             Change::Remove(path) => self.remove(path, turn),
             Change::DoWithout(slots, reads) => {
                 self.begin_draining(slots).and_then(|()| self.carry_out(reads, turn))
@@ -105,7 +110,8 @@ impl Reshape {
         match self.pool.slot_at(path).ok().filter(|slot| self.pool.writer(*slot).is_some()) {
             Some(slot) if self.pool.membership().slots[slot].draining => {
                 self.epochs.change(|membership| {
-                    (membership.slots[slot].draining, membership.rebalancing) = (false, true)
+                    membership.slots[slot].draining = false;
+                    membership.rebalancing |= membership.slots[slot].holds_shards();
                 })?;
                 // It may be kept so that another disk's shards can be rebuilt, and that comes first.
                 if !self.pool.has_every_staying_disk() {
@@ -122,10 +128,35 @@ impl Reshape {
                     true => self.check_healthy(turn)?,
                     false => turn.proceed_with_every_disk()?,
                 }
-                self.commands.add(path)?;
+                self.commands.add(path, Duty::Everything)?;
             }
         }
         self.carry_out(Reads::Auto, turn)
+    }
+
+    /// Running it again finishes one that was cut short, or calls off a removal.
+    fn add_metadata_disks(&self, paths: &[PathBuf]) -> Result<()> {
+        self.committer.check_writable()?;
+        for path in paths {
+            match self.pool.slot_at(path).map(|slot| (slot, self.pool.membership().slots[slot].duty)) {
+                Ok((slot, Duty::MetadataOnly)) if self.pool.writer(slot).is_some() => {
+                    self.epochs.change(|membership| membership.slots[slot].draining = false)?
+                }
+                Ok((slot, _)) => {
+                    let advice = if self.pool.writer(slot).is_some() {
+                        ""
+                    } else {
+                        "; `pbfs-repair DIR` replaces its disk"
+                    };
+                    return Err(Error::Usage(format!(
+                        "{}: this path is in the pool already{advice}",
+                        path.display()
+                    )));
+                }
+                Err(_) => self.commands.add(path, Duty::MetadataOnly)?,
+            }
+        }
+        self.mirrorer.mirror_if_needed()
     }
 
     fn remove(&self, path: &Path, turn: &Turn) -> Result<()> {
@@ -135,13 +166,12 @@ impl Reshape {
         self.carry_out(Reads::Auto, turn)
     }
 
-    /// The absent disks whose shards could be rebuilt on the others, if there are enough of those.
+    /// The absent disks that have no shards, or whose shards could be rebuilt on the others.
     pub fn dispensable_absentees(&self) -> Vec<usize> {
         let membership = self.pool.membership();
-        if self.reserves.open_slots().len() < membership.code.shards() {
-            return Vec::new();
-        }
-        membership.occupied().map(|(number, _)| number).filter(|slot| self.pool.has_lost(*slot)).collect()
+        let has_enough = self.reserves.open_slots().len() >= membership.code.shards();
+        let dispensable = membership.occupied().filter(|(_, slot)| has_enough || !slot.holds_shards());
+        dispensable.map(|(number, _)| number).filter(|slot| self.pool.has_lost(*slot)).collect()
     }
 
     fn leaving_slots(&self) -> Vec<usize> {
@@ -157,9 +187,15 @@ impl Reshape {
         let membership = self.pool.membership();
         if slots.iter().all(|slot| membership.slots[*slot].draining) {
             return Ok(());
+        } else if slots.iter().any(|slot| membership.slots[*slot].holds_shards()) {
+            self.check_fits_without(slots)?;
         }
+        self.epochs.change(|membership| slots.iter().for_each(|slot| membership.slots[*slot].draining = true))
+    }
+
+    fn check_fits_without(&self, slots: &[usize]) -> Result<()> {
         self.chores.reclaim()?;
-        let (code, mut fill) = (membership.code, self.gauge.fill()?);
+        let (code, mut fill) = (self.pool.membership().code, self.gauge.fill()?);
         fill.retain(|slot, _| !slots.contains(slot));
         if fill.len() < code.shards() {
             let narrower = if self.pool.has_every_staying_disk() {
@@ -176,14 +212,13 @@ impl Reshape {
                 self.gauge.way_to_another_disk()
             )));
         }
-        self.gauge.check_fits(code, &fill, self.accounts.totals()?.stored_bytes)?;
-        self.epochs.change(|membership| slots.iter().for_each(|slot| membership.slots[*slot].draining = true))
+        self.gauge.check_fits(code, &fill, self.accounts.totals()?.stored_bytes)
     }
 
     fn change_code(&self, code: CodeSpec, segment_bytes: Option<u64>, turn: &Turn) -> Result<()> {
         self.committer.check_writable()?;
         let fill = self.gauge.fill()?;
-        let disks = self.pool.membership().occupied().filter(|(_, slot)| !slot.draining).count();
+        let disks = self.pool.membership().data_slots().filter(|(_, slot)| !slot.draining).count();
         if disks < code.shards() {
             let (data, parity, shards) = (code.data, code.parity, code.shards());
             return Err(Error::Usage(format!(
@@ -246,7 +281,8 @@ impl Reshape {
         turn.scheduler.run(&*self.rebuild, RebuildOrder { reads, retry_lost: true })?;
         self.chores.reclaim()?;
         let _no_shard_moves = turn.step(None)?;
-        for found in self.walker.walk(segments, SegmentId(0)) {
+        let had_shards = slots.iter().any(|slot| self.pool.membership().slots[*slot].holds_shards());
+        for found in self.walker.walk(segments, SegmentId(0)).take_while(|_| had_shards) {
             if found?.1.places.iter().any(|place| slots.contains(&place.slot.into())) {
                 return Err(Error::Unavailable(
                     "some shards could not be moved off the disk; `pbfs status` says what to run first"

@@ -65,6 +65,7 @@ impl Status {
         let is_changing = self.job.as_ref().is_some_and(|job| job.name != JobKind::Compaction.name());
         let is_ailing = matches!(self.state, PoolState::Degraded | PoolState::Rebuilding);
         let unfinished = self.unfinished();
+        let absent = members().filter(|disk| !is_working(disk)).min_by_key(|disk| disk.metadata_only);
         match self.state {
             _ if let Some(disk) = self.with_role(DiskRole::Unlisted).next() => Advice::List(path(disk)),
             PoolState::Failed => match offline.filter(|_| !self.mounted_ro && self.total_bytes > 0) {
@@ -72,9 +73,14 @@ impl Status {
                 None => Advice::BringBackOrExport,
             },
             _ if is_ailing && self.mounted_ro => Advice::LeaveReadOnlyMount,
-            _ if let Some(disk) = members().find(|disk| !is_working(disk)) => Advice::ReplaceOrBringBack {
+            _ if let Some(disk) = absent => Advice::ReplaceOrBringBack {
                 disk: path(disk),
-                failing_that: self.without_a_replacement().map(Box::new),
+                failing_that: if disk.metadata_only {
+                    Some(Advice::Repair)
+                } else {
+                    self.without_a_replacement()
+                }
+                .map(Box::new),
             },
             _ if let Some(disk) = offline => Advice::Online(path(disk)),
             _ if let Some(disk) = self.disks.iter().find(|disk| disk.set_aside) => {
@@ -109,7 +115,10 @@ impl Status {
     /// The command that finishes a change of shape.
     fn unfinished(&self) -> Option<Advice> {
         // A disk that is added goes to the end of the list.
-        match (self.with_role(DiskRole::Leaving).next(), self.with_role(DiskRole::Member).next_back()) {
+        match (
+            self.with_role(DiskRole::Leaving).next(),
+            self.with_role(DiskRole::Member).rfind(|disk| !disk.metadata_only),
+        ) {
             (Some(disk), _) => Some(Advice::Remove(path(disk))),
             _ if self.reshaping => Some(Advice::Reshape),
             (_, Some(disk)) if self.rebalancing => Some(Advice::Add(path(disk))),
@@ -119,9 +128,12 @@ impl Status {
 
     /// The first step towards rebuilding onto a spare, or onto the disks that are left if there are enough of them.
     fn without_a_replacement(&self) -> Option<Advice> {
-        let working = |role| self.with_role(role).filter(|disk| is_working(disk));
+        let working = |role| self.with_role(role).filter(|disk| is_working(disk) && !disk.metadata_only);
         let lacking = (self.data + self.parity).saturating_sub(working(DiskRole::Member).count());
-        let offline = self.with_role(DiskRole::Offline).map(|disk| Advice::Online(path(disk)));
+        let offline = self
+            .with_role(DiskRole::Offline)
+            .filter(|disk| !disk.metadata_only)
+            .map(|disk| Advice::Online(path(disk)));
         let leaving = working(DiskRole::Leaving).map(|disk| Advice::Add(path(disk)));
         let recalls: Vec<Advice> = offline.chain(leaving).collect();
         match lacking {

@@ -112,6 +112,9 @@ impl Monitor {
         let has_damage = census.wanting_segments > 0
             || census.repairs_wanted() != self.repair_list.additions()
             || self.repair_list.has_suspects();
+        let lacks_metadata_disk = membership
+            .occupied()
+            .any(|(number, slot)| !slot.holds_shards() && self.pool.writer(number).is_none());
         let ailing = disks.iter().filter(|disk| disk.state != DiskState::Online);
         let ailing: Vec<String> =
             ailing.filter_map(|disk| Some(format!("{}: {}", disk.path, disk.note.as_ref()?))).collect();
@@ -121,7 +124,7 @@ impl Monitor {
                 "some files are damaged beyond repair; `pbfs-repair` lists them: delete or restore them"
                     .into(),
             ),
-            () if absent > 0 => Some(ailing.join("; ")),
+            () if absent > 0 || lacks_metadata_disk => Some(ailing.join("; ")),
             () if behind > 0 => Some("a disk may lack some of its shards, and has not caught up yet".into()),
             () if has_damage => Some("some segments lack a shard, or have a damaged one".into()),
             () if self.meta.needs_mirroring() => Some("a copy of the metadata is missing or damaged".into()),

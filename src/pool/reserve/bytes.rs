@@ -23,6 +23,11 @@ pub(super) struct HeldBytes {
 }
 
 impl HeldBytes {
+    /// What it holds, unless the file was not looked at yet.
+    pub(super) fn known(&self) -> Option<u64> {
+        self.is_checked.then_some(self.count)
+    }
+
     pub(super) fn measure(&mut self, io: &Io) -> io::Result<u64> {
         self.count = io.len(RESERVE)?;
         // A copy of the disk may have a hole in the blocks' place.
@@ -73,7 +78,7 @@ impl HeldBytes {
 
     /// Gives back all but `bytes`, unless more will be wanted later and the rest is worth keeping.
     pub(super) fn shrink(&mut self, io: &Io, bytes: u64, is_last: bool) -> io::Result<()> {
-        let held = io.len(RESERVE)?;
+        let held = self.known().map_or_else(|| self.measure(io), Ok)?;
         if held <= bytes || self.must_write && !is_last && io.space()?.free_bytes / PLENTY > held {
             return Ok(());
         }

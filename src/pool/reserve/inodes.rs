@@ -15,6 +15,7 @@ const PREFIX: &str = "held-";
 pub(super) struct HeldInodes {
     /// They are numbered from zero. Any that an earlier mount left are taken over as it grows.
     pub count: u64,
+    is_swept: bool,
 }
 
 fn name(number: u64) -> String {
@@ -63,7 +64,9 @@ impl HeldInodes {
 
     /// Frees all, and those of earlier mounts.
     pub(super) fn release(&mut self, io: &Io) -> io::Result<()> {
-        self.count = 0;
+        if std::mem::take(&mut self.count) == 0 && std::mem::replace(&mut self.is_swept, true) {
+            return Ok(());
+        }
         let names = io.list(SHARD_DIR, usize::MAX)?;
         let mut held = names.iter().filter(|name| name.starts_with(PREFIX));
         held.try_for_each(|name| remove(io, &format!("{SHARD_DIR}/{name}")))

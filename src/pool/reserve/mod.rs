@@ -14,6 +14,7 @@ use self::bytes::HeldBytes;
 use self::inodes::HeldInodes;
 use crate::disk::{Io, Space};
 use crate::error::is_full;
+use crate::pool::label::Slot;
 
 /// With fewer than this, free or held, a disk takes no new data. They are for compaction, repair, and a
 /// new replica's files.
@@ -56,6 +57,16 @@ pub(crate) struct Need {
     pub meta_bytes: u64,
     /// Must be free as well, but is not held: room for compaction and repair.
     pub headroom_bytes: u64,
+    /// Whether a disk that is thought to hold enough is believed, and so need not wake.
+    pub lets_sleep: bool,
+}
+
+impl Need {
+    /// The part that falls to one slot.
+    pub(super) fn of(self, slot: &Slot) -> Need {
+        let meta_bytes = if slot.replica { self.meta_bytes } else { 0 };
+        Need { meta_bytes, ..if slot.holds_shards() { self } else { Need::default() } }
+    }
 }
 
 impl Reserve {
@@ -78,7 +89,10 @@ impl Reserve {
     pub(super) fn hold(&self, io: &Io, need: Need, sharers: u64) -> io::Result<(Option<String>, Space)> {
         let bytes = need.shard_bytes + need.meta_bytes;
         self.resize(|held| {
-            let (held_bytes, space) = (held.bytes.measure(io)?, io.space()?);
+            let believed_bytes =
+                held.bytes.known().filter(|held_bytes| need.lets_sleep && *held_bytes >= bytes);
+            let (held_bytes, space) =
+                (believed_bytes.map_or_else(|| held.bytes.measure(io), Ok)?, io.space()?);
             if space.free_bytes / sharers + held_bytes < bytes + need.headroom_bytes {
                 return Ok((Some(NO_SPACE.into()), space));
             }
@@ -108,6 +122,10 @@ impl Reserve {
             held.bytes.shrink(io, need.shard_bytes + need.meta_bytes, is_last)?;
             if is_last { held.inodes.release(io) } else { Ok(()) }
         })
+    }
+
+    pub(super) fn forget_refusal(&self) {
+        self.seen.lock().refusal = None;
     }
 
     fn lacks_inodes(&self, space: Space, sharers: u64) -> bool {

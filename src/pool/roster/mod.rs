@@ -203,6 +203,11 @@ impl Pool {
         })
     }
 
+    /// Whether a commit and a checkpoint reach none but metadata disks.
+    pub(crate) fn has_metadata_apart(&self) -> bool {
+        self.ask(|roll| roll.membership().data_slots().all(|(_, slot)| !slot.replica))
+    }
+
     /// Every disk that can be read, former members included.
     pub(crate) fn readers(&self) -> Vec<Arc<Member>> {
         let mut disks = self.members();
@@ -243,7 +248,7 @@ impl Pool {
         self.ask(Roll::check_readable)
     }
 
-    /// How many slots lack a working disk, and how many more have one that is still rebuilding.
+    /// How many slots for shards lack a working disk, and how many more have one that is still rebuilding.
     pub(crate) fn shortfall(&self) -> (usize, usize) {
         self.ask(Roll::shortfall)
     }
@@ -254,14 +259,16 @@ impl Pool {
             let is_fine = |(number, slot): (usize, &Slot)| {
                 slot.draining || roll.writer(number).is_some() || roll.has_given_up_on(number)
             };
-            roll.membership().occupied().all(is_fine)
+            roll.membership().data_slots().all(is_fine)
         })
     }
 
-    /// Whether every disk is working, apart from those that are leaving.
+    /// Whether every disk for shards is working, apart from those that are leaving.
     pub(crate) fn has_every_staying_disk(&self) -> bool {
         self.ask(|roll| {
-            roll.membership().occupied().all(|(number, slot)| slot.draining || roll.writer(number).is_some())
+            roll.membership()
+                .data_slots()
+                .all(|(number, slot)| slot.draining || roll.writer(number).is_some())
         })
     }
 

@@ -40,6 +40,7 @@ impl Pool {
             status.note = Some("it is not a disk of the pool; take it out of the pool file".into());
             return status;
         };
+        status.metadata_only = !slot.holds_shards();
         let counters = self.counters(slot.disk);
         status.read_errors = counters.read_errors.load(SeqCst);
         status.write_errors = counters.write_errors.load(SeqCst);

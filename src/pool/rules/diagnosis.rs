@@ -175,7 +175,7 @@ pub(in crate::pool) fn of_spare(
             _ => "it is not empty: it is, or was, a disk of a pbfs pool".into(),
         });
     }
-    if roll.membership().occupied().all(|(_, slot)| found.mount_depth > slot.mount_depth) {
+    if roll.membership().data_slots().all(|(_, slot)| found.mount_depth > slot.mount_depth) {
         return Some((SpareState::Missing, "the directory looks unmounted; mount its disk".into()));
     }
     if found.space.free_bytes >= needed_bytes {

@@ -2,7 +2,8 @@
 //! whether enough of it is present to read or to write.
 //!
 //! A write is acknowledged only in an epoch that more than r disks have confirmed, and a pool opens
-//! only with at most r missing. So the disks at hand always include a witness of the last write.
+//! only with at most r missing. So the disks at hand always include a witness of the last write. Metadata
+//! disks are left out of both counts.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -94,8 +95,11 @@ pub(crate) fn originals<'a>(labels: &[(&'a Path, &Label)], membership: &mut Memb
 }
 
 pub(crate) fn check_readable(membership: &Membership, present: impl Fn(usize) -> bool) -> Result<()> {
-    let missing: Vec<&Path> =
-        membership.occupied().filter(|(number, _)| !present(*number)).map(|(_, slot)| slot.path()).collect();
+    let missing: Vec<&Path> = membership
+        .data_slots()
+        .filter(|(number, _)| !present(*number))
+        .map(|(_, slot)| slot.path())
+        .collect();
     if missing.len() > membership.tolerance.into() {
         return Err(Error::Unavailable(format!(
             "{} disks are missing or failed ({}), and the pool can do without only {}; bring them back, \
@@ -117,7 +121,7 @@ pub(crate) fn check_readable(membership: &Membership, present: impl Fn(usize) ->
 
 pub(crate) fn check_writable(membership: &Membership, present: impl Fn(usize) -> bool) -> Result<()> {
     check_readable(membership, &present)?;
-    let count = membership.occupied().filter(|(number, _)| present(*number)).count();
+    let count = membership.data_slots().filter(|(number, _)| present(*number)).count();
     if count <= membership.tolerance.into() {
         return Err(Error::ReadOnly(format!(
             "the pool is read-only, because writing needs more than {} disks and {count} are present; \

@@ -124,9 +124,9 @@ impl<D: InHand> Roll<D> {
         quorum::check_writable(&self.membership, |slot| self.is_present(slot))
     }
 
-    /// How many slots lack a working disk, and how many more have one that is still rebuilding.
+    /// How many slots for shards lack a working disk, and how many more have one that is still rebuilding.
     pub fn shortfall(&self) -> (usize, usize) {
-        let slots = || self.membership.occupied();
+        let slots = || self.membership.data_slots();
         let absent = slots().filter(|(number, _)| self.writer(*number).is_none()).count();
         let is_behind = |(number, slot): &(usize, &Slot)| {
             slot.standing == Standing::Rebuilding && self.writer(*number).is_some()
@@ -140,11 +140,13 @@ impl<D: InHand> Roll<D> {
             let slots = self.membership.occupied().filter(|(_, slot)| slot.disk != disk && of(slot));
             slots.filter(|(number, _)| self.writer(*number).is_some()).count()
         };
-        let (working, tolerance) = (others(|_| true), usize::from(self.membership.tolerance));
+        let (working, tolerance) = (others(Slot::holds_shards), usize::from(self.membership.tolerance));
+        let Some(slot) = self.membership.slot_of(disk).filter(|slot| self.writer(*slot).is_some()) else {
+            return false;
+        };
+        let keeps_parity = self.membership.data_slots().count() - working < tolerance && working > tolerance;
         self.has_writers
-            && self.membership.slot_of(disk).is_some_and(|slot| self.writer(slot).is_some())
-            && self.membership.occupied().count() - working < tolerance
-            && working > tolerance
+            && (keeps_parity || !self.membership.slots[slot].holds_shards())
             && others(|slot| slot.replica) > 1
     }
 
@@ -162,14 +164,16 @@ impl<D: InHand> Roll<D> {
     /// The slot for a replacement that names none. A disk that can still be read is the last to give up.
     pub fn slot_to_replace(&self) -> Option<usize> {
         let absent = self.membership.occupied().filter(|(number, _)| self.writer(*number).is_none());
-        let rank = |slot: &Slot| (self.held(slot.disk).is_some_and(D::can_be_read), slot.offline);
+        let rank = |slot: &Slot| {
+            (!slot.holds_shards(), self.held(slot.disk).is_some_and(D::can_be_read), slot.offline)
+        };
         absent.min_by_key(|(_, slot)| rank(slot)).map(|(number, _)| number)
     }
 
     /// Has an absent disk's shards rebuilt on the others, if there are enough of them. Says whether that is news.
     pub fn give_up_on(&mut self, slot: usize) -> bool {
         let stays = |(number, slot): &(usize, &Slot)| !slot.draining && self.writer(*number).is_some();
-        let is_news = self.membership.occupied().filter(stays).count() >= self.membership.code.shards()
+        let is_news = self.membership.data_slots().filter(stays).count() >= self.membership.code.shards()
             && self.given_up.insert(self.membership.slots[slot].disk);
         if is_news {
             // It is owed its share again, even if it returns in a later mount.
@@ -307,7 +311,8 @@ impl<D: InHand> Roll<D> {
         let is_on_the_edge = self.shortfall().0 >= self.membership.tolerance.into();
         // A disk that never caught up gave no redundancy, and may be one that fails at every try.
         let ends_redundancy = lost().any(|(_, slot)| {
-            slot.replica && replicas < 2 || slot.standing == Standing::Current && is_on_the_edge
+            slot.replica && replicas < 2
+                || slot.holds_shards() && slot.standing == Standing::Current && is_on_the_edge
         });
         self.outage = self.outage.next(lost().count(), ends_redundancy, self.check_quorum().is_ok(), now);
         self.outage.holds_writes(ends_redundancy, now)

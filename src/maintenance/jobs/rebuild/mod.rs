@@ -293,7 +293,7 @@ impl Rebuild {
     ) -> Result<VecDeque<Prepared<'_>>> {
         let membership = self.pool.membership();
         let is_leaving = |slot: usize| membership.slots[slot].draining || self.pool.has_given_up_on(slot);
-        let count = match membership.occupied().any(|(slot, _)| is_leaving(slot)) {
+        let count = match membership.data_slots().any(|(slot, _)| is_leaving(slot)) {
             true => self.room.segments_at_once(first, MOVES_PER_COMMIT),
             false => 1,
         };
