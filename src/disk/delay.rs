@@ -21,11 +21,26 @@ pub(super) struct Delay {
     pub age: Duration,
     /// The end of that time in which the disk completed nothing like it.
     pub silence: Duration,
+    /// If the disk may have been asleep, how long ago any disk last woke. Only that time counts against it.
+    pub since_waking: Option<Duration>,
     /// Whether the disk's oldest call reads a file, and so may have met a bad sector.
     pub behind_read: bool,
 }
 
 impl Delay {
+    fn unexcused(self, time: Duration) -> Duration {
+        self.since_waking.map_or(time, |since| since.min(time))
+    }
+
+    /// Whether the call has taken the timeout. That says nothing of the rest of the disk.
+    pub(super) fn has_timed_out(self, timeout: Duration) -> bool {
+        self.unexcused(self.age) >= timeout
+    }
+
+    pub(super) fn is_silent(self, timeout: Duration) -> bool {
+        self.unexcused(self.silence) >= timeout
+    }
+
     pub(super) fn is_slow(self) -> bool {
         self.age >= SLOW
     }
@@ -39,12 +54,12 @@ impl Delay {
     }
 
     pub(super) fn has_hung(self, timeout: Duration) -> bool {
-        self.silence >= timeout && !self.behind_read || self.is_overdue(timeout)
+        self.is_silent(timeout) && !self.behind_read || self.is_overdue(timeout)
     }
 
     /// Whether nothing excuses it any more.
     pub(super) fn is_overdue(self, timeout: Duration) -> bool {
-        self.age >= timeout.saturating_mul(TIMEOUTS_PER_CALL)
+        self.has_timed_out(timeout.saturating_mul(TIMEOUTS_PER_CALL))
     }
 }
 
@@ -65,8 +80,8 @@ mod tests {
             (120, 120, true, (true, true)),
             (120, 0, false, (true, true)),
         ] {
-            let delay =
-                Delay { age: Duration::from_secs(age), silence: Duration::from_secs(silence), behind_read };
+            let [age, silence] = [age, silence].map(Duration::from_secs);
+            let delay = Delay { age, silence, behind_read, since_waking: None };
             assert_eq!((delay.holds_up_writers(timeout), delay.has_hung(timeout)), expected, "{delay:?}");
         }
     }

@@ -16,7 +16,7 @@ use super::beneath::Beneath;
 use super::handles::{BUFFERED_WRITE, Handle, Handles, Usage, open_quietly};
 use super::nowait::ShortCut;
 use super::remedy::explain;
-use super::{BLOCK_BYTES, Caching, Directory, Host, LOCKED_FILE, Lock, Space};
+use super::{BLOCK_BYTES, Caching, Directory, Glance, Host, LOCKED_FILE, Lock, Space, Wakings};
 
 const NEARBY_BYTES: u64 = 64 << 10;
 const FUSE_MAGIC: fs::FsWord = 0x6573_5546;
@@ -39,6 +39,15 @@ impl Host for LocalHost {
             direct_works: AtomicBool::new(true),
             locked_file: OnceLock::new(),
         }))
+    }
+
+    fn glance(&self, path: &Path, is_held: bool) -> Option<Glance> {
+        super::glance::glance(path, is_held)
+    }
+
+    fn wakings(&self) -> &Wakings {
+        static WAKINGS: Wakings = Wakings::new();
+        &WAKINGS
     }
 
     fn random(&self) -> u64 {
@@ -284,12 +293,7 @@ impl Directory for Local {
 
     fn space(&self) -> io::Result<Space> {
         let stat = self.about(".", || Ok(fs::fstatvfs(&self.root)?))?;
-        Ok(Space {
-            total_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
-            free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
-            free_inodes: (stat.f_files > 0).then_some(stat.f_favail),
-            filesystem: self.beneath.filesystem(),
-        })
+        Ok(Space::of(&stat, self.beneath.filesystem()))
     }
 
     fn mount_depth(&self) -> io::Result<u8> {

@@ -7,6 +7,7 @@ mod beneath;
 mod buffer;
 mod clock;
 mod delay;
+mod glance;
 mod handles;
 pub(crate) mod heap;
 mod local;
@@ -28,8 +29,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use buffer::Buffer;
+pub(crate) use glance::Glance;
 pub(crate) use local::LocalHost;
 pub(crate) use pending::Pending;
+pub(crate) use progress::Wakings;
 pub(crate) use queue::{Disk, Queue};
 pub(crate) use shelf::{CALL_BYTES, Shelf, Upload, draft_name};
 pub(crate) use timed::Io;
@@ -49,6 +52,14 @@ pub(crate) trait Host: Send + Sync {
     /// Opens the directory now at `path`. The handle stays with that directory whatever happens
     /// to the path, so that nothing is ever written into a bare mount point.
     fn attach(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
+
+    /// What can be seen of the directory at `path` with no I/O, if that will show a change. It `is_held` if this
+    /// process has its lock.
+    fn glance(&self, _path: &Path, _is_held: bool) -> Option<Glance> {
+        None
+    }
+
+    fn wakings(&self) -> &Wakings;
 
     fn random(&self) -> u64;
 
@@ -89,6 +100,17 @@ pub(crate) struct Space {
     pub free_inodes: Option<u64>,
     /// Equal for directories that draw on the same space.
     pub filesystem: u64,
+}
+
+impl Space {
+    fn of(figures: &rustix::fs::StatVfs, filesystem: u64) -> Space {
+        Space {
+            total_bytes: figures.f_blocks.saturating_mul(figures.f_frsize),
+            free_bytes: figures.f_bavail.saturating_mul(figures.f_frsize),
+            free_inodes: (figures.f_files > 0).then_some(figures.f_favail),
+            filesystem,
+        }
+    }
 }
 
 /// One disk's directory. Names are relative to it, with `/` between parts, and `.` is itself.

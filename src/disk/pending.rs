@@ -133,7 +133,7 @@ impl<T> Pending<T> {
     fn settle_read(&self, patient: bool) -> io::Result<MutexGuard<'_, Outcome<T>>> {
         self.settle(|delay| match () {
             () if !patient && delay.is_slow() => Err(io::ErrorKind::WouldBlock.into()),
-            () if delay.age >= self.ticket.line.progress.timeout => Err(self.ticket.give_up()),
+            () if delay.has_timed_out(self.ticket.line.progress.timeout) => Err(self.ticket.give_up()),
             () => Ok(()),
         })
     }

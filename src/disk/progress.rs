@@ -14,6 +14,21 @@ use super::delay::{Delay, SLOW};
 /// The kernel's counters are read this often, and only while something is slow.
 const SAMPLE_EVERY: Duration = Duration::from_millis(250);
 
+/// A disk that has shown no life for this long may have spun down.
+const MAY_SLEEP_AFTER: Duration = Duration::from_secs(5);
+/// Sixty disks that take 20 seconds each.
+const LONGEST_EXCUSE: Duration = Duration::from_secs(1200);
+
+/// When any disk last woke. An enclosure may spin its disks up one after another, and those that wait their turn are
+/// not to blame.
+pub(crate) struct Wakings(Mutex<Duration>);
+
+impl Wakings {
+    pub(super) const fn new() -> Wakings {
+        Wakings(Mutex::new(Duration::ZERO))
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
     /// Reads the contents of a file.
@@ -27,6 +42,7 @@ struct Call {
     job: u64,
     purpose: Purpose,
     since: Duration,
+    may_be_waking: bool,
 }
 
 #[derive(Default)]
@@ -50,14 +66,22 @@ pub(super) struct Progress {
 }
 
 impl State {
-    fn delay(&self, call: &Call, now: Duration) -> Delay {
+    fn delay(&self, call: &Call, now: Duration, woke_at: Duration) -> Delay {
         let life = if call.purpose == Purpose::Change { self.changed_at } else { self.answered_at };
         let oldest = self.calls.iter().min_by_key(|call| call.since);
         Delay {
             age: now.saturating_sub(call.since),
             silence: now.saturating_sub(call.since.max(life)),
+            since_waking: call
+                .may_be_waking
+                .then(|| now.saturating_sub(woke_at.min(call.since + LONGEST_EXCUSE))),
             behind_read: oldest.is_some_and(|oldest| oldest.purpose == Purpose::Read),
         }
+    }
+
+    fn may_be_asleep(&self, now: Duration) -> bool {
+        let life = self.answered_at.max(self.silent_at.unwrap_or_default());
+        life.is_zero() || now >= life + MAY_SLEEP_AFTER
     }
 
     fn note_life(&mut self, changed: bool, now: Duration) {
@@ -79,17 +103,25 @@ impl Progress {
         let (now, mut state) = (self.host.now(), self.state.lock());
         let mut ended = Delay::default();
         if let Some(at) = state.calls.iter().position(|call| call.job == job) {
-            ended = state.delay(&state.calls[at], now);
+            ended = state.delay(&state.calls[at], now, self.woke_at());
             let call = state.calls.swap_remove(at);
             if ended.is_stalled() {
+                if call.may_be_waking && state.may_be_asleep(now) {
+                    *self.host.wakings().0.lock() = now;
+                }
                 state.silent_at = Some(now);
             }
             if reached_device {
                 state.note_life(call.purpose == Purpose::Change, now);
             }
         }
-        state.calls.extend(next.map(|purpose| Call { job, purpose, since: now }));
+        let may_be_waking = state.may_be_asleep(now);
+        state.calls.extend(next.map(|purpose| Call { job, purpose, since: now, may_be_waking }));
         ended
+    }
+
+    fn woke_at(&self) -> Duration {
+        *self.host.wakings().0.lock()
     }
 
     /// The delay of each running call, with its job.
@@ -101,7 +133,7 @@ impl Progress {
         if state.calls.iter().any(|call| now.saturating_sub(call.since) >= SLOW) {
             self.sample_device(&mut state, now);
         }
-        state.calls.iter().map(|call| (call.job, state.delay(call, now))).collect()
+        state.calls.iter().map(|call| (call.job, state.delay(call, now, self.woke_at()))).collect()
     }
 
     /// One sync can wait for much that others have written. The kernel shows whether the device is at it.

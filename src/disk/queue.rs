@@ -183,6 +183,12 @@ impl Disk {
         pending.is_in(&self.queue.line)
     }
 
+    /// How many reads, writes and syncs have ended.
+    pub(crate) fn requests(&self) -> u64 {
+        let counts = self.traffic.counts();
+        counts.reads.requests + counts.writes.requests + counts.syncs.requests
+    }
+
     /// Its host's clock.
     pub(crate) fn now(&self) -> Duration {
         self.queue.line.progress.host.now()
@@ -203,7 +209,7 @@ impl Disk {
 
     /// Whether it has completed nothing for the timeout. It may yet be working on a bad sector.
     pub(crate) fn is_silent(&self) -> bool {
-        self.queue.any_call(|delay, timeout| delay.silence >= timeout)
+        self.queue.any_call(Delay::is_silent)
     }
 
     pub(crate) fn has_hung(&self) -> bool {

@@ -89,6 +89,7 @@ impl DiskCommands {
     /// Gives a spare to each absent disk at once, as far as there are any.
     pub(crate) fn use_spares(&self) -> Result<()> {
         let Lookout { spares, judge, .. } = &mut *self.stop_watching();
+        spares.doubt();
         spares.review(self.pool.timeout);
         let (layout, listed, membership) =
             (self.pool.ask(Roll::layout), self.pool.paths(), self.pool.membership());

@@ -40,6 +40,7 @@ mod rules;
 pub(crate) mod samples;
 mod settings;
 mod spares;
+mod vigil;
 mod watcher;
 
 pub(crate) use assemble::{assemble, identify};

@@ -16,7 +16,7 @@ pub(crate) const SHARD_DIR: &str = "shards";
 pub(crate) const RESERVE: &str = crate::disk::LOCKED_FILE;
 const MARKER_PREFIX: &str = "disk-";
 
-/// This often a look goes to the device itself, to find a disk that died while idle.
+/// This often a look goes to the device itself, unless that is left to sleep.
 pub(super) const DEEP_LOOK_EVERY: Duration = Duration::from_secs(60);
 
 /// An open directory, and what is in it.

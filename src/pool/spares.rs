@@ -11,15 +11,19 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::probe::{self, DEEP_LOOK_EVERY, Probe};
-use super::rules::diagnosis::{self, Sight, SpareTrouble};
+use super::rules::diagnosis::{self, Found, Sight, SpareTrouble};
 use super::rules::health::Refusal;
 use super::rules::roll::Consent;
+use super::vigil::{Sighting, Vigil};
 use super::{Access, Initiative, Joiner, Kind, Pool, SpareState, SpareStatus};
-use crate::disk::{Caching, Pending, Queue};
+use crate::disk::{Caching, Host, Lock, Space};
 use crate::error::Result;
 
 /// Removing it from an empty directory changes nothing, and fails if the filesystem is read-only.
 const ABSENT_NAME: &str = "pbfs-absent";
+
+/// A spare that is left to sleep is woken this often, at a moment when the pool is in use, to see that it lives.
+const WAKE_EVERY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Given a slot and the room on its replacement, fails if the slot's shards would not fit.
 pub(super) type Judge = Box<dyn Fn(usize, u64) -> Result<()> + Send>;
@@ -50,11 +54,15 @@ pub(super) struct Spares {
     joiner: Arc<Joiner>,
     board: SpareBoard,
     watches: BTreeMap<PathBuf, SpareWatch>,
+    /// How many requests the members had made at the last review.
+    pool_requests: u64,
 }
 
 struct SpareWatch {
-    queue: Queue,
-    pending: Option<Pending<Probe>>,
+    vigil: Vigil,
+    /// What the last look found, if that worked.
+    found: Option<Found>,
+    looked_at: Duration,
     /// Unset until the device itself has answered, and after any error.
     next_deep_look: Option<Duration>,
     /// What the last look showed. Unset until one has ended.
@@ -72,24 +80,20 @@ impl SpareWatch {
 }
 
 /// An empty directory's listing comes from memory long after its disk has died, so a deep look syncs it.
-fn look(pool: &Pool, queue: &Queue, path: &Path, is_deep: bool) -> Pending<Probe> {
-    let (host, path) = (pool.host.clone(), path.to_owned());
-    let syncs = is_deep && pool.access == Access::ReadWrite;
-    queue.submit(move || {
-        let probe = probe::probe(&*host, &path, Caching::Cached)?;
-        if probe.found.sight == Sight::Empty {
-            probe.directory.remove(ABSENT_NAME)?;
-            if syncs {
-                probe.directory.sync_dir(".")?;
-            }
+fn look(host: &dyn Host, path: &Path, syncs: bool) -> io::Result<(Probe, Lock)> {
+    let probe = probe::probe(host, path, Caching::Cached)?;
+    if probe.found.sight == Sight::Empty {
+        probe.directory.remove(ABSENT_NAME)?;
+        if syncs {
+            probe.directory.sync_dir(".")?;
         }
-        Ok(probe)
-    })
+    }
+    Ok((probe, Lock::Unsupported))
 }
 
 impl Spares {
     pub(super) fn new(pool: Arc<Pool>, joiner: Arc<Joiner>) -> Spares {
-        Spares { pool, joiner, board: SpareBoard::default(), watches: BTreeMap::new() }
+        Spares { pool, joiner, board: SpareBoard::default(), watches: BTreeMap::new(), pool_requests: 0 }
     }
 
     pub(super) fn board(&self) -> SpareBoard {
@@ -100,38 +104,62 @@ impl Spares {
         self.pool.ask(|roll| roll.spares().to_vec())
     }
 
+    /// Has the next review wake them.
+    pub(super) fn doubt(&mut self) {
+        self.watches.values_mut().for_each(|watch| watch.vigil.doubt());
+    }
+
     /// Looks at each spare, and waits for at most `patience` for it.
     pub(super) fn review(&mut self, patience: Duration) {
         let (paths, pool) = (self.paths(), &*self.pool);
         let (now, needed_bytes) = (pool.host.now(), self.board.0.lock().needed_bytes);
+        let requests = pool.members().iter().map(|member| member.disk.requests()).sum();
+        let is_in_use = std::mem::replace(&mut self.pool_requests, requests) != requests;
         self.watches.retain(|path, _| paths.contains(path));
         for path in &paths {
             let watch = self.watches.entry(path.clone()).or_insert_with(|| SpareWatch {
-                queue: pool.new_queue(),
-                pending: None,
+                vigil: Vigil::new(pool),
+                found: None,
+                looked_at: now,
                 next_deep_look: None,
                 seen: None,
                 refusal: None,
                 announced: SpareState::Ready,
             });
-            if watch.pending.is_none() {
-                let is_deep = watch.next_deep_look.is_none_or(|at| now >= at);
-                watch.next_deep_look =
-                    watch.next_deep_look.filter(|_| !is_deep).or(Some(now + DEEP_LOOK_EVERY));
-                watch.pending = Some(look(pool, &watch.queue, path, is_deep));
+            if watch.vigil.is_idle() {
+                if is_in_use && now >= watch.looked_at + WAKE_EVERY {
+                    watch.vigil.doubt();
+                }
+                let syncs =
+                    watch.next_deep_look.is_none_or(|at| now >= at) && pool.access == Access::ReadWrite;
+                watch.vigil.begin(pool, path, false, move |host, path| look(host, path, syncs));
             }
         }
         for (path, watch) in &mut self.watches {
-            let seen = match watch.pending.take_if(|look| look.done_within(patience.min(pool.timeout))) {
-                Some(look) => look.wait(),
-                None if watch.queue.has_hung() => Err(io::Error::other("it does not answer")),
+            let is_done = watch.vigil.is_done_within(patience.min(pool.timeout));
+            let looked = match if is_done { watch.vigil.finish() } else { None } {
+                Some(Sighting::Unchanged(space)) => {
+                    let Some(found) = watch.found.take() else {
+                        watch.vigil.doubt();
+                        continue;
+                    };
+                    Ok(Found { space: Space { filesystem: found.space.filesystem, ..space }, ..found })
+                }
+                Some(Sighting::Looked(seen)) => {
+                    watch.looked_at = now;
+                    watch.next_deep_look =
+                        watch.next_deep_look.filter(|at| now < *at).or(Some(now + DEEP_LOOK_EVERY));
+                    seen.map(|(probe, _)| probe.found)
+                }
+                None if watch.vigil.queue.has_hung() => Err(io::Error::other("it does not answer")),
                 None => continue,
             };
-            let seen = probe::seen(&seen);
+            let seen = looked.as_ref();
             watch.next_deep_look.take_if(|_| seen.is_err());
             let still_stands = |refusal: &Refusal| seen.is_ok_and(|found| refusal.is_about(found.space));
             watch.refusal.take_if(|refusal| !still_stands(refusal) || pool.shortfall().0 == 0);
             watch.seen = Some(pool.ask(|roll| diagnosis::of_spare(roll, path, seen, needed_bytes)));
+            watch.found = looked.ok();
         }
         self.post();
     }

@@ -16,8 +16,9 @@ use super::rules::health::{Action, Observation, PathHealth, Refusal};
 use super::rules::roll::Consent;
 use super::rules::{Outlook, diagnosis};
 use super::spares::{Judge, SpareBoard, Spares};
-use super::{Access, DiskRole, DiskState, Duty, Initiative, Joiner, Kind, Member, Pool, Slot};
-use crate::disk::{Caching, Lock, Pending, Queue, two_copies};
+use super::vigil::{Sighting, Vigil};
+use super::{Access, DiskRole, DiskState, Duty, Initiative, Joiner, Kind, Member, Pool, PoolId, Slot};
+use crate::disk::{Caching, Host, Lock, Space, two_copies};
 use crate::error::Result;
 
 /// A slower path is left to answer by the next look.
@@ -28,6 +29,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 const LOOKS_FOR_QUORUM: u32 = 30;
 /// How long opening a pool waits for a spare to answer.
 const FIRST_LOOK_AT_SPARES: Duration = Duration::from_secs(2);
+
+/// A disk that was used this recently is awake, and gets real looks.
+const AWAKE_FOR: Duration = Duration::from_secs(5);
 
 type Look = io::Result<(Probe, Lock)>;
 
@@ -52,8 +56,9 @@ pub(super) struct Lookout {
 }
 
 struct Watch {
-    queue: Queue,
-    pending: Option<Pending<(Probe, Lock)>>,
+    vigil: Vigil,
+    /// How many requests its member had made, and when that last changed.
+    used: (u64, Duration),
     /// The epoch in which the pending look began. What it saw is void in any other.
     began_in: u64,
     health: PathHealth,
@@ -174,6 +179,9 @@ impl Lookout {
             result = result.and(self.fill_vacancy(&path, seen, initiative));
         }
         let settled = self.labeller.try_to_settle();
+        if initiative == Initiative::Requested {
+            self.spares.doubt();
+        }
         self.spares.review(PATIENCE);
         // Only now, when every disk that has returned is back in its place.
         for path in &vacant {
@@ -219,15 +227,24 @@ impl Lookout {
         self.paths.retain(|path, _| paths.contains(path));
         for path in &paths {
             let new = || Watch {
-                queue: pool.new_queue(),
-                pending: None,
+                vigil: Vigil::new(pool),
+                used: (0, now),
                 began_in: 0,
                 health: PathHealth::default(),
             };
             let watch = self.paths.entry(path.clone()).or_insert_with(new);
-            if watch.pending.as_ref().is_none_or(|old| is_requested && old.is_done()) {
+            if watch.vigil.is_idle() || is_requested && watch.vigil.is_done() {
+                let member = working_at(pool, path).filter(|member| !member.is_slow());
+                let requests = member.as_ref().map(|member| member.disk.requests());
+                if requests != Some(watch.used.0) {
+                    watch.used = (requests.unwrap_or(0), now);
+                }
+                if is_requested || now < watch.used.1 + AWAKE_FOR {
+                    watch.vigil.doubt();
+                }
+                let id = pool.id;
                 watch.began_in = pool.changes();
-                watch.pending = Some(look(pool, &watch.queue, path, is_deep));
+                watch.vigil.begin(pool, path, true, move |host, path| look(host, path, id, is_deep));
             }
         }
         let mut found = Vec::new();
@@ -239,19 +256,28 @@ impl Lookout {
                     .filter(|member| member.path == *path)
                     .for_each(|member| member.disk.look_at_device())
             };
-            let is_late = watch.pending.as_ref().is_some_and(|look| !look.done_within(PATIENCE));
+            let is_late = !watch.vigil.is_done_within(PATIENCE);
             if is_late {
                 look_at_device();
             }
-            let seen = match watch.pending.take_if(|_| is_requested || !is_late) {
-                Some(look) => look.wait().inspect_err(|_| look_at_device()),
-                None if watch.queue.has_hung() => {
+            let seen = match if is_requested || !is_late { watch.vigil.finish() } else { None } {
+                Some(Sighting::Looked(seen)) => seen.inspect_err(|_| look_at_device()),
+                Some(Sighting::Unchanged(space)) => {
+                    if let Some(member) = working_at(pool, path) {
+                        member.note_space(Space { filesystem: member.space().filesystem, ..space });
+                        watch.health.step(Observation::Works, Outlook { now, ..self.outlook });
+                    }
+                    continue;
+                }
+                None if watch.vigil.queue.has_hung() => {
                     Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer"))
                 }
                 None => continue,
             };
             if watch.began_in == pool.changes() || seen.is_err() || is_requested {
                 found.push((path.clone(), seen));
+            } else {
+                watch.vigil.doubt();
             }
         }
         found
@@ -267,7 +293,7 @@ impl Lookout {
         let here =
             self.pool.members().into_iter().find(|member| member.path == path && !member.is_detached());
         let Some(member) = here else { return false };
-        if self.bear_with(&member, has_timed_out(seen) && !self.paths[path].queue.is_overdue()) {
+        if self.bear_with(&member, has_timed_out(seen) && !self.paths[path].vigil.queue.is_overdue()) {
             return true;
         }
         let found = probe::seen(seen).ok();
@@ -396,12 +422,13 @@ fn has_timed_out(seen: &io::Result<Probe>) -> bool {
     seen.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
 }
 
-fn look(pool: &Pool, queue: &Queue, path: &Path, is_deep: bool) -> Pending<(Probe, Lock)> {
-    let (host, path, id) = (pool.host.clone(), path.to_owned(), pool.id);
-    queue.submit(move || {
-        let probe = probe::probe(&*host, &path, if is_deep { Caching::Direct } else { Caching::Cached })?;
-        let is_ours = probe.found.sight.label().is_some_and(|label| label.pool == id);
-        let lock = if is_ours { probe.directory.lock()? } else { Lock::Unsupported };
-        Ok((probe, lock))
-    })
+fn working_at(pool: &Pool, path: &Path) -> Option<Arc<Member>> {
+    pool.members().into_iter().find(|member| member.path == path && !member.has_failed())
+}
+
+fn look(host: &dyn Host, path: &Path, pool: PoolId, is_deep: bool) -> Look {
+    let probe = probe::probe(host, path, if is_deep { Caching::Direct } else { Caching::Cached })?;
+    let is_ours = probe.found.sight.label().is_some_and(|label| label.pool == pool);
+    let lock = if is_ours { probe.directory.lock()? } else { Lock::Unsupported };
+    Ok((probe, lock))
 }

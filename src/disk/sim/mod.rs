@@ -19,7 +19,7 @@ use parking_lot::{Condvar, Mutex};
 use self::media::{Entry, Media};
 pub(crate) use self::time::{Mishap, Speed};
 use self::time::{Timeline, Work};
-use super::{Directory, Host};
+use super::{Directory, Host, Wakings};
 
 /// A simulated disk, wherever it is plugged in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -101,6 +101,7 @@ type Trigger = Box<dyn FnMut(Drive, &str, &str) -> bool + Send>;
 pub(crate) struct Sim {
     machine: Arc<Mutex<Machine>>,
     woken: Arc<Condvar>,
+    wakings: Arc<Wakings>,
     threads: bool,
 }
 
@@ -119,7 +120,12 @@ impl Sim {
             sync_sites: BTreeSet::new(),
             ignored_sync: None,
         };
-        Sim { machine: Arc::new(Mutex::new(machine)), woken: Arc::default(), threads: false }
+        Sim {
+            machine: Arc::new(Mutex::new(machine)),
+            woken: Arc::default(),
+            wakings: Arc::new(Wakings::new()),
+            threads: false,
+        }
     }
 
     pub(crate) fn with_threads(self) -> Sim {
@@ -257,6 +263,10 @@ impl Host for Sim {
         machine.handles += 1;
         let (number, plugged) = (machine.handles, machine.drives[drive.0].plugged);
         Ok(Arc::new(handle::Handle { sim: self.clone(), drive, number, plugged }))
+    }
+
+    fn wakings(&self) -> &Wakings {
+        &self.wakings
     }
 
     fn random(&self) -> u64 {

@@ -1,0 +1,76 @@
+//! What the kernel knows of a directory without asking its disk, so that watching one lets that sleep.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+
+use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags, StatxFlags};
+use rustix::io::Errno;
+
+use super::{LOCKED_FILE, Space};
+
+/// ext4, XFS, btrfs, ZFS, F2FS, bcachefs and tmpfs. On a network the kernel may not hear of a change.
+const LOCAL_MAGICS: [u32; 7] =
+    [0xef53, 0x5846_5342, 0x9123_683e, 0x2fc1_2fc1, 0xf2f5_2010, 0xca45_1a4e, 0x0102_1994];
+
+/// A directory's inode, and when that last changed.
+type Stamp = (u64, i64, u32);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Glance {
+    /// The mount, its device and its flags, and whether that device still exists.
+    mount: (u64, u32, u32, u64, bool),
+    /// Of the directory and of its parent, as far as the kernel has them in memory.
+    stamps: [Option<Stamp>; 2],
+    /// It does not say which filesystem it is.
+    pub space: Space,
+}
+
+impl Glance {
+    /// Whether there is no sign of a change since `before`.
+    pub(crate) fn is_like(&self, before: &Glance) -> bool {
+        let is_same = |at: usize| self.stamps[at].is_none_or(|stamp| Some(stamp) == before.stamps[at]);
+        self.mount == before.mount && before.stamps[0].is_some() && is_same(self.stamps[0].is_none().into())
+    }
+}
+
+/// Fails with `AGAIN` if the path is not all in memory. Before Linux 5.12 it is read from the disk then.
+fn open_cached(dir: impl AsFd + Copy, path: &Path, flags: OFlags) -> rustix::io::Result<OwnedFd> {
+    match fs::openat2(dir, path, flags | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED) {
+        Err(Errno::NOSYS | Errno::INVAL | Errno::PERM) => {
+            fs::openat(dir, path, flags | OFlags::CLOEXEC, Mode::empty())
+        }
+        result => result,
+    }
+}
+
+/// `None` if anything seems wrong, or only a real look can tell.
+pub(super) fn glance(path: &Path, is_held: bool) -> Option<Glance> {
+    let mut opened =
+        path.ancestors().map(|dir| open_cached(fs::CWD, dir, OFlags::PATH | OFlags::DIRECTORY)).enumerate();
+    let (levels, dir) = opened.find(|(_, dir)| !matches!(dir, Err(Errno::AGAIN)))?;
+    let dir = dir.ok()?;
+    let stat = |dir: &OwnedFd| {
+        fs::statx(dir, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID | StatxFlags::INO | StatxFlags::CTIME).ok()
+    };
+    if !LOCAL_MAGICS.contains(&(fs::fstatfs(&dir).ok()?.f_type as u32)) || is_held && levels > 0 {
+        return None;
+    }
+    // Its holder keeps this file in memory, and a filesystem that has shut down refuses to open it.
+    let open_file = || open_cached(&dir, Path::new(LOCKED_FILE), OFlags::RDONLY | OFlags::NOFOLLOW);
+    if is_held && open_file().is_err_and(|errno| errno != Errno::AGAIN) {
+        return None;
+    }
+    let (own, figures) = (stat(&dir)?, fs::fstatvfs(&dir).ok()?);
+    let stamp = |stat: &fs::Statx| (stat.stx_ino, stat.stx_ctime.tv_sec, stat.stx_ctime.tv_nsec);
+    let stamps = match levels {
+        0 => {
+            [Some(stamp(&own)), opened.next().and_then(|(_, parent)| stat(&parent.ok()?)).as_ref().map(stamp)]
+        }
+        1 => [None, Some(stamp(&own))],
+        _ => [None, None],
+    };
+    let (major, minor) = (own.stx_dev_major, own.stx_dev_minor);
+    let has_device = Path::new(&format!("/sys/dev/block/{major}:{minor}")).exists();
+    let mount = (own.stx_mnt_id, major, minor, figures.f_flag.bits(), has_device);
+    Some(Glance { mount, stamps, space: Space::of(&figures, 0) })
+}
