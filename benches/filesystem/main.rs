@@ -2,6 +2,7 @@
 
 mod disks;
 mod files;
+mod measures;
 mod memory;
 mod peers;
 mod rebuild;

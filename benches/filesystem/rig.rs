@@ -73,6 +73,11 @@ impl Rig {
         self.try_sh(script).unwrap_or_else(|error| panic!("{error}"))
     }
 
+    pub fn status(&self) -> serde_json::Value {
+        // It exits with an error whenever the pool is not healthy.
+        serde_json::from_str(&self.sh(&format!("{PBFS} status --json || true"))).unwrap()
+    }
+
     pub fn at_end(&self, script: String) {
         write!(self.janitor.stdin.as_ref().unwrap(), "{script}\0").unwrap();
     }
@@ -135,6 +140,12 @@ pub struct Daemon<'a> {
 }
 
 impl Daemon<'_> {
+    pub fn kill(mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+        self.rig.sh("umount -l pbfs");
+    }
+
     pub fn peak_memory_mib(&self) -> u64 {
         self.rig
             .sh(&format!("awk '/VmHWM/ {{print int($2 / 1024)}}' /proc/{}/status", self.child.id()))
@@ -145,7 +156,8 @@ impl Daemon<'_> {
 
 impl Drop for Daemon<'_> {
     fn drop(&mut self) {
-        if self.rig.try_sh(&format!("{PBFS} unmount pbfs")).is_err() {
+        let is_running = self.child.try_wait().is_ok_and(|ended| ended.is_none());
+        if is_running && self.rig.try_sh(&format!("{PBFS} unmount pbfs")).is_err() {
             let _ = (self.child.kill(), self.rig.try_sh("umount -l pbfs"));
         }
         let _ = self.child.wait();
@@ -169,6 +181,11 @@ impl Device {
 
     pub fn read_bytes(&self) -> u64 {
         self.counter(2) * 512
+    }
+
+    /// Reads, writes, discards and flushes.
+    pub fn requests(&self) -> u64 {
+        [0, 4, 11, 15].map(|field| self.counter(field)).iter().sum()
     }
 
     pub fn written_bytes(&self) -> u64 {

@@ -1,16 +1,17 @@
 //! What the kernel knows of a directory without asking its disk, so that watching one lets that sleep.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::Path;
 
 use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::io::Errno;
 
-use super::{LOCKED_FILE, Space};
+use super::Space;
 
+const EXT4_MAGIC: u32 = 0xef53;
 /// ext4, XFS, btrfs, ZFS, F2FS, bcachefs and tmpfs. On a network the kernel may not hear of a change.
 const LOCAL_MAGICS: [u32; 7] =
-    [0xef53, 0x5846_5342, 0x9123_683e, 0x2fc1_2fc1, 0xf2f5_2010, 0xca45_1a4e, 0x0102_1994];
+    [EXT4_MAGIC, 0x5846_5342, 0x9123_683e, 0x2fc1_2fc1, 0xf2f5_2010, 0xca45_1a4e, 0x0102_1994];
 
 /// A directory's inode, and when that last changed.
 type Stamp = (u64, i64, u32);
@@ -34,30 +35,30 @@ impl Glance {
 }
 
 /// Fails with `AGAIN` if the path is not all in memory. Before Linux 5.12 it is read from the disk then.
-fn open_cached(dir: impl AsFd + Copy, path: &Path, flags: OFlags) -> rustix::io::Result<OwnedFd> {
-    match fs::openat2(dir, path, flags | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED) {
-        Err(Errno::NOSYS | Errno::INVAL | Errno::PERM) => {
-            fs::openat(dir, path, flags | OFlags::CLOEXEC, Mode::empty())
-        }
+fn open_cached(path: &Path) -> rustix::io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    match fs::openat2(fs::CWD, path, flags, Mode::empty(), ResolveFlags::CACHED) {
+        Err(Errno::NOSYS | Errno::INVAL | Errno::PERM) => fs::open(path, flags, Mode::empty()),
         result => result,
     }
 }
 
+/// An ext4 that has shut down still answers `stat`, but not this. The others fail that, or become read-only.
+fn has_shut_down(dir: &OwnedFd) -> bool {
+    let opened = fs::openat(dir, ".", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
+    opened.and_then(|dir| fs::fgetxattr(dir, "user.pbfs-absent", &mut [0_u8; 0][..])) == Err(Errno::IO)
+}
+
 /// `None` if anything seems wrong, or only a real look can tell.
-pub(super) fn glance(path: &Path, is_held: bool) -> Option<Glance> {
-    let mut opened =
-        path.ancestors().map(|dir| open_cached(fs::CWD, dir, OFlags::PATH | OFlags::DIRECTORY)).enumerate();
+pub(super) fn glance(path: &Path) -> Option<Glance> {
+    let mut opened = path.ancestors().map(open_cached).enumerate();
     let (levels, dir) = opened.find(|(_, dir)| !matches!(dir, Err(Errno::AGAIN)))?;
     let dir = dir.ok()?;
     let stat = |dir: &OwnedFd| {
         fs::statx(dir, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID | StatxFlags::INO | StatxFlags::CTIME).ok()
     };
-    if !LOCAL_MAGICS.contains(&(fs::fstatfs(&dir).ok()?.f_type as u32)) || is_held && levels > 0 {
-        return None;
-    }
-    // Its holder keeps this file in memory, and a filesystem that has shut down refuses to open it.
-    let open_file = || open_cached(&dir, Path::new(LOCKED_FILE), OFlags::RDONLY | OFlags::NOFOLLOW);
-    if is_held && open_file().is_err_and(|errno| errno != Errno::AGAIN) {
+    let magic = fs::fstatfs(&dir).ok()?.f_type as u32;
+    if !LOCAL_MAGICS.contains(&magic) || magic == EXT4_MAGIC && has_shut_down(&dir) {
         return None;
     }
     let (own, figures) = (stat(&dir)?, fs::fstatvfs(&dir).ok()?);

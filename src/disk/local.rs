@@ -41,8 +41,8 @@ impl Host for LocalHost {
         }))
     }
 
-    fn glance(&self, path: &Path, is_held: bool) -> Option<Glance> {
-        super::glance::glance(path, is_held)
+    fn glance(&self, path: &Path) -> Option<Glance> {
+        super::glance::glance(path)
     }
 
     fn wakings(&self) -> &Wakings {

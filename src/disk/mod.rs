@@ -53,9 +53,8 @@ pub(crate) trait Host: Send + Sync {
     /// to the path, so that nothing is ever written into a bare mount point.
     fn attach(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
 
-    /// What can be seen of the directory at `path` with no I/O, if that will show a change. It `is_held` if this
-    /// process has its lock.
-    fn glance(&self, _path: &Path, _is_held: bool) -> Option<Glance> {
+    /// What can be seen of the directory at `path` with no I/O, if that will show a change.
+    fn glance(&self, _path: &Path) -> Option<Glance> {
         None
     }
 

@@ -33,6 +33,25 @@ struct Follower {
 }
 
 impl Follower {
+    fn new(inode: Inode, first: &Range<u64>, seen_at: Instant) -> Follower {
+        Follower {
+            inode,
+            start_bytes: first.start,
+            end_bytes: first.end,
+            run_bytes: 0,
+            fetched_to_bytes: 0,
+            seen_at,
+        }
+    }
+
+    /// Whether it has read much without becoming a stream, or keeps reading the same.
+    fn has_wandered(&self, len_bytes: u64) -> bool {
+        match self.fetched_to_bytes {
+            0 => self.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 16),
+            _ => self.run_bytes > (self.end_bytes - self.start_bytes) / 4 * 5,
+        }
+    }
+
     /// Random reads fall near each other too, but do not cover the stretch that they span just once.
     fn is_stream(&self, len_bytes: u64) -> bool {
         let span_bytes = self.end_bytes - self.start_bytes;
@@ -75,20 +94,13 @@ impl ReadAhead {
         let is_next = |reader: &Follower| (reader.inode, reader.end_bytes) == (inode, range.start);
         let mut reader = match readers.iter().rposition(is_next).or_else(|| readers.iter().rposition(is_it)) {
             Some(at) => readers.remove(at),
-            None => Follower {
-                inode,
-                start_bytes: range.start,
-                end_bytes: 0,
-                run_bytes: 0,
-                fetched_to_bytes: 0,
-                seen_at: now,
-            },
+            None => Follower::new(inode, range, now),
         };
         (reader.end_bytes, reader.seen_at) = (reader.end_bytes.max(range.end), now);
         reader.start_bytes = reader.start_bytes.min(range.start);
         // What it read before it settled down must not count against it for ever.
-        if reader.fetched_to_bytes == 0 && reader.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 16) {
-            (reader.start_bytes, reader.end_bytes, reader.run_bytes) = (range.start, range.end, 0);
+        if reader.has_wandered(len_bytes) {
+            reader = Follower::new(inode, range, now);
         }
         reader.run_bytes += len_bytes;
         let is_active = |other: &Follower| other.fetched_to_bytes > 0 && now - other.seen_at < IDLE_AFTER;
@@ -96,7 +108,7 @@ impl ReadAhead {
             let share_bytes =
                 budget() as u64 / (1 + readers.iter().filter(|other| is_active(other)).count() as u64);
             let (window_bytes, start) =
-                ((reader.run_bytes * 4).min(share_bytes), reader.fetched_to_bytes.max(range.start));
+                ((reader.run_bytes * 3).min(share_bytes), reader.fetched_to_bytes.max(range.start));
             let end = if start < range.end + window_bytes / 2 { range.end + window_bytes } else { start };
             reader.fetched_to_bytes = end;
             Stream { run_bytes: reader.run_bytes, batch: start..end }
@@ -160,7 +172,9 @@ mod tests {
                 ahead.follow(Inode(1), &(number * len_bytes..(number + 1) * len_bytes), now, || 150 << 20)
             };
             let batches = (0..4000).filter_map(|_| follow(random.u64(..size_bytes / len_bytes)));
-            let fetched_bytes: u64 = batches.map(|stream| stream.batch.end - stream.batch.start).sum();
+            let fetched_bytes: u64 = batches
+                .map(|stream| stream.batch.end.min(size_bytes).saturating_sub(stream.batch.start))
+                .sum();
             assert!(fetched_bytes < 4000 * len_bytes / 5, "{len_bytes} of {size_bytes}: {fetched_bytes}");
             assert!((0..64).filter_map(follow).count() > 32);
         }

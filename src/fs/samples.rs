@@ -43,3 +43,19 @@ fn check_node(bytes: &[u8]) {
         let _ = [node.atime, node.mtime].map(std::time::SystemTime::from);
     }
 }
+
+#[cfg(test)]
+impl super::Fs {
+    /// Gives an empty file bytes of a sealed segment that no other has.
+    pub(crate) fn give_piece(&self, inode: Inode, piece: Piece) -> crate::error::Result<()> {
+        self.change_file(inode, crate::store::Purpose::Shrink, 0, |mut txn, mut node| {
+            crate::store::usage::count_new(txn.for_store(), piece)?;
+            let extent = Extent::plain(piece);
+            super::extent::insert(&mut txn, inode, super::extent::Mapped { offset_bytes: 0, extent })?;
+            (node.size_bytes, node.stored_bytes) = (piece.len_bytes.into(), piece.len_bytes.into());
+            txn.put(node::node(inode), &node);
+            txn.apply();
+            Ok(())
+        })
+    }
+}

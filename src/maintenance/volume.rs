@@ -88,7 +88,11 @@ impl Volume {
             None => drop(watched.inspect_err(|error| log::debug!("{error}"))),
         }
         let _ = commands.use_spares().inspect_err(|error| log::debug!("{error}"));
-        let (paths, absent_at_first) = (self.pool.paths(), self.jobs.reshape.dispensable_absentees());
+        let (paths, mut absent_at_first) = (self.pool.paths(), self.jobs.reshape.dispensable_absentees());
+        // Dropping a metadata disk gains no redundancy, so it is done only where nothing else can have been meant.
+        let (membership, has_other_work) =
+            (self.pool.membership(), dir.is_some() || self.pool.shortfall() != (0, 0));
+        absent_at_first.retain(|slot| membership.slots[*slot].holds_shards() || !has_other_work);
         let searched = scheduler.run(&*self.jobs.gap_search, ());
         let outcome = self.jobs.rebuild.run_thoroughly(scheduler, reads).and(searched).and_then(|()| {
             // One that has left since may be back in a moment, and the owner did not mean it.

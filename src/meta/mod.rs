@@ -31,6 +31,8 @@ pub(crate) use compare::Mirrored;
 pub(crate) use hold::{OnMiss, restarting};
 pub(crate) use key::{Key, Span, Suffix, Table};
 pub(crate) use overlay::{Layer, Size};
+#[cfg(test)]
+pub(crate) use view::SCANNED_KEYS;
 pub(crate) use view::{Read, Txn, View};
 
 use self::hold::Hold;

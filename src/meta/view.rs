@@ -14,6 +14,12 @@ use crate::wire::Wire;
 /// The most that a scan takes from the index at a time.
 const CHUNK_ENTRIES: usize = 1024;
 
+#[cfg(test)]
+thread_local! {
+    /// How many keys this thread has been given by scans.
+    pub(crate) static SCANNED_KEYS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
 /// One consistent state of the metadata.
 pub(crate) trait Read {
     fn get<V: Wire>(&self, key: &Key<V>) -> Result<Option<V>>;
@@ -58,6 +64,8 @@ impl<T: Layered> Read for T {
                 let Some(later) = later else { break };
                 (rest, count) = (later, (2 * count).min(CHUNK_ENTRIES));
             }
+            #[cfg(test)]
+            SCANNED_KEYS.set(SCANNED_KEYS.get() + found.len());
             Ok(found)
         })
     }

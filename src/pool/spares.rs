@@ -132,7 +132,7 @@ impl Spares {
                 }
                 let syncs =
                     watch.next_deep_look.is_none_or(|at| now >= at) && pool.access == Access::ReadWrite;
-                watch.vigil.begin(pool, path, false, move |host, path| look(host, path, syncs));
+                watch.vigil.begin(pool, path, move |host, path| look(host, path, syncs));
             }
         }
         for (path, watch) in &mut self.watches {

@@ -47,17 +47,16 @@ impl Vigil {
         self.glance = None;
     }
 
-    /// Starts `look`, unless a glance shows no change. The directory `is_held` if it is a member's.
+    /// Starts `look`, unless a glance shows no change.
     pub fn begin(
         &mut self,
         pool: &Pool,
         path: &Path,
-        is_held: bool,
         look: impl FnOnce(&dyn Host, &Path) -> io::Result<(Probe, Lock)> + Send + 'static,
     ) {
         let (host, path, before) = (pool.host.clone(), path.to_owned(), self.glance.take());
         self.pending = Some(self.queue.submit(move || {
-            Ok(match host.glance(&path, is_held) {
+            Ok(match host.glance(&path) {
                 Some(now) if before.as_ref().is_some_and(|before| now.is_like(before)) => {
                     (Sighting::Unchanged(now.space), before)
                 }

@@ -244,7 +244,7 @@ impl Lookout {
                 }
                 let id = pool.id;
                 watch.began_in = pool.changes();
-                watch.vigil.begin(pool, path, true, move |host, path| look(host, path, id, is_deep));
+                watch.vigil.begin(pool, path, move |host, path| look(host, path, id, is_deep));
             }
         }
         let mut found = Vec::new();

@@ -112,8 +112,8 @@ impl Collector {
     pub(crate) fn retire_empty_segments(&self) -> Result<()> {
         let until = || self.log.first_unsealed().0.min(self.awaited_from.load(SeqCst));
         let span = |from: u64| emptied().all().starting_at(from).below(until());
-        let mut from = 0;
-        while let Some((first, ())) = self.meta.view().first(span(from))? {
+        let (mut from, first_due) = (0, |from: u64| self.meta.view().first(span(from)));
+        while let Some((first, ())) = first_due(from)? {
             from = self.meta.change(|txn| {
                 let (found, membership) =
                     (txn.scan(span(first.number(0)), REVIEWS_PER_BATCH)?, self.pool.membership());

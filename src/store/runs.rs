@@ -167,9 +167,9 @@ mod tests {
     #[test]
     fn commit_that_gives_runs_up_stops_them_for_a_while() {
         let mut runs = Runs::default();
-        (0..40).for_each(|at| _ = runs.place(Some(at % 2 + 1), 1, CAPACITY));
+        (0..56).for_each(|at| _ = runs.place(Some(at % 2 + 1), 1, CAPACITY));
         let gaps = runs.give_up();
-        assert_eq!(runs.end_bytes - gaps.iter().map(Range::len).sum::<usize>(), 40);
+        assert_eq!(runs.end_bytes - gaps.iter().map(Range::len).sum::<usize>(), 56);
         assert!(!gaps.is_empty());
         runs.start_over();
         assert_eq!(pieces(&fill(&mut runs, &[1, 2])), CAPACITY);

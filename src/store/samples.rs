@@ -94,3 +94,20 @@ fn check_segment(bytes: &[u8]) {
         }
     }
 }
+
+/// Records that the segments up to `last` are sealed, and as large. The pool must be opened again.
+#[cfg(test)]
+pub(crate) fn put_head(txn: &mut crate::meta::Txn, last: &Segment) {
+    let id = SegmentId(last.id.0 + 1);
+    txn.put(
+        super::segment::head_key(),
+        &Head { id, nonce: 1, sealed_bytes: id.0 * last.capacity_bytes() as u64 },
+    );
+}
+
+/// The name and the length of a shard's file.
+#[cfg(test)]
+pub(crate) fn file_of(pool: PoolId, segment: &Segment, shard: usize) -> (String, u64) {
+    let file = ShardFile::new(pool, segment, shard);
+    (file.name.clone(), file.file_bytes())
+}

@@ -7,6 +7,8 @@
 //! never fail. One that left with others and came back with them does not count against r. Once the faults have
 //! ended, the advice of `status` must lead to a healthy pool.
 //!
+//! A third of the pools begin with metadata disks, which suffer every fault too.
+//!
 //! `PBFS_SEED` replays one life. `PBFS_CRASHES` sets how many crashes to run in all.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,11 +26,13 @@ use crate::code::{CodeSpec, Outer};
 use crate::disk::sim::{Drive, Faults, Mishap, Sim, Speed};
 use crate::error::{Error, Result};
 use crate::maintenance::{Access, Options, PoolState, Reads, Urgency, Volume};
-use crate::pool::{Features, Initiative};
+use crate::pool::{Blueprint, Features, Initiative};
 
 const CRASHES: u64 = 3000;
 const CRASHES_PER_LIFE: u64 = 20;
 const MOST_DISKS: usize = 8;
+/// Metadata disks come on top of those.
+const MOST_PATHS: usize = MOST_DISKS + 3;
 
 struct Life {
     world: World,
@@ -64,11 +68,15 @@ impl Life {
         let hard_disk =
             Speed { operations_per_second: 75 + (seed % 206) as u32, bytes_per_second: 100 << 20 };
         sim.set_speed(Some(hard_disk).filter(|_| !seed.is_multiple_of(5)));
-        let mut world = World::create(sim, code, &vec![DISK_BYTES; disks], Some(256 << 10));
+        let is_old = seed % 7 == 6;
+        let metadata_disks =
+            if seed % 3 == 2 && !is_old { [3, 1, 3, 2, 3][(seed / 15 % 5) as usize] } else { 0 };
+        let blueprint = Blueprint { code, segment_bytes: Some(256 << 10), metadata_disks };
+        let mut world = World::create_from(sim, &vec![DISK_BYTES; disks + metadata_disks], blueprint);
         if seed % 8 == 7 {
             world.options.spare_after = Some(Duration::ZERO);
         }
-        if seed % 7 == 6 {
+        if is_old {
             // As the first release made it.
             world.open().disks.epochs.change(|membership| membership.features = Features::default()).unwrap();
         }
@@ -308,11 +316,11 @@ impl Life {
     }
 
     fn members(&self) -> Vec<usize> {
-        (0..MOST_DISKS).filter(|disk| self.world.options.disks.contains(&path(*disk))).collect()
+        (0..MOST_PATHS).filter(|disk| self.world.options.disks.contains(&path(*disk))).collect()
     }
 
     fn drives(&self) -> Vec<Drive> {
-        let plugged = (0..MOST_DISKS).filter_map(|disk| self.world.sim.drive_at(&path(disk)));
+        let plugged = (0..MOST_PATHS).filter_map(|disk| self.world.sim.drive_at(&path(disk)));
         plugged.chain(self.away.values().copied()).collect()
     }
 
@@ -456,23 +464,33 @@ impl Life {
             return;
         }
         let (members, code) = (self.members(), volume.code());
-        let vacant = (0..MOST_DISKS).find(|disk| !members.contains(disk));
+        let data_disks = volume.pool.membership().data_slots().count();
+        let vacant = (0..MOST_PATHS).find(|disk| !members.contains(disk));
         let result = match (self.random.u8(..3), vacant) {
             (0, Some(disk)) => {
                 self.world.swap(disk);
                 self.world.options.disks.push(path(disk));
                 self.in_transit = Some(disk);
-                volume.add(&path(disk))
+                match data_disks == MOST_DISKS || self.random.u8(..4) == 0 {
+                    true => volume.add_metadata_disks(&[path(disk)]),
+                    false => volume.add(&path(disk)),
+                }
             }
             (1, _) if members.len() > code.shards() => {
+                let slots = volume.pool.membership().slots.clone();
+                let is_spare = |disk: &usize| {
+                    data_disks > code.shards()
+                        || !slots[volume.pool.slot_at(&path(*disk)).unwrap()].holds_shards()
+                };
+                let members: Vec<usize> = members.into_iter().filter(is_spare).collect();
                 // On its way out it is a member like any other, so it counts against the budget.
                 self.in_transit = self.random.choice(members);
                 volume.remove(&path(self.in_transit.unwrap_or(0)))
             }
             _ => {
-                let parity = self.random.usize(1..=2.min(members.len() - 2));
-                let data = self.random.usize(parity + 1..=(members.len() - parity).clamp(parity + 1, 4));
-                if data + parity > members.len() {
+                let parity = self.random.usize(1..=2.min(data_disks - 2));
+                let data = self.random.usize(parity + 1..=(data_disks - parity).clamp(parity + 1, 4));
+                if data + parity > data_disks {
                     return;
                 }
                 self.budget = self.budget.min(parity);

@@ -8,9 +8,12 @@ use crate::code::CodeSpec;
 use crate::fs::{Inode, NewNode, SetAttr, Time};
 use crate::fuzzing;
 use crate::maintenance::{Options, Volume};
+use crate::pool::Blueprint;
+use crate::store::ranks;
 
 const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-format-1.tar.gz");
 const GROWING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-growing-segments.tar.gz");
+const APART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-ranks-and-metadata-disks.tar.gz");
 const MODIFIED: Time = Time { seconds: -86_400, nanos: 123_456_789 };
 
 /// Hexadecimal, with each long run of zeros as its length in brackets.
@@ -26,9 +29,10 @@ fn hex(bytes: &[u8]) -> String {
 fn stored_structures_keep_their_bytes() {
     let stored = fuzzing::all().into_iter().filter(|sample| !["control", "options"].contains(&sample.target));
     let found: String = stored.map(|sample| format!("{}: {}\n", sample.name, hex(&sample.bytes))).collect();
-    let (of_features, first): (String, String) =
-        found.split_inclusive('\n').partition(|line| line.starts_with("step:"));
-    assert_eq!(of_features, "step: 00100000002000000200000003000000000000000500000000000000\n");
+    let (of_features, first): (String, String) = found
+        .split_inclusive('\n')
+        .partition(|line| line.starts_with("step:") || line.starts_with("label with"));
+    assert_eq!(of_features, include_str!("../../tests/data/features.txt"));
     assert!(first == include_str!("../../tests/data/format-1.txt"), "the bytes are now:\n{found}");
 }
 
@@ -157,4 +161,44 @@ fn make_the_pool_with_a_growing_segment() {
     volume.disks.reserves.release(crate::pool::Need::default());
     drop(volume);
     tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", GROWING, "."]);
+}
+
+fn with_metadata_disks(root: &Path) -> Options {
+    Options::new(disks(root).into_iter().chain(["m0", "m1"].map(|name| root.join(name))).collect())
+}
+
+#[test]
+fn pool_with_ranks_and_metadata_disks_opens_whole() {
+    for away in [&[][..], &[1, 3, 6, 7]] {
+        let root = tempfile::tempdir().unwrap();
+        tar(root.path(), &["--no-same-owner", "-xf", APART]);
+        let options = with_metadata_disks(root.path());
+        let replica = |disk: &PathBuf| disk.join("meta/index").exists();
+        assert!(away.iter().take(2).all(|disk| !replica(&options.disks[*disk])));
+        away.iter().for_each(|disk| std::fs::remove_dir_all(&options.disks[*disk]).unwrap());
+        let volume = Volume::open(&options).unwrap();
+        assert_holds(&volume, "big", &pattern(600_000));
+        assert_eq!(volume.status().disks.iter().filter(|disk| disk.metadata_only).count(), 2);
+        let best = ranks::best(&volume.meta.view(), 300_000, 10).unwrap().unwrap();
+        assert_eq!(best.iter().map(|id| id.0).collect::<Vec<_>>(), [0, 2, 0, 1, 2]);
+    }
+}
+
+#[test]
+#[ignore = "records how the archive was made; a released one must never be made again"]
+fn make_the_pool_with_ranks_and_metadata_disks() {
+    assert!(!Path::new(APART).exists());
+    let root = tempfile::tempdir().unwrap();
+    let options = with_metadata_disks(root.path());
+    options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
+    let blueprint =
+        Blueprint { code: CodeSpec::new(4, 2), segment_bytes: Some(256 << 10), metadata_disks: 2 };
+    Volume::create_from(&options, blueprint).unwrap();
+    let volume = Volume::open(&options).unwrap();
+    put(&volume, "deleted", &pattern(100_000));
+    put(&volume, "big", &pattern(600_000));
+    volume.fs.unlink(Inode::ROOT, b"deleted").unwrap();
+    volume.close().unwrap();
+    options.disks.iter().for_each(|disk| std::fs::write(disk.join("reserve"), b"").unwrap());
+    tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", APART, "."]);
 }

@@ -157,7 +157,7 @@ fn read_only_mount_changes_nothing_even_after_a_crash() {
 
 #[test]
 fn unknown_format_or_feature_is_refused_without_writing() {
-    for (byte, expected) in [(0, "format 3"), (4, "features 0x2")] {
+    for (byte, expected) in [(0, "format 3"), (11, "features 0x200000000000000")] {
         let (world, _) = pool_with_file();
         for copy in ["label.0", "label.1"] {
             world.sim.edit(world.drive(4), copy, |bytes| {

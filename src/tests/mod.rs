@@ -2,16 +2,19 @@
 
 mod beneath;
 mod crash;
+mod fabricate;
 mod format;
 mod gaps;
 mod growth;
 mod membership;
+mod metadata_disks;
 mod model;
 mod ops;
 mod races;
 mod repair;
 mod replacing;
 mod reshape;
+mod scale;
 mod slow;
 mod spares;
 mod streams;
@@ -20,4 +23,5 @@ mod traffic;
 mod traps;
 mod unreliable;
 mod upkeep;
+mod waiting;
 mod world;

@@ -32,11 +32,6 @@ fn large_index(files: usize) -> (World, Arc<Volume>, Vec<Inode>) {
     (world, volume, files)
 }
 
-fn checkpoint(volume: &Volume) {
-    volume.fs.sync().unwrap();
-    volume.store.checkpointer.checkpoint().unwrap();
-}
-
 fn chmod<'a>(volume: &Volume, files: impl Iterator<Item = &'a Inode>, mode: u32) {
     files.for_each(|file| {
         _ = volume.fs.setattr(*file, &SetAttr { mode: Some(mode), ..SetAttr::default() }).unwrap()
@@ -47,11 +42,6 @@ fn chmod<'a>(volume: &Volume, files: impl Iterator<Item = &'a Inode>, mode: u32)
 fn assert_no_event(world: &World, kinds: &[&str]) {
     let events = world.events.lock();
     assert!(events.iter().all(|event| !kinds.contains(&event.kind)), "{events:#?}");
-}
-
-fn replicas(volume: &Volume) -> Vec<usize> {
-    let disks = volume.status().disks;
-    (0..disks.len()).filter(|disk| disks[*disk].metadata).collect()
 }
 
 fn index_bytes(world: &World, disk: usize) -> u64 {

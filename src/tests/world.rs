@@ -14,6 +14,7 @@ use crate::error::Result;
 use crate::fs::{Inode, NewNode};
 use crate::maintenance::{Access, Event, Options, PoolState, Reads, RepairReport, Volume};
 use crate::meta::Read;
+use crate::pool::Blueprint;
 use crate::store::segments;
 
 pub const DISK_BYTES: u64 = 64 << 20;
@@ -39,6 +40,10 @@ impl World {
     }
 
     pub fn create(sim: Sim, code: CodeSpec, disk_bytes: &[u64], segment_bytes: Option<u64>) -> World {
+        World::create_from(sim, disk_bytes, Blueprint { code, segment_bytes, metadata_disks: 0 })
+    }
+
+    pub fn create_from(sim: Sim, disk_bytes: &[u64], blueprint: Blueprint) -> World {
         disk_bytes.iter().enumerate().for_each(|(disk, bytes)| sim.plug(&path(disk), sim.new_drive(*bytes)));
         let events = Arc::<Mutex<Vec<Event>>>::default();
         let sink = events.clone();
@@ -47,7 +52,7 @@ impl World {
             events: Arc::new(move |event| sink.lock().push(event.clone())),
             ..Options::new((0..disk_bytes.len()).map(path).collect())
         };
-        Volume::create(&options, code, segment_bytes).unwrap();
+        Volume::create_from(&options, blueprint).unwrap();
         World { sim, options, events }
     }
 
@@ -208,6 +213,16 @@ pub fn watch(volume: &Volume) {
     for _ in 0..2 {
         let _ = volume.disks.watcher.watch(crate::pool::Initiative::Routine);
     }
+}
+
+pub fn checkpoint(volume: &Volume) {
+    volume.fs.sync().unwrap();
+    volume.store.checkpointer.checkpoint().unwrap();
+}
+
+pub fn replicas(volume: &Volume) -> Vec<usize> {
+    let disks = volume.status().disks;
+    (0..disks.len()).filter(|disk| disks[*disk].metadata).collect()
 }
 
 pub fn note(volume: &Volume, disk: usize) -> String {

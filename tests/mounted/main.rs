@@ -28,6 +28,7 @@ mod replacing;
 mod rescue;
 mod rot;
 mod semantics;
+mod sleep;
 mod slow;
 mod space;
 mod sshfs;

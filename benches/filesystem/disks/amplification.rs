@@ -34,7 +34,7 @@ fn settle(array: &Array) {
     until_quiet("the pool has settled", SETTLED_AFTER, || {
         thread::sleep(Duration::from_millis(400));
         let before_bytes = std::mem::replace(&mut seen_bytes, written_bytes(array));
-        seen_bytes - before_bytes < MIB && array.status()["job"].is_null()
+        seen_bytes - before_bytes < MIB && array.rig.status()["job"].is_null()
     });
 }
 

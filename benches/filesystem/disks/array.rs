@@ -189,12 +189,7 @@ impl Array {
 
     /// The mounted pool's job, if it has that name.
     pub fn job(&self, name: &str) -> Option<Value> {
-        Some(self.status()["job"].take()).filter(|job| job["name"] == name)
-    }
-
-    pub fn status(&self) -> Value {
-        // It exits with an error whenever the pool is not healthy.
-        serde_json::from_str(&self.rig.sh(&format!("{PBFS} status --json || true"))).unwrap()
+        Some(self.rig.status()["job"].take()).filter(|job| job["name"] == name)
     }
 
     /// The space that the shards in these folders take. `folders` may be a pattern.

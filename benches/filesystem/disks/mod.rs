@@ -9,21 +9,21 @@ mod model;
 mod repairs;
 mod server;
 mod settings;
+mod sleep;
 mod timing;
+mod walks;
 mod watch;
 
 use self::array::Layout;
 use self::figure::compare;
 pub use self::server::{SERVE, serve};
+use crate::measures::{Measure, take_chosen};
 use crate::rig::PBFS;
 
 const BOTH: &[Layout] = &[Layout::Btrfs, Layout::Ext4];
 const BTRFS: &[Layout] = &[Layout::Btrfs];
 
-/// The name that selects it, its heading, and what takes and prints it.
-type Measure = (&'static str, &'static str, fn());
-
-const MEASURES: [Measure; 17] = [
+const MEASURES: [Measure; 19] = [
     ("write", "one large file and an fsync, MiB/s", || compare(BOTH, everyday::write)),
     ("read", "one large file, MiB/s", || compare(BOTH, everyday::read)),
     ("one-of-four", "reading one of four files that were written together, MiB/s", || {
@@ -37,6 +37,7 @@ const MEASURES: [Measure; 17] = [
     ("fsyncs", "4 KiB appends, each synced, a second", || compare(BOTH, everyday::fsyncs)),
     ("listing", "entries with their attributes, a second", || compare(BOTH, everyday::listing)),
     ("small-reads", "4 KiB files a second", || compare(BOTH, everyday::small_reads)),
+    ("walks", "cold, of a tree, in entries a second", walks::run),
     ("rebuild", "onto a new disk, MiB/s", || compare(BTRFS, repairs::rebuild)),
     ("wide-rebuild", "onto a new disk at 10+4, MiB/s", repairs::wide_rebuild),
     ("survivors", "a rebuild onto the rest of 12 disks, MiB/s", automatic::onto_survivors),
@@ -53,20 +54,10 @@ const MEASURES: [Measure; 17] = [
         amplification::compaction,
     ),
     ("space", "files of 64 MiB, each synced, at 10+4, over their share, with no model", amplification::space),
+    ("sleep", "requests at each device, with no model", sleep::run),
 ];
 
-fn chosen() -> Vec<Measure> {
-    let Ok(names) = std::env::var("PBFS_BENCH_MEASURES") else { return MEASURES.to_vec() };
-    let all = MEASURES.map(|measure| measure.0).join(", ");
-    let find = |name| MEASURES.into_iter().find(|measure| measure.0 == name);
-    names
-        .split(',')
-        .map(|name| find(name).unwrap_or_else(|| panic!("the measures are {all}, not {name}")))
-        .collect()
-}
-
 pub fn run() {
-    let measures = chosen();
     println!(
         "These figures are a model's, not a real disk's: 7,200 rpm and {:.1} MiB/s, run {} times slower and given \
          in the model's time.\nThat also shrinks the time spent computing, and the filesystems' own timers. \
@@ -74,12 +65,5 @@ pub fn run() {
         timing::DISK_MIB_PER_SECOND,
         settings::slowdown()
     );
-    let mut failed = Vec::new();
-    for (name, heading, take) in measures {
-        println!("{name}: {heading}");
-        if std::panic::catch_unwind(take).is_err() {
-            failed.push(name);
-        }
-    }
-    assert!(failed.is_empty(), "these measures failed: {}", failed.join(", "));
+    take_chosen(&MEASURES);
 }

@@ -49,10 +49,19 @@ pub fn kill(disk: &Path) {
     assert_eq!(unsafe { libc::ioctl(root.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &NO_LOG_FLUSH) }, 0);
 }
 
-/// What the kernel has read from the disk's device so far.
-pub fn bytes_read(disk: &Path) -> u64 {
+fn counters(disk: &Path) -> Vec<u64> {
     let device = disk.metadata().unwrap().dev();
     let path = format!("/sys/dev/block/{}:{}/stat", rustix::fs::major(device), rustix::fs::minor(device));
-    let sectors: u64 = fs::read_to_string(path).unwrap().split_whitespace().nth(2).unwrap().parse().unwrap();
-    sectors * 512
+    fs::read_to_string(path).unwrap().split_whitespace().map(|field| field.parse().unwrap()).collect()
+}
+
+/// What the kernel has read from the disk's device so far.
+pub fn bytes_read(disk: &Path) -> u64 {
+    counters(disk)[2] * 512
+}
+
+/// How many reads, writes and flushes the disk's device has had.
+pub fn requests(disk: &Path) -> u64 {
+    let counters = counters(disk);
+    counters[0] + counters[4] + counters[15]
 }
