@@ -70,7 +70,9 @@ impl Survey {
         });
         let behind: Vec<usize> =
             behind.iter().copied().filter(|slot| membership.slots[*slot].holds_shards()).collect();
-        if is_emptying && !is_repeat || !behind.is_empty() && !self.seem_as_they_left(&behind)? {
+        if is_emptying && !is_repeat
+            || !behind.is_empty() && (retry_lost || !self.seem_as_they_left(&behind)?)
+        {
             return Ok(Scope::Everything);
         }
         Ok(match fresh.filter(|_| is_repeat) {
