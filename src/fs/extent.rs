@@ -121,18 +121,18 @@ impl Fs {
         found: Vec<Mapped>,
         limit: usize,
     ) -> Result<Punched> {
-        let mut punched = Punched { bytes: 0, has_more: found.len() == limit };
-        for old in found {
+        let gone = || found.iter().filter_map(|old| old.clip(&range)).map(|gone| gone.extent.piece);
+        usage::release(txn.for_store(), gone())?;
+        for old in &found {
             txn.delete(extents(inode).number(old.offset_bytes));
             txn.delete(old.reference(inode));
             for kept in [0..range.start, range.end..u64::MAX].iter().filter_map(|outside| old.clip(outside)) {
                 store(txn, inode, kept);
             }
-            if let Some(gone) = old.clip(&range) {
-                usage::release(txn.for_store(), gone.extent.piece)?;
-                punched.bytes += u64::from(gone.extent.piece.len_bytes);
-            }
         }
-        Ok(punched)
+        Ok(Punched {
+            bytes: gone().map(|piece| u64::from(piece.len_bytes)).sum(),
+            has_more: found.len() == limit,
+        })
     }
 }

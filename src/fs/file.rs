@@ -261,7 +261,7 @@ impl Fs {
             let found = overlapping(&txn, from, &source, usize::MAX)?;
             let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
             extents = found.len();
-            found.iter().try_for_each(|mapped| usage::share(txn.for_store(), mapped.extent.piece))?;
+            usage::share(txn.for_store(), found.iter().map(|mapped| mapped.extent.piece))?;
             self.make_hole(&mut txn, to, &mut node, target.clone())?;
             for Mapped { offset_bytes, extent } in found {
                 extent::insert(

@@ -257,10 +257,10 @@ impl Fs {
             self.punch(txn, *inode, mapped.offset_bytes..mapped.end_bytes(), usize::MAX)?;
             let piece = copy.slice(mapped.extent.piece.offset_bytes - start, mapped.extent.piece.len_bytes);
             if is_shared {
-                usage::share(txn.for_store(), piece)?;
+                usage::share(txn.for_store(), [piece])?;
             }
             extent::insert(txn, *inode, Mapped { extent: Extent { piece, ..mapped.extent }, ..*mapped })?;
         }
-        if is_shared { usage::release(txn.for_store(), copy) } else { Ok(()) }
+        if is_shared { usage::release(txn.for_store(), [copy]) } else { Ok(()) }
     }
 }

@@ -53,12 +53,16 @@ pub(super) fn emptied() -> Key<()> {
     Key::new(Table::Emptied)
 }
 
-/// Adds or takes one reference to each byte of a piece. Returns how many had just one before.
-fn recount(txn: &mut Txn, piece: Piece, add: bool) -> Result<u32> {
+/// Adds or takes one reference to each byte of a piece. Returns how many had just one before. No shared range reaches
+/// across `floor_bytes`, nor afterwards across the piece's start.
+fn recount(txn: &mut Txn, piece: Piece, floor_bytes: u32, add: bool) -> Result<u32> {
     let range = u64::from(piece.offset_bytes)..u64::from(piece.end_bytes());
     let table = || shared(piece.segment);
-    let before = txn.first(table().all().below(range.start).reversed())?;
     let within = txn.scan(table().all().starting_at(range.start).below(range.end), usize::MAX)?;
+    let before = match within.first() {
+        Some((key, _)) if key.number(0) == range.start => None,
+        _ => txn.first(table().all().starting_at(floor_bytes.into()).below(range.start).reversed())?,
+    };
     let set = |txn: &mut Txn, range: Range<u64>, extra: u64| {
         if !range.is_empty() && extra > 0 {
             txn.put(
@@ -107,16 +111,32 @@ pub(crate) fn count_new(txn: &mut Txn, piece: Piece) -> Result<()> {
     change_live(txn, piece.segment, record, piece.len_bytes as i32)
 }
 
+/// The pieces in order, each with the start of the one before it in its segment. A search for a shared range that goes
+/// no further back passes each deleted key once, and not once for each piece.
+fn with_floors(pieces: impl IntoIterator<Item = Piece>) -> impl Iterator<Item = (Piece, u32)> {
+    let mut pieces = Vec::from_iter(pieces);
+    pieces.sort_unstable_by_key(|piece| (piece.segment, piece.offset_bytes));
+    pieces.into_iter().scan(None, |last: &mut Option<Piece>, piece| {
+        let before = last.replace(piece).filter(|last| last.segment == piece.segment);
+        Some((piece, before.map_or(0, |before| before.offset_bytes)))
+    })
+}
+
 /// Adds a reference to bytes that are live.
-pub(crate) fn share(txn: &mut Txn, piece: Piece) -> Result<()> {
-    let record = txn.get(&live(piece.segment))?.unwrap_or_default();
-    txn.put(live(piece.segment), &Live { shared: true, ..record });
-    recount(txn, piece, true).map(drop)
+pub(crate) fn share(txn: &mut Txn, pieces: impl IntoIterator<Item = Piece>) -> Result<()> {
+    with_floors(pieces).try_for_each(|(piece, floor_bytes)| {
+        let record = txn.get(&live(piece.segment))?.unwrap_or_default();
+        txn.put(live(piece.segment), &Live { shared: true, ..record });
+        recount(txn, piece, floor_bytes, true).map(drop)
+    })
 }
 
 /// Takes a reference away.
-pub(crate) fn release(txn: &mut Txn, piece: Piece) -> Result<()> {
-    let record = txn.get(&live(piece.segment))?.unwrap_or_default();
-    let dead_bytes = if record.shared { recount(txn, piece, false)? } else { piece.len_bytes };
-    change_live(txn, piece.segment, record, -(dead_bytes as i32))
+pub(crate) fn release(txn: &mut Txn, pieces: impl IntoIterator<Item = Piece>) -> Result<()> {
+    with_floors(pieces).try_for_each(|(piece, floor_bytes)| {
+        let record = txn.get(&live(piece.segment))?.unwrap_or_default();
+        let dead_bytes =
+            if record.shared { recount(txn, piece, floor_bytes, false)? } else { piece.len_bytes };
+        change_live(txn, piece.segment, record, -(dead_bytes as i32))
+    })
 }
