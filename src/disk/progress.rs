@@ -104,11 +104,11 @@ impl Progress {
         let mut ended = Delay::default();
         if let Some(at) = state.calls.iter().position(|call| call.job == job) {
             ended = state.delay(&state.calls[at], now, self.woke_at());
+            if ended.is_stalled() || reached_device {
+                self.note_answer(&mut state, now);
+            }
             let call = state.calls.swap_remove(at);
             if ended.is_stalled() {
-                if call.may_be_waking && state.may_be_asleep(now) {
-                    *self.host.wakings().0.lock() = now;
-                }
                 state.silent_at = Some(now);
             }
             if reached_device {
@@ -118,6 +118,14 @@ impl Progress {
         let may_be_waking = state.may_be_asleep(now);
         state.calls.extend(next.map(|purpose| Call { job, purpose, since: now, may_be_waking }));
         ended
+    }
+
+    /// Call it before any sign of life is noted. The first after a stall may be that of a disk which has woken.
+    fn note_answer(&self, state: &mut State, now: Duration) {
+        let has_waited = |call: &Call| call.may_be_waking && state.delay(call, now, now).is_stalled();
+        if state.may_be_asleep(now) && state.calls.iter().any(has_waited) {
+            (*self.host.wakings().0.lock(), state.silent_at) = (now, Some(now));
+        }
     }
 
     fn woke_at(&self) -> Duration {
@@ -145,6 +153,9 @@ impl Progress {
         {
             // They completed at some time since the last sample, which may be long ago.
             let at = if now.saturating_sub(at) <= SLOW { now } else { at };
+            if at == now {
+                self.note_answer(state, now);
+            }
             state.answered_at = state.answered_at.max(at);
             if before[1] != counts[1] {
                 state.changed_at = state.changed_at.max(at);

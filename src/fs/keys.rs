@@ -38,6 +38,11 @@ impl Keys {
         restarting(|on_miss| read(&self.view_with(on_miss)))
     }
 
+    /// Waits for the operation that is under way, if any.
+    pub fn catch_up(&self) {
+        drop(self.meta.txn());
+    }
+
     /// Begins an operation that will append at most `data_bytes`.
     pub fn edit(&self, purpose: Purpose, data_bytes: usize, on_miss: OnMiss) -> Result<Edit<'_>> {
         self.admission.begin(purpose, data_bytes, on_miss).map(Edit)

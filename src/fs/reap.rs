@@ -23,6 +23,8 @@ impl Fs {
         if !self.may_have_orphans.swap(false, SeqCst) {
             return Ok(());
         }
+        // An operation asks for this before it makes its orphan.
+        self.keys.catch_up();
         let mut from = 0;
         let mut reap_all = || loop {
             let found = self.keys.view().scan(orphans().all().starting_at(from), ORPHANS_PER_SCAN)?;

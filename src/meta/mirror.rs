@@ -15,7 +15,7 @@ use super::targets::{Lesson, is_among};
 use super::{Meta, journal};
 use crate::disk::{Caching, Io, two_copies};
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, META_DIR, Member, write_all};
+use crate::pool::{DiskId, META_DIR, Member, Standing, choose_replicas, write_all};
 
 /// How many groups are checked for a replica that was only away. In tests it is few, so that their indexes count as large.
 const SAMPLED_GROUPS: u64 = if cfg!(test) { 2 } else { 32 };
@@ -107,7 +107,13 @@ impl Meta {
             };
             (slot.draining, choice, !slot.replica, Reverse((held, has_room, space.total_bytes)))
         });
-        disks.into_iter().map(|(_, member)| member).take(membership.wanted_replicas()).collect()
+        // A disk that is leaving must not keep its role for standing apart.
+        let staying = disks.iter().filter(|(slot, _)| !membership.slots[*slot].draining).count();
+        disks.truncate(staying.max(membership.wanted_replicas()));
+        let with_footing = |(slot, member): (usize, Arc<Member>)| {
+            (member.clone(), member.footing.clone(), !membership.slots[slot].holds_shards())
+        };
+        choose_replicas(disks.into_iter().map(with_footing).collect(), membership.wanted_replicas())
     }
 
     /// It takes more room to get the role than to keep it, so that the role does not go back and forth.
@@ -160,7 +166,11 @@ impl Meta {
             self.taken_at_their_word.fetch_add(round.old.is_empty().into(), SeqCst);
             let doubts = self.doubts();
             let is_settled = round.new.is_empty() && round.old.len() == round.wanted.len();
-            if may_sample && is_settled && doubts.damage == self.dispelled.lock().damage {
+            if may_sample
+                && is_settled
+                && self.were_only_briefly_away()
+                && doubts.damage == self.dispelled.lock().damage
+            {
                 round.stride = self.index.pages.groups().div_ceil(SAMPLED_GROUPS).max(1);
             }
             let repaired_before = tally.blocks_repaired;
@@ -180,6 +190,13 @@ impl Meta {
                 }
             }
         }
+    }
+
+    fn were_only_briefly_away(&self) -> bool {
+        let membership = self.pool.membership();
+        let mut behind =
+            membership.occupied().filter(|(_, slot)| slot.replica && slot.standing != Standing::Current);
+        behind.all(|(number, _)| self.pool.lacks_only_what_it_missed(number))
     }
 
     /// Disks that lack little go first and alone, since the pool has too few replicas until then.

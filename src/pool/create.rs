@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::assemble::probe_all;
 use super::joiner::prepare;
 use super::label::{DiskId, Duty, Epoch, Features, MAX_SLOTS, Membership, PoolId, Slot, Standing};
+use super::placement::choose_replicas;
 use super::probe::{self, Probe, check_apart, claim_empty};
 use super::reserve::{NO_INODES, lacks_inodes};
 use super::rules::quorum;
@@ -137,7 +138,9 @@ pub(crate) fn create(settings: Settings, blueprint: Blueprint) -> Result<PoolPar
     by_size.sort_by_key(|at| {
         (slots[*at].holds_shards(), std::cmp::Reverse(probes[*at].found.space.total_bytes))
     });
-    by_size[..=code.parity].iter().for_each(|at| slots[*at].replica = true);
+    let ranked =
+        by_size.into_iter().map(|at| (at, probes[at].footing(), !slots[at].holds_shards())).collect();
+    choose_replicas(ranked, code.parity + 1).into_iter().for_each(|at| slots[at].replica = true);
     let membership = Membership {
         history: Vec::new(),
         forks: Vec::new(),

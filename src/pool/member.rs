@@ -19,8 +19,9 @@ use parking_lot::Mutex;
 pub(crate) use self::counters::Counters;
 use self::counters::Fault;
 use super::label::DiskId;
+use super::placement::Footing;
+use super::probe::Probe;
 use super::reserve::Reserve;
-use super::rules::diagnosis::Found;
 use super::rules::roll::InHand;
 use super::{Events, Kind};
 use crate::disk::{Caching, Disk, Io, Pending, Space};
@@ -33,6 +34,7 @@ pub(crate) struct Member {
     pub id: DiskId,
     pub path: PathBuf,
     pub mount_depth: u8,
+    pub footing: Footing,
     pub counters: Arc<Counters>,
     pub(super) disk: Disk,
     pub(super) reserve: Arc<Reserve>,
@@ -69,7 +71,7 @@ impl Member {
     pub(super) fn new(
         id: DiskId,
         path: &Path,
-        found: &Found,
+        probe: &Probe,
         disk: Disk,
         counters: Arc<Counters>,
         events: Events,
@@ -78,11 +80,12 @@ impl Member {
         Member {
             id,
             path: path.to_owned(),
-            mount_depth: found.mount_depth,
+            mount_depth: probe.found.mount_depth,
+            footing: probe.footing(),
             counters,
             disk,
             reserve: Arc::default(),
-            space: Mutex::new(found.space),
+            space: Mutex::new(probe.found.space),
             failure: OnceLock::new(),
             failed_at: OnceLock::new(),
             aside: OnceLock::new(),

@@ -53,7 +53,7 @@ pub(crate) use joiner::Joiner;
 pub(crate) use label::{DiskId, Duty, Epoch, Features, Membership, PoolId, Slot, Standing};
 pub(crate) use member::{Member, write_all, write_each};
 pub(crate) use parts::PoolParts;
-pub(crate) use placement::capacity_bytes;
+pub(crate) use placement::{capacity_bytes, choose_replicas};
 pub(crate) use probe::{META_DIR, SHARD_DIR};
 pub(crate) use reserve::Need;
 pub(crate) use reserves::Reserves;

@@ -1,4 +1,4 @@
-//! Which disks get a new segment, and how much more data fits.
+//! Which disks get a new segment or a replica, and how much more data fits.
 //!
 //! With more disks than shards, each disk is chosen with a chance in proportion to its free space.
 //! All of them then fill up together, and every pair shares segments, which spreads a rebuild.
@@ -34,6 +34,31 @@ pub(super) fn choose(weights: &[u64], count: usize, random: &mut fastrand::Rng) 
     chosen
 }
 
+/// What a directory stands or falls with.
+#[derive(Clone)]
+pub(crate) struct Footing {
+    pub filesystem: u64,
+    pub device: Option<String>,
+}
+
+impl Footing {
+    fn is_shared_with(&self, other: &Footing) -> bool {
+        self.filesystem == other.filesystem || self.device.is_some() && self.device == other.device
+    }
+}
+
+/// The first `count` of all the disks, which come with their footing and whether each is a metadata disk. One that would
+/// fall together with a metadata disk goes last, unless they all would, which is then plainly the owner's wish.
+pub(crate) fn choose_replicas<T>(disks: Vec<(T, Footing, bool)>, count: usize) -> Vec<T> {
+    let are_all_on_one = disks.iter().all(|(_, footing, _)| footing.is_shared_with(&disks[0].1));
+    let (mut chosen, mut rest) = (Vec::<(T, Footing, bool)>::new(), Vec::new());
+    for disk in disks {
+        let clashes = chosen.iter().any(|other| (disk.2 || other.2) && disk.1.is_shared_with(&other.1));
+        if clashes && !are_all_on_one { rest.push(disk) } else { chosen.push(disk) }
+    }
+    chosen.into_iter().chain(rest).take(count).map(|(disk, ..)| disk).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -44,6 +69,18 @@ mod tests {
         assert_eq!(capacity_bytes(&[100, 10, 10, 10, 10], 3), 60);
         assert_eq!(capacity_bytes(&[20, 20, 20, 20, 10, 10, 10, 10], 6), 120);
         assert_eq!(capacity_bytes(&[10, 10], 3), 0);
+    }
+
+    #[test]
+    fn metadata_disks_that_would_fail_together_get_one_replica_between_them() {
+        let choose = |disks: [(u64, &str); 6]| {
+            let footing =
+                |(filesystem, device): (u64, &str)| Footing { filesystem, device: Some(device.into()) };
+            choose_replicas((0..6).map(|at| (at, footing(disks[at]), at < 3)).collect(), 3)
+        };
+        assert_eq!(choose([(1, "a"), (1, "a"), (2, "a"), (3, "b"), (4, "c"), (5, "d")]), [0, 3, 4]);
+        assert_eq!(choose([(1, "a"), (2, "b"), (2, "b"), (1, "a"), (4, "c"), (5, "d")]), [0, 1, 4]);
+        assert_eq!(choose([(1, "a"); 6]), [0, 1, 2]);
     }
 
     #[test]

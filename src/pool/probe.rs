@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::label::{DiskId, Label, PoolId, Unreadable};
+use super::placement::Footing;
 use super::rules::diagnosis::{Found, Seen, Sight};
 use crate::disk::{Caching, Directory, Host, Lock, two_copies};
 use crate::error::{Error, Result, at};
@@ -23,6 +24,12 @@ pub(super) const DEEP_LOOK_EVERY: Duration = Duration::from_secs(60);
 pub(super) struct Probe {
     pub directory: Arc<dyn Directory>,
     pub found: Found,
+}
+
+impl Probe {
+    pub fn footing(&self) -> Footing {
+        Footing { filesystem: self.found.space.filesystem, device: self.directory.device() }
+    }
 }
 
 pub(super) fn seen(probe: &io::Result<Probe>) -> Seen<'_> {

@@ -70,13 +70,13 @@ pub(super) fn catch_up(txn: &mut Txn) -> Result<()> {
     Ok(())
 }
 
-/// The emptiest segments, and then the smallest of those under `short_bytes`, up to `count` of each. `None` if some
+/// The emptiest segments, and then the smallest of those under `short_bytes`, up to `counts` of each. `None` if some
 /// have no rank yet.
-pub(crate) fn best(view: &impl Read, short_bytes: u64, count: usize) -> Result<Option<Vec<SegmentId>>> {
+pub(crate) fn best(view: &impl Read, short_bytes: u64, counts: [usize; 2]) -> Result<Option<Vec<SegmentId>>> {
     if !is_complete(view)? {
         return Ok(None);
     }
-    let mut found = view.scan(ranks().all().below(BANDS), count)?;
-    found.extend(view.scan(ranks().all().starting_at(BANDS).below(BANDS + short_bytes), count)?);
+    let mut found = view.scan(ranks().all().below(BANDS), counts[0])?;
+    found.extend(view.scan(ranks().all().starting_at(BANDS).below(BANDS + short_bytes), counts[1])?);
     Ok(Some(found.iter().map(|(key, ())| SegmentId(key.number(1))).collect()))
 }

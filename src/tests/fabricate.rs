@@ -90,7 +90,7 @@ fn pool() {
     let like = add_segments(&options, segments);
     let volume = Volume::open(&options).unwrap();
     add_files(&volume, &like, segments, files);
-    while ranks::best(&volume.meta.view(), 0, 1).unwrap().is_none() {
+    while ranks::best(&volume.meta.view(), 0, [0; 2]).unwrap().is_none() {
         volume.tidy().and(volume.store.admission.give_way()).unwrap();
     }
     assert_eq!(volume.fs.space().files, files + files.div_ceil(FILES_PER_FOLDER) + 2);

@@ -179,7 +179,7 @@ fn pool_with_ranks_and_metadata_disks_opens_whole() {
         let volume = Volume::open(&options).unwrap();
         assert_holds(&volume, "big", &pattern(600_000));
         assert_eq!(volume.status().disks.iter().filter(|disk| disk.metadata_only).count(), 2);
-        let best = ranks::best(&volume.meta.view(), 300_000, 10).unwrap().unwrap();
+        let best = ranks::best(&volume.meta.view(), 300_000, [10; 2]).unwrap().unwrap();
         assert_eq!(best.iter().map(|id| id.0).collect::<Vec<_>>(), [0, 2, 0, 1, 2]);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::replacing::{AtHand, follow_advice};
+use super::replacing::{AtHand, assert_whole, follow_advice};
 use super::world::*;
 use crate::code::CodeSpec;
 use crate::disk::sim::Sim;
@@ -38,7 +38,7 @@ fn they_take_as_many_replicas_as_they_can_and_no_shards_nor_add_to_the_space() {
         assert_eq!((replicas(&volume), status.state, status.can_lose), (expected, PoolState::Healthy, 2));
         assert!((6..6 + count).all(|disk| world.shards(disk).is_empty() && status.disks[disk].metadata_only));
         assert!(status.free_bytes.abs_diff(free_bytes) < free_bytes / 10);
-        super::replacing::assert_whole(&mut world, &volume, &data);
+        assert_whole(&mut world, &volume, &data);
     }
 }
 
@@ -67,7 +67,24 @@ fn ordinary_disks_take_over_as_they_fail_one_by_one_and_a_repair_drops_them() {
     }
     assert_eq!(follow_advice(&world, &volume, AtHand::Nothing), [Advice::Repair]);
     assert_eq!(volume.pool.paths().len(), 6);
-    super::replacing::assert_whole(&mut world, &volume, &data);
+    assert_whole(&mut world, &volume, &data);
+}
+
+#[test]
+fn dead_one_neither_costs_an_offline_disk_its_place_nor_hides_it_from_the_advice() {
+    for at_hand in [AtHand::Nothing, AtHand::NewDisks] {
+        let (mut world, volume, data) = pool(3);
+        volume.offline(&path(5)).unwrap();
+        world.unplug(6);
+        settle(&world, &volume);
+        if at_hand == AtHand::NewDisks {
+            world.swap(9);
+            volume.repair(Reads::Auto, Some(&path(9)), None).unwrap();
+            assert!(world.shards(9).is_empty());
+        }
+        assert_eq!(follow_advice(&world, &volume, at_hand)[0], Advice::Online(path(5)));
+        assert_whole(&mut world, &volume, &data);
+    }
 }
 
 #[test]
@@ -106,7 +123,7 @@ fn they_are_added_to_a_pool_of_the_first_release_and_removed_again() {
         volume.remove(&path(disk)).unwrap();
         assert_eq!(world.snapshot(world.drive(disk)), []);
     }
-    super::replacing::assert_whole(&mut world, &volume, &data);
+    assert_whole(&mut world, &volume, &data);
 }
 
 #[test]

@@ -132,7 +132,7 @@ fn compaction_finds_the_same_segments_with_ranks_without_them_and_after_an_upgra
         let dead_bytes = volume.store.accounts.totals().unwrap().dead_bytes();
         volume.fs.unlink(Inode::ROOT, b"file").unwrap();
         volume.reclaim().unwrap();
-        let ranked = crate::store::ranks::best(&volume.meta.view(), u64::from(u32::MAX), 10).unwrap();
+        let ranked = crate::store::ranks::best(&volume.meta.view(), u64::from(u32::MAX), [10; 2]).unwrap();
         assert_eq!(ranked, (features == Features::ALL || upgrades).then(Vec::new));
         dead_bytes
     };

@@ -109,7 +109,7 @@ impl Job for Compaction {
             self.committer.seal_open(self.geometry.least_segment_bytes())?;
             self.chores.tidy()?;
         }
-        let (emptiest, short) = self.survey()?;
+        let (emptiest, short) = self.survey(excess_bytes > 0)?;
         let short = if urgency == Urgency::Lax && short.len() < MOST_VICTIMS / 4 { &[] } else { &short[..] };
         let victims = choose(&emptiest, short, excess_bytes, self.geometry.least_segment_bytes() as u64);
         if victims.is_empty() {
@@ -149,11 +149,23 @@ impl Compaction {
     }
 
     /// All of them, unless they are ranked. Some may be damaged, or have changed since.
-    fn candidates(&self, short_bytes: u64) -> Result<Box<dyn Iterator<Item = Result<SegmentId>> + '_>> {
-        Ok(match self.meta.read(|view| ranks::best(view, short_bytes, 2 * MOST_VICTIMS))? {
-            Some(best) => Box::new(BTreeSet::from_iter(best).into_iter().map(Ok)),
-            None => Box::new(self.walker.walk(segments, SegmentId(0)).map(|found| Ok(found?.0))),
-        })
+    fn candidates(
+        &self,
+        short_bytes: u64,
+        with_emptiest: bool,
+    ) -> Result<Box<dyn Iterator<Item = Result<SegmentId>> + '_>> {
+        Ok(
+            match self.meta.read(|view| {
+                ranks::best(
+                    view,
+                    short_bytes,
+                    [2 * MOST_VICTIMS * usize::from(with_emptiest), 2 * MOST_VICTIMS],
+                )
+            })? {
+                Some(best) => Box::new(BTreeSet::from_iter(best).into_iter().map(Ok)),
+                None => Box::new(self.walker.walk(segments, SegmentId(0)).map(|found| Ok(found?.0))),
+            },
+        )
     }
 
     /// `None` for a segment that is gone, or cannot be read whole.
@@ -170,14 +182,14 @@ impl Compaction {
     }
 
     /// The emptiest segments in order, and the short ones.
-    fn survey(&self) -> Result<(Vec<Victim>, Vec<Victim>)> {
+    fn survey(&self, with_emptiest: bool) -> Result<(Vec<Victim>, Vec<Victim>)> {
         let (mut emptiest, mut short) = (Vec::new(), Vec::new());
         let keep_best = |victims: &mut Vec<Victim>| {
             victims.sort_by_key(|victim| victim.live_bytes * 4096 / victim.capacity_bytes);
             victims.truncate(MOST_VICTIMS);
         };
         let full_bytes = self.geometry.segment_bytes() as u64;
-        for id in self.candidates(full_bytes / 4)? {
+        for id in self.candidates(full_bytes / 4, with_emptiest)? {
             let Some(victim @ Victim { live_bytes, capacity_bytes, .. }) = self.weigh(id?)? else { continue };
             if live_bytes > 0 && capacity_bytes - live_bytes >= capacity_bytes / 32 {
                 emptiest.push(victim);
@@ -223,7 +235,7 @@ impl Compaction {
                 MOST_ATTEMPTS_AT_ROOM.. => return Ok(false),
                 _ => {
                     let wanted_bytes = (self.geometry.segment_bytes() as u64).max(4 * unit_bytes);
-                    let victims = choose(&self.survey()?.0, &[], wanted_bytes, 2 * unit_bytes);
+                    let victims = choose(&self.survey(true)?.0, &[], wanted_bytes, 2 * unit_bytes);
                     // The background may have just taken the last of them, hence one more try.
                     if victims.is_empty() && attempt > 2 {
                         return Ok(false);

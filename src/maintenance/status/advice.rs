@@ -65,7 +65,9 @@ impl Status {
         let is_changing = self.job.as_ref().is_some_and(|job| job.name != JobKind::Compaction.name());
         let is_ailing = matches!(self.state, PoolState::Degraded | PoolState::Rebuilding);
         let unfinished = self.unfinished();
-        let absent = members().filter(|disk| !is_working(disk)).min_by_key(|disk| disk.metadata_only);
+        let absent = |metadata_only: bool| {
+            members().find(|disk| !is_working(disk) && disk.metadata_only == metadata_only)
+        };
         match self.state {
             _ if let Some(disk) = self.with_role(DiskRole::Unlisted).next() => Advice::List(path(disk)),
             PoolState::Failed => match offline.filter(|_| !self.mounted_ro && self.total_bytes > 0) {
@@ -73,14 +75,9 @@ impl Status {
                 None => Advice::BringBackOrExport,
             },
             _ if is_ailing && self.mounted_ro => Advice::LeaveReadOnlyMount,
-            _ if let Some(disk) = absent => Advice::ReplaceOrBringBack {
+            _ if let Some(disk) = absent(false) => Advice::ReplaceOrBringBack {
                 disk: path(disk),
-                failing_that: if disk.metadata_only {
-                    Some(Advice::Repair)
-                } else {
-                    self.without_a_replacement()
-                }
-                .map(Box::new),
+                failing_that: self.without_a_replacement().map(Box::new),
             },
             _ if let Some(disk) = offline => Advice::Online(path(disk)),
             _ if let Some(disk) = self.disks.iter().find(|disk| disk.set_aside) => {
@@ -93,7 +90,10 @@ impl Status {
                 Advice::MakeRoom(disk.into())
             }
             // Redundancy comes before a change of shape, which may take days.
-            _ if members().any(|disk| disk.state != DiskState::Online) => Advice::Repair,
+            _ if members().any(|disk| is_working(disk) && disk.state != DiskState::Online) => Advice::Repair,
+            _ if let Some(disk) = absent(true) => {
+                Advice::ReplaceOrBringBack { disk: path(disk), failing_that: Some(Box::new(Advice::Repair)) }
+            }
             _ if let Some(step) = unfinished => step,
             _ if is_ailing => Advice::Repair,
             _ if let Some(disk) = self.with_role(DiskRole::Stranger).next() => Advice::Unlist(path(disk)),

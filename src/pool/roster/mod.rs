@@ -90,11 +90,12 @@ impl Pool {
     /// A directory as a disk of this pool. It is not in hand yet.
     pub(super) fn new_member(&self, id: DiskId, path: &Path, probe: Probe) -> Arc<Member> {
         let (counters, roll) = (self.counters(id), Arc::downgrade(&self.roll));
-        let disk = Disk::new(&self.host, probe.directory, self.timeout).counted_in(counters.traffic.clone());
+        let disk =
+            Disk::new(&self.host, probe.directory.clone(), self.timeout).counted_in(counters.traffic.clone());
         let goes_around = Box::new(move |member: &Member, silence| {
             roll.upgrade().is_some_and(|roll| go_around(&roll, member, silence))
         });
-        Arc::new(Member::new(id, path, &probe.found, disk, counters, self.events.clone(), goes_around))
+        Arc::new(Member::new(id, path, &probe, disk, counters, self.events.clone(), goes_around))
     }
 
     /// Every disk that is in hand, whatever its state.

@@ -165,7 +165,7 @@ impl<D: InHand> Roll<D> {
     pub fn slot_to_replace(&self) -> Option<usize> {
         let absent = self.membership.occupied().filter(|(number, _)| self.writer(*number).is_none());
         let rank = |slot: &Slot| {
-            (!slot.holds_shards(), self.held(slot.disk).is_some_and(D::can_be_read), slot.offline)
+            (self.held(slot.disk).is_some_and(D::can_be_read), slot.offline, !slot.holds_shards())
         };
         absent.min_by_key(|(_, slot)| rank(slot)).map(|(number, _)| number)
     }

@@ -191,8 +191,14 @@ impl Rebuild {
         let scope = self.survey.scope(&behind, changes, order.retry_lost)?;
         let (pass, mut job) = (Pass { writers, behind, scope, reads: order.reads }, None);
         let mut mend_all = || {
-            if matches!(pass.scope, Scope::Everything) {
-                self.mend(&pass, self.survey.estimate()?, turn, &mut job)?;
+            if matches!(pass.scope, Scope::Everything(_)) {
+                let estimate = self.survey.estimate()?;
+                if let Some((worst, _)) = estimate.last_key_value() {
+                    let recorded =
+                        Pass { scope: Scope::Recorded { retry_lost: false }, behind: Vec::new(), ..pass };
+                    self.mend(&recorded, self.survey.worse_than(*worst)?, turn, &mut job)?;
+                }
+                self.mend(&pass, estimate, turn, &mut job)?;
             }
             self.mend(&pass, self.survey.count(&pass.scope)?, turn, &mut job)
         };
@@ -207,7 +213,7 @@ impl Rebuild {
                 }
             }
         }
-        result.and_then(|()| self.finish(&pass)).inspect(|()| self.survey.note_done(changes))
+        result.and_then(|()| self.finish(&pass)).map(|()| self.survey.note_done(pass.scope, changes))
     }
 
     /// Goes through a workload, the most endangered first. `job` shows the latest that was not empty.

@@ -11,7 +11,7 @@ use crate::maintenance::mender::Mender;
 use crate::maintenance::walker::Walker;
 use crate::maintenance::wants::Assessor;
 use crate::meta::{Meta, Read};
-use crate::pool::{Joiner, Pool, Standing};
+use crate::pool::{DiskId, Joiner, Pool, Standing};
 use crate::store::{Accounts, Repair, RepairList, SealedSegments, Segment, SegmentId, repairs, segments};
 
 /// A shorter list of repairs is gone through whole each time, in case what held one up has passed.
@@ -20,9 +20,23 @@ const LONG_LIST: usize = if cfg!(test) { 32 } else { 1024 };
 /// The bytes to write, by the number of shards that their segments lack.
 pub(super) type Workload = BTreeMap<usize, u64>;
 
+/// The disks of a pass over all segments.
+pub(super) struct Sweep {
+    /// Those whose shards move to the others.
+    leaving: BTreeSet<DiskId>,
+    working: BTreeSet<DiskId>,
+}
+
+impl Sweep {
+    /// Whether another would find no more to move.
+    fn covers(&self, next: &Sweep) -> bool {
+        next.leaving == self.leaving && next.working.is_subset(&self.working)
+    }
+}
+
 /// The segments that may lack something.
 pub(super) enum Scope {
-    Everything,
+    Everything(Sweep),
     /// Those that are recorded as wanting repair, with or without those that were found to be beyond it.
     Recorded {
         retry_lost: bool,
@@ -43,6 +57,7 @@ pub(super) struct Survey {
     mender: Arc<Mender>,
     /// The state of the disks in the last pass, if that came to its end.
     done_for: Mutex<Option<u64>>,
+    swept: Mutex<Option<Sweep>>,
 }
 
 impl Survey {
@@ -58,6 +73,7 @@ impl Survey {
             assessor: assessor.clone(),
             mender: mender.clone(),
             done_for: Mutex::default(),
+            swept: Mutex::default(),
         }
     }
 
@@ -65,25 +81,35 @@ impl Survey {
     pub fn scope(&self, behind: &[usize], changes: u64, retry_lost: bool) -> Result<Scope> {
         let is_repeat = self.done_for.lock().take() == Some(changes) && !retry_lost && behind.is_empty();
         let (fresh, membership) = (self.repair_list.take_fresh(), self.pool.membership());
-        let is_emptying = membership.occupied().any(|(number, slot)| {
-            slot.holds_shards() && (slot.draining || self.pool.has_given_up_on(number))
-        });
+        let leaving = membership
+            .data_slots()
+            .filter(|(number, slot)| slot.draining || self.pool.has_given_up_on(*number));
+        let leaving: BTreeSet<DiskId> = leaving.map(|(_, slot)| slot.disk).collect();
+        let sweep = Sweep { leaving, working: self.pool.writers().iter().map(|(_, disk)| disk.id).collect() };
+        let is_swept = {
+            let mut swept = self.swept.lock();
+            swept.take_if(|last| !last.covers(&sweep));
+            swept.is_some()
+        };
+        let must_sweep = !sweep.leaving.is_empty() && (retry_lost || !is_swept);
         let behind: Vec<usize> =
             behind.iter().copied().filter(|slot| membership.slots[*slot].holds_shards()).collect();
-        if is_emptying && !is_repeat
-            || !behind.is_empty() && (retry_lost || !self.seem_as_they_left(&behind)?)
-        {
-            return Ok(Scope::Everything);
+        if must_sweep || !behind.is_empty() && (retry_lost || !self.seem_as_they_left(&behind)?) {
+            return Ok(Scope::Everything(sweep));
         }
         Ok(match fresh.filter(|_| is_repeat) {
             Some(fresh) if self.meta.view().scan(repairs().all(), LONG_LIST)?.len() == LONG_LIST => {
                 Scope::Fresh(fresh)
             }
-            _ => Scope::Recorded { retry_lost },
+            // A disk that is back may have what was thought to be lost.
+            _ => Scope::Recorded { retry_lost: retry_lost || !behind.is_empty() },
         })
     }
 
-    pub fn note_done(&self, changes: u64) {
+    pub fn note_done(&self, scope: Scope, changes: u64) {
+        if let Scope::Everything(sweep) = scope {
+            *self.swept.lock() = Some(sweep);
+        }
         *self.done_for.lock() = Some(changes);
     }
 
@@ -109,13 +135,15 @@ impl Survey {
         scope: &'a Scope,
     ) -> impl Iterator<Item = Result<(Segment, Repair)>> + Send + 'a {
         let ids: Box<dyn Iterator<Item = Result<SegmentId>> + Send> = match scope {
-            Scope::Everything => Box::new(self.walker.walk(segments, SegmentId(0)).map(|found| Ok(found?.0))),
+            Scope::Everything(_) => {
+                Box::new(self.walker.walk(segments, SegmentId(0)).map(|found| Ok(found?.0)))
+            }
             Scope::Recorded { .. } => {
                 Box::new(self.walker.walk(repairs, SegmentId(0)).map(|found| Ok(found?.0)))
             }
             Scope::Fresh(ids) => Box::new(ids.iter().copied().map(Ok)),
         };
-        let with_lost = matches!(scope, Scope::Everything | Scope::Recorded { retry_lost: true });
+        let with_lost = matches!(scope, Scope::Everything(_) | Scope::Recorded { retry_lost: true });
         let load = move |id: Result<SegmentId>| {
             let id = id?;
             self.meta.read(|view| {
@@ -166,13 +194,17 @@ impl Survey {
             // The few segments that are worse off must still come first.
             let (absent, behind) = self.pool.shortfall();
             (*least..=absent + behind).for_each(|level| _ = workload.entry(level).or_default());
-            let mut recorded = Workload::new();
-            for found in self.candidates(&Scope::Recorded { retry_lost: false }).take(LONG_LIST) {
-                found.map(|(segment, repair)| self.add(&mut recorded, &segment, &repair, 0.0))?;
-            }
-            recorded.into_keys().for_each(|level| _ = workload.entry(level).or_default());
         }
         Ok(workload)
+    }
+
+    /// The first few recorded segments that lack more than `level` shards.
+    pub fn worse_than(&self, level: usize) -> Result<Workload> {
+        let mut recorded = Workload::new();
+        for found in self.candidates(&Scope::Recorded { retry_lost: false }).take(LONG_LIST) {
+            found.map(|(segment, repair)| self.add(&mut recorded, &segment, &repair, 1.0))?;
+        }
+        Ok(recorded.split_off(&(level + 1)))
     }
 
     /// Looks at each candidate.
@@ -180,7 +212,7 @@ impl Survey {
         let mut workload = Workload::new();
         for found in self.candidates(scope) {
             let (segment, mut repair) = found?;
-            if matches!(scope, Scope::Everything) {
+            if matches!(scope, Scope::Everything(_)) {
                 repair.suspects |= self.doubt_returned_shards(&segment)?;
             }
             if !self.add(&mut workload, &segment, &repair, 1.0) {
