@@ -57,7 +57,7 @@ impl Follower {
         let span_bytes = self.end_bytes - self.start_bytes;
         match self.fetched_to_bytes {
             0 => {
-                self.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 3)
+                self.run_bytes >= STREAM_FROM_BYTES.max(len_bytes * 4)
                     && self.run_bytes.abs_diff(span_bytes) <= span_bytes / 8
             }
             _ => self.run_bytes >= span_bytes / 3 * 2,
@@ -97,9 +97,9 @@ impl ReadAhead {
             None => Follower::new(inode, range, now),
         };
         (reader.end_bytes, reader.seen_at) = (reader.end_bytes.max(range.end), now);
-        reader.start_bytes = reader.start_bytes.min(range.start);
         // What it read before it settled down must not count against it for ever.
-        if reader.has_wandered(len_bytes) {
+        if reader.has_wandered(len_bytes) || reader.fetched_to_bytes == 0 && range.start < reader.start_bytes
+        {
             reader = Follower::new(inode, range, now);
         }
         reader.run_bytes += len_bytes;
@@ -107,8 +107,10 @@ impl ReadAhead {
         let stream = reader.is_stream(len_bytes).then(|| {
             let share_bytes =
                 budget() as u64 / (1 + readers.iter().filter(|other| is_active(other)).count() as u64);
-            let (window_bytes, start) =
-                ((reader.run_bytes * 3).min(share_bytes), reader.fetched_to_bytes.max(range.start));
+            let (window_bytes, start) = (
+                ((reader.run_bytes - len_bytes) * 3).min(share_bytes),
+                reader.fetched_to_bytes.max(range.start),
+            );
             let end = if start < range.end + window_bytes / 2 { range.end + window_bytes } else { start };
             reader.fetched_to_bytes = end;
             Stream { run_bytes: reader.run_bytes, batch: start..end }
