@@ -1,6 +1,6 @@
 //! A pool of 750,000 segments and 10 million files beside one with a tenth of each.
 //!
-//! The records are real, and lie on three metadata disks in the benchmark's folder. Each shard is a name of a sparse
+//! The records are real, and lie on three metadata disks, each ext4 on a loop device. Each shard is a name of a sparse
 //! file, on a tmpfs that claims to have 200 TiB. So the times are those of the metadata.
 
 use std::fs::{self, File};
@@ -26,11 +26,12 @@ const MEASURES: [&str; 8] = [
 
 fn fabricated(share: u64) -> Rig {
     let rig = Rig::new();
+    (0..3).for_each(|disk| _ = rig.disk(&format!("m{disk}"), (16384 / share + 1024) * MIB));
     rig.at_end("umount -l hard".into());
     rig.sh(&format!(
-        "mkdir hard m{{0..2}}; mount -t tmpfs -o size=200T,nr_inodes=100M hard hard; mkdir hard/{{0..5}}
-        {PBFS} create --metadata=m{{0..2}} hard/{{0..5}} 2>/dev/null
-        export PBFS_SEGMENTS={} PBFS_FILES={} PBFS_DISKS=$(printf '%s\n' $PWD/hard/? $PWD/m? | paste -sd:)
+        "mkdir hard m{{0..2}}/pool; mount -t tmpfs -o size=200T,nr_inodes=100M hard hard; mkdir hard/{{0..5}}
+        {PBFS} create --metadata=m{{0..2}}/pool hard/{{0..5}} 2>/dev/null
+        export PBFS_SEGMENTS={} PBFS_FILES={} PBFS_DISKS=$(printf '%s\n' $PWD/hard/? $PWD/m?/pool | paste -sd:)
         {} --ignored --exact tests::fabricate::pool",
         SEGMENTS / share,
         FILES / share,
@@ -51,6 +52,12 @@ fn timed_mount(rig: &Rig) -> (Daemon<'_>, f64) {
 
 fn wait_for_health(rig: &Rig) {
     wait_until("the pool is healthy", || rig.status()["state"] == "healthy");
+}
+
+/// The pool looks once a second, whatever its size, so that wait is left out of the times.
+fn wait_until_seen(rig: &Rig) {
+    let is_there = |disk: &serde_json::Value| disk["state"] != "missing";
+    wait_until("the disk is seen", || rig.status()["disks"].as_array().unwrap().iter().all(is_there));
 }
 
 fn deletion(rig: &Rig) -> f64 {
@@ -84,19 +91,19 @@ fn comeback(rig: &Rig, disk: &str) -> f64 {
     wait_until("the disk is missed", || rig.status()["state"] != "healthy");
     rig.sh("echo missed >>pbfs/log; sync pbfs/log");
     sleep(Duration::from_secs(5));
-    seconds(|| {
-        rig.sh(&format!("mv {disk}.away {disk}"));
-        wait_for_health(rig);
-    })
+    rig.sh(&format!("mv {disk}.away {disk}"));
+    wait_until_seen(rig);
+    seconds(|| wait_for_health(rig))
 }
 
 /// Until it shows in `status`. The pool is of no use afterwards, since its shards are not real.
 fn start_of_rebuild(rig: &Rig) -> f64 {
     let (daemon, _) = timed_mount(rig);
-    let took = seconds(|| {
-        rig.sh("mv hard/5 hard/dead; mkdir hard/5");
-        wait_until("the rebuild runs", || rig.status()["job"]["name"] == "rebuild");
-    });
+    rig.sh("mv hard/5 hard/dead");
+    wait_until("the disk is missed", || rig.status()["state"] != "healthy");
+    rig.sh("mkdir hard/5");
+    wait_until_seen(rig);
+    let took = seconds(|| wait_until("the rebuild runs", || rig.status()["job"]["name"] == "rebuild"));
     daemon.kill();
     took
 }
@@ -106,7 +113,7 @@ fn measure(rig: &Rig) -> (Vec<f64>, u64) {
     let (daemon, mounted) = timed_mount(rig);
     let status = seconds(|| (0..20).for_each(|_| drop(rig.status()))) / 20.0;
     let mut times =
-        vec![mounted, status, deletion(rig), refusal(rig), comeback(rig, "hard/3"), comeback(rig, "m1")];
+        vec![mounted, status, deletion(rig), refusal(rig), comeback(rig, "hard/3"), comeback(rig, "m1/pool")];
     rig.sh("chmod 600 pbfs/folder-{0,100,200,300}/*; sync pbfs");
     let peak_mib = daemon.peak_memory_mib();
     daemon.kill();
@@ -120,7 +127,7 @@ pub fn run() {
     let mut times = [0, 1].map(|pool| {
         let of = |at: usize| results.iter().map(|round| round[pool].0[at]).collect::<Vec<_>>();
         let (index_mib, peak_mib) = (
-            pools[pool].sh("du -m m0/meta/index | cut -f1"),
+            pools[pool].sh("du -m m0/pool/meta/index | cut -f1"),
             results.iter().map(|round| round[pool].1).max(),
         );
         println!("  index {index_mib} MiB, peak memory {} MiB", peak_mib.unwrap());
