@@ -13,6 +13,7 @@ pub(crate) struct Activity(Arc<Counts>);
 #[derive(Default)]
 struct Counts {
     calls: AtomicU64,
+    ended: AtomicU64,
     busy_nanos: AtomicU64,
 }
 
@@ -28,7 +29,12 @@ impl Activity {
 
     /// A number that differs once an application has read or written.
     pub(crate) fn count(&self) -> u64 {
-        self.0.calls.load(Relaxed)
+        self.0.calls.load(Relaxed) + self.0.ended.load(Relaxed)
+    }
+
+    /// Whether a call is under way. It may be waiting for a disk, with nothing to show for seconds.
+    pub(crate) fn has_caller(&self) -> bool {
+        self.0.ended.load(Relaxed) != self.0.calls.load(Relaxed)
     }
 
     /// The time that all calls so far have taken, of their callers and of the disks.
@@ -45,6 +51,7 @@ impl Busy<'_> {
 
 impl Drop for Busy<'_> {
     fn drop(&mut self) {
+        self.0.ended.fetch_add(1, Relaxed);
         self.0.busy_nanos.fetch_add(self.1.elapsed().as_nanos() as u64, Relaxed);
     }
 }

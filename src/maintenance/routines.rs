@@ -128,6 +128,7 @@ pub(super) fn do_chores() -> impl FnMut(&Volume) -> Result<()> {
         let state = (volume.meta.applied(), volume.fs.activity().count(), volume.pool.changes());
         if quiet.duration(state.0 + state.1 + state.2) >= REST_WHEN_QUIET_FOR
             && rested_at != Some(state)
+            && !volume.fs.activity().has_caller()
             && volume.scheduler.current().is_none()
         {
             rested_at = Some(state);
