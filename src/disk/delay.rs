@@ -50,7 +50,7 @@ impl Delay {
     }
 
     pub(super) fn holds_up_writers(self, timeout: Duration) -> bool {
-        self.silence >= HOLDS_UP || self.age >= timeout
+        self.silence >= HOLDS_UP || self.has_timed_out(timeout)
     }
 
     pub(super) fn has_hung(self, timeout: Duration) -> bool {

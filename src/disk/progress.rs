@@ -151,11 +151,11 @@ impl Progress {
         if let Some((at, before)) = state.sample.replace((now, counts))
             && before != counts
         {
-            // They completed at some time since the last sample, which may be long ago.
-            let at = if now.saturating_sub(at) <= SLOW { now } else { at };
-            if at == now {
+            if state.calls.iter().any(|call| call.since <= at) {
                 self.note_answer(state, now);
             }
+            // They completed at some time since the last sample, which may be long ago.
+            let at = if now.saturating_sub(at) <= SLOW { now } else { at };
             state.answered_at = state.answered_at.max(at);
             if before[1] != counts[1] {
                 state.changed_at = state.changed_at.max(at);
