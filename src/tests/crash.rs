@@ -155,7 +155,11 @@ impl Life {
         let volume = self.excuse(opened)?;
         volume.pool.expect_writers();
         let found = self.excuse(Model::read(&volume.fs))?;
-        assert!(self.history.contains(&found), "the state is no prefix, or lacks something that was synced");
+        assert!(
+            self.history.contains(&found),
+            "the state is no prefix, or lacks something that was synced. From each that it may be, it differs in {:#?}",
+            self.history.iter().map(|model| model.difference(&found)).collect::<Vec<_>>()
+        );
         // Only a mount that got as far as writing has made what it found durable.
         if !self.world.sim.has_stopped() {
             self.history = vec![found];
@@ -278,6 +282,7 @@ impl Life {
     fn operate(&mut self, volume: &Volume) {
         let mut model = self.history[self.history.len() - 1].clone();
         let (result, expected) = ops::step(&mut self.random, &volume.fs, &mut model);
+        self.say(format_args!("operation: {result:?}"));
         match (result, expected) {
             (Ok(()), Ok(())) => self.history.push(model),
             (Err(Error::Errno(errno)), Err(expected)) => assert_eq!(errno, expected),

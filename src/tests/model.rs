@@ -69,6 +69,25 @@ impl Model {
         Ok(model)
     }
 
+    /// The first thing that is not the same, for a failed test to show.
+    pub fn difference(&self, other: &Model) -> String {
+        let mut inodes = self.items.keys().chain(other.items.keys());
+        let Some(inode) = inodes.find(|inode| self.items.get(inode) != other.items.get(inode)) else {
+            return "names".into();
+        };
+        let Some((a, b)) = self.items.get(inode).zip(other.items.get(inode)) else {
+            return format!("having {inode:?}");
+        };
+        let mut bytes = (0..a.data.len().max(b.data.len())).filter(|at| a.data.get(*at) != b.data.get(*at));
+        format!(
+            "{inode:?}, of {} and {} bytes, from {:?} to {:?}",
+            a.data.len(),
+            b.data.len(),
+            bytes.next(),
+            bytes.next_back()
+        )
+    }
+
     fn is_dir(&self, inode: Inode) -> bool {
         self.items[&inode].is(libc::S_IFDIR)
     }
