@@ -278,6 +278,7 @@ impl Work<'_, '_> {
                 None => absent.push((shard, slot)),
             }
         }
+        absent.sort_unstable();
         let shards: Vec<usize> = absent.iter().map(|(shard, _)| *shard).collect();
         let computed = self.compute(&shards);
         ready.extend(
@@ -288,6 +289,7 @@ impl Work<'_, '_> {
 
     /// The contents of shards that no disk has.
     fn compute(&mut self, lost: &[usize]) -> Vec<Contents> {
+        assert!(lost.is_sorted(), "a plan gives its shards in ascending order");
         let (segment, before_bytes) = (&self.sealed.segment, self.tally.traffic.bytes());
         let mut computed = lost.is_empty().then(Vec::new);
         while computed.is_none() {

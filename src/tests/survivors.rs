@@ -83,6 +83,22 @@ fn replacement_that_comes_afterwards_gets_its_share() {
 }
 
 #[test]
+fn shard_that_moves_and_one_that_is_rebuilt_in_place_each_get_their_own_bytes() {
+    let (mut world, volume, data) = pool_of(CodeSpec::new(4, 2), 8, 40);
+    world.unplug(0);
+    world.swap(1);
+    watch(&volume);
+    world.sim.wait(Duration::from_secs(310));
+    (0..2).for_each(|_| watch(&volume));
+    pass(&world, &volume, 310);
+    assert_eq!(shards_on_the_others(&world), 40 * 6);
+    assert_holds(&volume, "file", &data);
+    follow_advice(&world, &volume, AtHand::NewDisks);
+    assert_eq!(scrub(&volume).blocks_repaired, 0);
+    assert_whole(&mut world, &volume, &data);
+}
+
+#[test]
 fn data_then_outlasts_two_more_disks() {
     let (world, volume, data, _) = without_d0();
     for name in
