@@ -10,11 +10,12 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::world::*;
+use crate::code::CodeSpec;
 use crate::disk::sim::{Sim, Speed};
 use crate::error::Result;
 use crate::fs::Inode;
 use crate::maintenance::{Options, PoolState, Reads, Service, Urgency};
-use crate::pool::Initiative;
+use crate::pool::{Blueprint, Initiative};
 
 const SEEDS: u64 = 2;
 const WRITERS: u64 = 3;
@@ -65,7 +66,7 @@ fn maintain(service: &Service, mut random: Rng, is_over: &AtomicBool) {
 
 /// One fault, which ends, and the pool's own way back from it.
 fn strike(world: &World, service: &Service, random: &mut Rng) {
-    let mut disks: Vec<usize> = (0..6).collect();
+    let mut disks: Vec<usize> = (0..world.options.disks.len()).collect();
     random.shuffle(&mut disks);
     let moment = |random: &mut Rng| std::thread::sleep(Duration::from_millis(random.u64(..600)));
     moment(random);
@@ -83,7 +84,10 @@ fn strike(world: &World, service: &Service, random: &mut Rng) {
 
 fn race(seed: u64) {
     println!("seed {seed}");
-    let world = World::on(Sim::new(seed).with_threads());
+    let metadata_disks = seed as usize % 2 * 3;
+    let blueprint = Blueprint { code: CodeSpec::new(4, 2), segment_bytes: Some(256 << 10), metadata_disks };
+    let world =
+        World::create_from(Sim::new(seed).with_threads(), &vec![DISK_BYTES; 6 + metadata_disks], blueprint);
     world.sim.set_speed(Some(Speed { operations_per_second: 5000, bytes_per_second: 1 << 30 }));
     let service = Service::open(Options { automatic: true, ..world.options.clone() }).unwrap();
     let (mut random, is_over) = (Rng::with_seed(seed), AtomicBool::new(false));

@@ -7,8 +7,7 @@ use super::settings::DISK_BYTES;
 use crate::rig::{Device, PBFS, Rig, drop_caches, write_file};
 
 const IDLE_SECONDS: u64 = 600;
-/// The pool comes to rest, and ext4 writes back what that leaves.
-const SETTLE: Duration = Duration::from_secs(45);
+const SETTLE: Duration = Duration::from_secs(10);
 
 fn count(devices: &[Device], what: &str, work: impl FnOnce()) {
     let before: Vec<u64> = devices.iter().map(Device::requests).collect();
@@ -42,6 +41,8 @@ pub fn run() {
     drop_caches();
     let _daemon = rig.mount("", "rw");
     sleep(SETTLE);
+    // Otherwise ext4 would write back what the mount did whenever it likes.
+    rig.sh("sync -f d?");
     count(&devices, "ten idle minutes with status, df and the metrics, and the caches dropped once", || {
         for second in 0..IDLE_SECONDS {
             rig.sh(&format!("{PBFS} status; {PBFS} status --prometheus; df pbfs"));
