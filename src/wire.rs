@@ -82,6 +82,20 @@ impl Wire for bool {
     }
 }
 
+/// A value of any type, as it is stored. It takes all that is left of the input.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Raw(pub Vec<u8>);
+
+impl Wire for Raw {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.0);
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Raw> {
+        Some(Raw(std::mem::take(input).to_vec()))
+    }
+}
+
 impl<T: Wire> Wire for Vec<T> {
     fn put(&self, out: &mut Vec<u8>) {
         (self.len() as u32).put(out);

@@ -62,6 +62,9 @@ pub(super) enum Command {
         #[arg(long)]
         stop: bool,
     },
+    /// Take, list, delete, compare or roll back to snapshots, which are in MOUNTPOINT/.snapshots
+    #[command(subcommand)]
+    Snapshot(Snapshot),
     /// Reset the error counts of one disk, or of all
     Clear {
         /// Print one JSON object
@@ -81,6 +84,9 @@ pub(super) enum Command {
         /// Print one JSON object
         #[arg(long)]
         json: bool,
+        /// Leave out the snapshots, which otherwise go to DIR/.snapshots
+        #[arg(long)]
+        no_snapshots: bool,
         /// A new or empty directory to put the files in, or that of an export which was cut short
         dir: PathBuf,
     },
@@ -119,6 +125,48 @@ pub(super) enum Command {
     Manuals {
         /// The package's usr/share
         dir: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum Snapshot {
+    /// Take a snapshot of the whole pool
+    Create {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// Any name that a directory can have [default: the time in UTC, as @GMT-2026.12.22-08.30.00]
+        name: Option<String>,
+    },
+    /// Show the snapshots, oldest first, and what deleting each would free
+    List {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Delete snapshots, in any order
+    Delete {
+        /// If one of them does not exist, none is deleted
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<String>,
+    },
+    /// Return an unmounted pool to a snapshot. All that has changed since is lost
+    Rollback {
+        /// Delete the snapshots that were taken after it, instead of refusing
+        #[arg(long)]
+        delete_later: bool,
+        /// The snapshot, which is kept
+        name: String,
+    },
+    /// Show what was added (+), removed (-), changed (M) and renamed (R)
+    Diff {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// The snapshot to compare from
+        old: String,
+        /// The snapshot to compare with [default: the present]
+        new: Option<String>,
     },
 }
 

@@ -27,6 +27,7 @@ mod prometheus;
 mod reports;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
+mod snapshot;
 mod status;
 mod stop;
 mod units;
@@ -70,7 +71,8 @@ pub fn pbfs_main() -> ExitCode {
         Command::Scrub { json, stop: false } => reports::scrub(config, json),
         Command::Scrub { json, stop: true } => stop::run(config, json),
         Command::Clear { json, dir } => clear::run(config, dir.as_deref(), json),
-        Command::Export { json, dir } => reports::export(config, &dir, json),
+        Command::Export { json, no_snapshots, dir } => reports::export(config, &dir, !no_snapshots, json),
+        Command::Snapshot(command) => snapshot::run(config, command),
         Command::Add { dir: Some(dir), .. } => change::disk(config, Change::Add, &dir),
         Command::Add { metadata, .. } => change::add_metadata_disks(config, &metadata),
         Command::Remove { dir } => change::disk(config, Change::Remove, &dir),

@@ -13,6 +13,7 @@ pub(super) fn options(file: &PoolFile, access: Access) -> Options {
     let mut options = Options::new(file.contents.disks.clone());
     options.spares.clone_from(&file.contents.spares);
     options.spare_after = file.contents.spare_after.unwrap_or(options.spare_after);
+    options.schedule.clone_from(&file.contents.snapshots);
     options.access = access;
     options.automatic = false;
     options

@@ -36,8 +36,15 @@ pub(super) fn scrub(config: Option<&Path>, json: bool) -> Outcome<Verdict> {
     run::<ScrubReport>(config, Ok(Request::Scrub), json)
 }
 
-pub(super) fn export(config: Option<&Path>, dir: &Path, json: bool) -> Outcome<Verdict> {
-    run::<ExportReport>(config, pool_file::absolute(dir).map(|to| Request::Export { to }), json)
+pub(super) fn export(
+    config: Option<&Path>,
+    dir: &Path,
+    with_snapshots: bool,
+    json: bool,
+) -> Outcome<Verdict> {
+    let request =
+        |to| if with_snapshots { Request::Export { to } } else { Request::ExportWithoutSnapshots { to } };
+    run::<ExportReport>(config, pool_file::absolute(dir).map(request), json)
 }
 
 fn run<R: Report>(config: Option<&Path>, request: Outcome<Request>, json: bool) -> Outcome<Verdict> {

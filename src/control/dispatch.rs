@@ -7,7 +7,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::guests::{Door, Guests};
-use super::{Change, Failure, Greeting, Outcome, Phase, Request, Response};
+use super::{
+    Change, Failure, Greeting, Outcome, Phase, Request, Response, SnapshotRequest, SnapshotResponse,
+};
 use crate::fuse::Mount;
 use crate::maintenance::{Reads, Service};
 
@@ -94,10 +96,11 @@ impl Dispatcher {
             Request::Scrub => Ok(Response::Scrubbed(self.service.scrub()?)),
             Request::StopScrub => Ok(Response::ScrubStopped { was_running: self.stop_scrub()? }),
             Request::Clear { dir } => Ok(Response::Cleared(self.service.clear_errors(dir.as_deref())?)),
-            Request::Export { to } => {
+            Request::Export { to } | Request::ExportWithoutSnapshots { to } => {
                 self.check_outside_mount(to)?;
-                Ok(Response::Exported(self.service.export(to)?))
+                Ok(Response::Exported(self.service.export(to, matches!(request, Request::Export { .. }))?))
             }
+            Request::Snapshot(request) => self.snapshot(request).map(Response::Snapshot),
             Request::Change(change) => {
                 let changed = self.change(change);
                 // A change that failed halfway may still have taken a disk in or out.
@@ -112,6 +115,38 @@ impl Dispatcher {
                 Ok(Response::StillInUse)
             }
         }
+    }
+
+    fn snapshot(&self, request: &SnapshotRequest) -> Outcome<SnapshotResponse> {
+        let snapshots = &self.service.snapshots;
+        Ok(match request {
+            SnapshotRequest::Create { name } => SnapshotResponse::Created(snapshots.take(name.as_deref())?),
+            SnapshotRequest::List => SnapshotResponse::Listed(snapshots.list()?),
+            SnapshotRequest::Delete { names } => {
+                self.service.fs().delete_snapshots(names)?;
+                // Only a mount has a background.
+                if self.mount.is_none() {
+                    self.service.clear_snapshots()?;
+                }
+                SnapshotResponse::Deleted { is_freed: self.mount.is_none() }
+            }
+            SnapshotRequest::Rollback { .. } if let Some(mount) = &self.mount => {
+                return Err(Failure::usage(format!(
+                    "the pool is mounted, and its files would change under the programs that use them. Run `pbfs \
+                     unmount {0}` first, or copy what you need from {0}/.snapshots",
+                    mount.point().display()
+                )));
+            }
+            SnapshotRequest::Rollback { name, delete_later } => {
+                let deleted = snapshots.roll_back(name, *delete_later)?;
+                self.service.clear_snapshots()?;
+                SnapshotResponse::RolledBack { deleted }
+            }
+            SnapshotRequest::Diff { old, new, from } => {
+                let (differences, next) = snapshots.diff(old, new.as_deref(), *from)?;
+                SnapshotResponse::Compared { differences, next }
+            }
+        })
     }
 
     fn stop_scrub(&self) -> Outcome<bool> {

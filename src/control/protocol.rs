@@ -10,10 +10,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::CodeChoice;
-use crate::maintenance::{DiskStatus, ExportReport, RepairReport, ScrubReport, Status};
+use crate::maintenance::{
+    Differences, DiskStatus, ExportReport, RepairReport, ScrubReport, SnapshotList, SnapshotStatus, Status,
+};
 use crate::pool::PoolTraffic;
 
-pub(super) const MAX_REQUEST_BYTES: u64 = 64 << 10;
+/// One may name as many snapshots as a command line holds.
+pub(super) const MAX_REQUEST_BYTES: u64 = 4 << 20;
 /// A report names every damaged file.
 pub(super) const MAX_RESPONSE_BYTES: u64 = 256 << 20;
 
@@ -67,6 +70,10 @@ pub(crate) enum Request {
     Export {
         to: PathBuf,
     },
+    ExportWithoutSnapshots {
+        to: PathBuf,
+    },
+    Snapshot(SnapshotRequest),
     /// Answered with the status that it leaves.
     Change(Change),
     /// Sent after an unmount, to learn how the last commit went.
@@ -90,6 +97,38 @@ pub(crate) enum Change {
     Upgrade,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum SnapshotRequest {
+    Create {
+        name: Option<String>,
+    },
+    List,
+    Delete {
+        names: Vec<String>,
+    },
+    Rollback {
+        name: String,
+        delete_later: bool,
+    },
+    /// `from` is 0, or the `next` of the last answer.
+    Diff {
+        old: String,
+        new: Option<String>,
+        from: u64,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum SnapshotResponse {
+    Created(SnapshotStatus),
+    Listed(SnapshotList),
+    Deleted { is_freed: bool },
+    RolledBack { deleted: Vec<String> },
+    Compared { differences: Differences, next: Option<u64> },
+}
+
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Response {
@@ -103,6 +142,7 @@ pub(crate) enum Response {
     /// The disks as they were.
     Cleared(Vec<DiskStatus>),
     Exported(ExportReport),
+    Snapshot(SnapshotResponse),
     Closed,
     /// Everything so far is on disk, but something still holds the filesystem, so the daemon goes on.
     StillInUse,

@@ -12,6 +12,8 @@ pub(crate) fn all() -> Vec<Sample> {
     };
     let messages = [
         ("request", r#"{"repair":{"sequential":true,"dir":"/d","instead_of":null}}"#),
+        ("snapshot request", r#"{"snapshot":{"diff":{"old":"a","new":null,"from":0}}}"#),
+        ("snapshots", r#"{"Ok":{"snapshot":{"listed":{"snapshots":[{"name":"a","created":1,"bytes":2}]}}}}"#),
         ("greeting", r#"{"Ok":{"pid":1,"phase":{"mounted":"/m"},"disks":["/d"]}}"#),
         ("response", r#"{"Ok":{"exported":{"files":1,"bytes":2,"damaged_files":["/f"]}}}"#),
         (

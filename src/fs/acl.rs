@@ -77,7 +77,7 @@ impl Acl {
 pub(super) fn follow_mode(txn: &mut Edit, inode: Inode, node: &Node) -> Result<()> {
     if let Some(mut acl) = Acl::load(txn, inode, node, ACCESS)? {
         acl.set_permission_bits(node.mode);
-        txn.put(xattrs(inode).bytes(ACCESS), &acl.to_bytes());
+        txn.put(xattrs(inode).bytes(ACCESS), &acl.to_bytes())?;
     }
     Ok(())
 }

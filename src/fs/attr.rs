@@ -1,7 +1,8 @@
 //! Reading and changing an inode's attributes.
 
-use super::keys::Edit;
+use super::keys::{Edit, Tree};
 use super::node::{self, Attr, Inode, Node, Time};
+use super::snapshot::folder;
 use super::{Fs, acl, refuse};
 use crate::error::{Error, Result};
 use crate::meta::{OnMiss, Read};
@@ -23,15 +24,23 @@ pub(crate) struct SetAttr {
     pub drop_privileges: bool,
 }
 
+pub(super) fn attr_of(view: &Tree, inode: Inode) -> Result<Attr> {
+    if inode == Inode::SNAPSHOTS { folder::attr(view) } else { Ok(Node::load(view, inode)?.attr(inode)) }
+}
+
 impl Fs {
     pub(crate) fn getattr(&self, inode: Inode) -> Result<Attr> {
-        Ok(Node::load(&self.keys.view(), inode)?.attr(inode))
+        self.keys.read(|view| attr_of(view, inode))
+    }
+
+    /// A number that a file has in all the snapshots between which it did not change, and live if that has not since.
+    pub(crate) fn origin(&self, inode: Inode) -> Result<Inode> {
+        self.keys.read(|view| view.version(inode)?.origin(inode))
     }
 
     /// The same for the entries of a listing. Those that are not in memory are read side by side.
     pub(crate) fn getattrs(&self, inodes: &[Inode]) -> Vec<Result<Attr>> {
-        let at_once =
-            |inode: &Inode| Ok(Node::load(&self.keys.view_with(OnMiss::Restart), *inode)?.attr(*inode));
+        let at_once = |inode: &Inode| attr_of(&self.keys.view_with(OnMiss::Restart), *inode);
         let (mut attrs, mut misses) = (Vec::with_capacity(inodes.len()), 0);
         for (at, inode) in inodes.iter().enumerate() {
             attrs.push(match at_once(inode) {
@@ -99,12 +108,14 @@ impl Fs {
         node.atime = set.atime.unwrap_or(node.atime);
         node.mtime = set.mtime.unwrap_or(node.mtime);
         node.ctime = now;
-        txn.put(node::node(inode), &node);
+        txn.put(node::node(inode), &node)?;
         txn.apply();
         Ok(node)
     }
 
     pub(crate) fn readlink(&self, inode: Inode) -> Result<Vec<u8>> {
-        self.keys.view().get(&node::symlink_target(inode))?.map_or_else(|| refuse(libc::EINVAL), Ok)
+        self.keys
+            .read(|view| view.get(&node::symlink_target(inode)))?
+            .map_or_else(|| refuse(libc::EINVAL), Ok)
     }
 }

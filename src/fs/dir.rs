@@ -4,14 +4,18 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::keys::Edit;
-use super::node::{self, Attr, Counts, Entry, Inode, Listed, Node, Time, entries, listing, names, orphans};
+use super::attr::attr_of;
+use super::keys::{Edit, Tree};
+use super::names::parent;
+use super::node::{
+    self, Attr, Counts, Entry, Inode, Listed, MAX_NAME_BYTES, Node, Time, entries, listing, names, orphans,
+};
+use super::snapshot::folder;
 use super::{Fs, acl, refuse};
 use crate::error::{Error, Result};
 use crate::meta::Read;
 use crate::store::Purpose;
 
-const MAX_NAME_BYTES: usize = 255;
 const MAX_TARGET_BYTES: usize = 4095;
 const MAX_LINKS: u32 = 65_000;
 /// More than the bound on uncommitted changes has room for.
@@ -70,31 +74,50 @@ fn load_dir(view: &impl Read, dir: Inode) -> Result<Node> {
     }
 }
 
-fn load_counts(view: &impl Read) -> Result<Counts> {
-    view.get(&node::counts())?.ok_or_else(|| Error::Damaged("the count of inodes is missing".into()))
-}
-
-fn find(view: &impl Read, dir: Inode, name: &[u8]) -> Result<Option<Entry>> {
+fn check_name(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME_BYTES {
         return refuse(libc::ENAMETOOLONG);
     }
     if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
         return refuse(libc::EINVAL);
     }
-    view.get(&entries(dir).bytes(name))
+    Ok(())
 }
 
-fn find_existing(view: &impl Read, dir: Inode, name: &[u8]) -> Result<Entry> {
-    find(view, dir, name)?.ok_or(Error::Errno(libc::ENOENT))
+/// For an entry that is to be changed.
+fn find(txn: &Edit, dir: Inode, name: &[u8]) -> Result<Option<Entry>> {
+    check_name(name)?;
+    if folder::is_at(txn, dir, name)? {
+        return refuse(libc::EROFS);
+    }
+    txn.get(&entries(dir).bytes(name))
 }
 
-/// The directory that holds an inode's first name, and the position of that name.
-pub(super) fn first_name(view: &impl Read, inode: Inode) -> Result<Option<(Inode, u64)>> {
-    Ok(view.first(names(inode).all())?.map(|(key, ())| (Inode(key.number(0)), key.number(1))))
+/// What a name leads to, in any directory.
+fn follow(view: &Tree, dir: Inode, name: &[u8]) -> Result<Option<Inode>> {
+    match name {
+        b"." => Ok(Some(dir)),
+        b".." => parent(view, dir).map(Some),
+        _ if let Err(error) = check_name(name) => Err(error),
+        _ if dir == Inode::SNAPSHOTS => folder::find(view, name),
+        _ if folder::is_at(view, dir, name)? => Ok(Some(Inode::SNAPSHOTS)),
+        _ => Ok(view.get(&entries(dir).bytes(name))?.map(|entry| entry.inode.beside(dir))),
+    }
 }
 
-fn parent(view: &impl Read, dir: Inode) -> Result<Inode> {
-    Ok(first_name(view, dir)?.map_or(dir, |(parent, _)| parent))
+/// A directory's entries from a position on, each with its own.
+fn list(view: &Tree, dir: Inode, from: u64, limit: usize) -> Result<Vec<(u64, Listed)>> {
+    if dir == Inode::SNAPSHOTS {
+        return folder::listing(view, from, limit);
+    }
+    // Of each later entry, a snapshot knows only that it was absent.
+    let end = if dir.snapshot().is_some() { Node::load(view, dir)?.next_position } else { u64::MAX };
+    let found = view.scan(listing(dir).all().starting_at(from).below(end), limit)?.into_iter();
+    Ok(found.map(|(key, it)| (key.number(0), Listed { inode: it.inode.beside(dir), ..it })).collect())
+}
+
+fn find_existing(txn: &Edit, dir: Inode, name: &[u8]) -> Result<Entry> {
+    find(txn, dir, name)?.ok_or(Error::Errno(libc::ENOENT))
 }
 
 fn check_not_inside(view: &impl Read, mut dir: Inode, moved: Inode) -> Result<()> {
@@ -122,14 +145,14 @@ fn attach(
     holder.links = holder.links.checked_add(node.is_dir().into()).ok_or(Error::Errno(libc::EMLINK))?;
     holder.touch(now);
     (node.links, node.ctime) = (node.links + 1, now);
-    txn.put(entries(dir).bytes(name), &Entry { inode, position });
+    txn.put(entries(dir).bytes(name), &Entry { inode, position })?;
     txn.put(
         listing(dir).number(position),
         &Listed { inode, kind: (node.mode >> 12) as u8, name: name.to_vec() },
-    );
-    txn.put(names(inode).number(dir.0).number(position), &());
-    txn.put(node::node(dir), &holder);
-    txn.put(node::node(inode), &node);
+    )?;
+    txn.put(names(inode).number(dir.0).number(position), &())?;
+    txn.put(node::node(dir), &holder)?;
+    txn.put(node::node(inode), &node)?;
     Ok(node)
 }
 
@@ -138,11 +161,11 @@ fn detach(txn: &mut Edit, dir: Inode, name: &[u8], entry: Entry, now: Time) -> R
     holder.links -= u32::from(node.is_dir());
     holder.touch(now);
     (node.links, node.ctime) = (node.links.saturating_sub(1), now);
-    txn.delete(entries(dir).bytes(name));
-    txn.delete(listing(dir).number(entry.position));
-    txn.delete(names(entry.inode).number(dir.0).number(entry.position));
-    txn.put(node::node(dir), &holder);
-    txn.put(node::node(entry.inode), &node);
+    txn.delete(entries(dir).bytes(name))?;
+    txn.delete(listing(dir).number(entry.position))?;
+    txn.delete(names(entry.inode).number(dir.0).number(entry.position))?;
+    txn.put(node::node(dir), &holder)?;
+    txn.put(node::node(entry.inode), &node)?;
     Ok(node)
 }
 
@@ -150,17 +173,12 @@ impl Fs {
     /// Takes a reference on the inode that it finds.
     pub(crate) fn lookup(&self, dir: Inode, name: &[u8]) -> Result<Attr> {
         self.keys.read(|view| {
-            let inode = match name {
-                b"." => dir,
-                b".." => parent(view, dir)?,
-                _ => find_existing(view, dir, name)?.inode,
-            };
-            let node = Node::load(view, inode)?;
-            if node.links == 0 && !self.is_held(inode) {
+            let attr = attr_of(view, follow(view, dir, name)?.ok_or(Error::Errno(libc::ENOENT))?)?;
+            if attr.links == 0 && !self.is_held(attr.inode) {
                 return refuse(libc::ENOENT);
             }
-            self.retain(inode);
-            Ok(node.attr(inode))
+            self.retain(attr.inode);
+            Ok(attr)
         })
     }
 
@@ -173,13 +191,12 @@ impl Fs {
                 let inode = if offset == 1 { dir } else { parent(view, dir)? };
                 found.push(DirEntry { name: name.into(), inode, mode: libc::S_IFDIR, offset });
             }
-            let rest =
-                view.scan(listing(dir).all().starting_at(after.saturating_add(1)), limit - found.len())?;
-            found.extend(rest.into_iter().map(|(key, Listed { inode, kind, name })| DirEntry {
+            let rest = list(view, dir, after.saturating_add(1), limit - found.len())?;
+            found.extend(rest.into_iter().map(|(offset, Listed { inode, kind, name })| DirEntry {
                 name,
                 inode,
                 mode: u32::from(kind) << 12,
-                offset: key.number(0),
+                offset,
             }));
             Ok(found)
         })
@@ -191,9 +208,9 @@ impl Fs {
         let mut has_skipped = self.has_skipped_inodes.lock();
         if !*has_skipped {
             self.change(Purpose::Grow, |mut txn| {
-                let counts = load_counts(&txn)?;
+                let counts = Counts::load(&txn)?;
                 let next_inode = Inode(counts.next_inode.0 + MOST_UNCOMMITTED_INODES);
-                txn.put(node::counts(), &Counts { next_inode, ..counts });
+                txn.put(node::counts(), &Counts { next_inode, ..counts })?;
                 txn.apply();
                 Ok(())
             })?;
@@ -207,8 +224,11 @@ impl Fs {
     /// Stores an inode that has no name yet.
     fn allocate(&self, txn: &mut Edit, dir: Inode, new: &NewNode) -> Result<(Inode, Node)> {
         let holder = load_dir(txn, dir)?;
-        let counts = load_counts(txn)?;
+        let counts = Counts::load(txn)?;
         let inode = counts.next_inode;
+        if inode.is_read_only() {
+            return refuse(libc::ENOSPC);
+        }
         let mut node = Node { rdev: new.rdev, ..Node::new(new.mode, new.uid, new.gid) };
         if holder.mode & libc::S_ISGID != 0 {
             node.gid = holder.gid;
@@ -218,7 +238,7 @@ impl Fs {
             libc::S_IFLNK if new.target.len() > MAX_TARGET_BYTES => return refuse(libc::ENAMETOOLONG),
             libc::S_IFLNK => {
                 (node.mode, node.size_bytes) = (libc::S_IFLNK | 0o777, new.target.len() as u64);
-                txn.put(node::symlink_target(inode), &new.target.to_vec());
+                txn.put(node::symlink_target(inode), &new.target.to_vec())?;
             }
             libc::S_IFREG
             | libc::S_IFDIR
@@ -231,8 +251,8 @@ impl Fs {
             _ => return refuse(libc::EINVAL),
         }
         node.links = node.is_dir().into();
-        txn.put(node::counts(), &Counts { next_inode: Inode(inode.0 + 1), inodes: counts.inodes + 1 });
-        txn.put(node::node(inode), &node);
+        txn.put(node::counts(), &Counts { next_inode: Inode(inode.0 + 1), inodes: counts.inodes + 1 })?;
+        txn.put(node::node(inode), &node)?;
         Ok((inode, node))
     }
 
@@ -259,7 +279,7 @@ impl Fs {
         self.change_by_creating(|mut txn| {
             let (inode, node) =
                 self.allocate(&mut txn, dir, &NewNode { mode: libc::S_IFREG | new.mode & 0o7777, ..*new })?;
-            txn.put(orphans().number(inode.0), &());
+            txn.put(orphans().number(inode.0), &())?;
             self.may_have_orphans.store(true, SeqCst);
             Ok(self.finish_new(txn, inode, &node))
         })
@@ -270,11 +290,14 @@ impl Fs {
             if find(&txn, dir, name)?.is_some() {
                 return refuse(libc::EEXIST);
             }
+            if inode.is_read_only() {
+                return refuse(libc::EXDEV);
+            }
             match Node::load(&txn, inode)? {
                 node if node.is_dir() => return refuse(libc::EPERM),
                 node if node.links >= MAX_LINKS => return refuse(libc::EMLINK),
                 node if node.links == 0 && !self.is_held(inode) => return refuse(libc::ENOENT),
-                node if node.links == 0 && !node.trimming => txn.delete(orphans().number(inode.0)),
+                node if node.links == 0 && !node.trimming => txn.delete(orphans().number(inode.0))?,
                 _ => {}
             }
             let node = attach(&mut txn, dir, name, inode, None, Time::now())?;
@@ -321,8 +344,8 @@ impl Fs {
             (false, false) if node.links > 0 => return Ok(()),
             _ => {}
         }
-        txn.put(node::node(entry.inode), &Node { links: 0, ..node });
-        txn.put(orphans().number(entry.inode.0), &());
+        txn.put(node::node(entry.inode), &Node { links: 0, ..node })?;
+        txn.put(orphans().number(entry.inode.0), &())?;
         self.may_have_orphans.store(true, SeqCst);
         Ok(())
     }

@@ -2,8 +2,8 @@
 //!
 //! Elsewhere an extent's length in its file is [`Extent::len_bytes`], and its piece is only the space that it takes.
 
-use super::keys::Edit;
 use crate::error::Result;
+use crate::meta::Txn;
 use crate::store::{Fetching, Filling, LONGEST_CELL_BYTES, Log, Piece, Source};
 use crate::wire::stored;
 
@@ -24,11 +24,11 @@ stored! {
 /// Appends `data` to the log, as extents that follow each other in the file.
 pub(super) fn encode<'a>(
     log: &Log,
-    txn: &mut Edit,
+    txn: &Txn,
     file: u64,
     data: &'a [u8],
 ) -> Result<(impl Iterator<Item = Extent> + use<>, Filling<'a>)> {
-    let (pieces, filling) = log.append(txn.for_store(), Some(file), data)?;
+    let (pieces, filling) = log.append(txn, Some(file), data)?;
     Ok((pieces.into_iter().map(Extent::plain), filling))
 }
 

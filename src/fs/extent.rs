@@ -4,13 +4,12 @@
 
 use std::ops::Range;
 
-use super::Fs;
+use rangemap::RangeSet;
+
 use super::encoding::Extent;
-use super::keys::Edit;
 use super::node::{Inode, extents, references};
 use crate::error::Result;
-use crate::meta::{Key, Read};
-use crate::store::usage;
+use crate::meta::{Key, Read, Txn};
 
 /// An extent at its offset in a file.
 #[derive(Clone, Copy)]
@@ -31,6 +30,10 @@ impl Mapped {
         (start < end).then(|| Mapped { offset_bytes: start, extent: extent() })
     }
 
+    pub(super) fn parts_in(self, ranges: &RangeSet<u64>) -> impl Iterator<Item = Mapped> {
+        ranges.overlapping(self.offset_bytes..self.end_bytes()).filter_map(move |range| self.clip(range))
+    }
+
     fn reference(&self, inode: Inode) -> Key<u32> {
         references(self.extent.piece.segment)
             .number(self.extent.piece.offset_bytes.into())
@@ -40,10 +43,14 @@ impl Mapped {
 }
 
 pub(super) fn last_before(view: &impl Read, inode: Inode, offset_bytes: u64) -> Result<Option<Mapped>> {
-    if offset_bytes == 0 {
+    last_starting_in(view, inode, 0..offset_bytes)
+}
+
+fn last_starting_in(view: &impl Read, inode: Inode, range: Range<u64>) -> Result<Option<Mapped>> {
+    if range.is_empty() {
         return Ok(None);
     }
-    let found = view.first(extents(inode).all().below(offset_bytes).reversed())?;
+    let found = view.first(extents(inode).all().starting_at(range.start).below(range.end).reversed())?;
     Ok(found.map(|(key, extent)| Mapped { offset_bytes: key.number(0), extent }))
 }
 
@@ -54,7 +61,19 @@ pub(super) fn overlapping(
     range: &Range<u64>,
     limit: usize,
 ) -> Result<Vec<Mapped>> {
-    let first = last_before(view, inode, range.start)?.filter(|first| first.clip(range).is_some());
+    overlapping_above(view, inode, 0, range, limit)
+}
+
+/// The same, if no extent reaches across `floor_bytes`.
+pub(super) fn overlapping_above(
+    view: &impl Read,
+    inode: Inode,
+    floor_bytes: u64,
+    range: &Range<u64>,
+    limit: usize,
+) -> Result<Vec<Mapped>> {
+    let first =
+        last_starting_in(view, inode, floor_bytes..range.start)?.filter(|first| first.clip(range).is_some());
     let mut found = Vec::from_iter(first);
     if first.is_none_or(|first| first.end_bytes() < range.end) {
         found.extend(starting_in(view, inode, range, limit - found.len())?);
@@ -73,66 +92,34 @@ pub(super) fn starting_in(
     Ok(found.into_iter().map(|(key, extent)| Mapped { offset_bytes: key.number(0), extent }).collect())
 }
 
-fn store(txn: &mut Edit, inode: Inode, mapped: Mapped) {
+fn store(txn: &mut Txn, inode: Inode, mapped: Mapped) {
     txn.put(extents(inode).number(mapped.offset_bytes), &mapped.extent);
     txn.put(mapped.reference(inode), &mapped.extent.piece.len_bytes);
 }
 
 /// Maps an extent, already counted as live, into a hole. It joins the extent before it if it can.
-pub(super) fn insert(txn: &mut Edit, inode: Inode, new: Mapped) -> Result<()> {
+pub(super) fn insert(txn: &mut Txn, inode: Inode, new: Mapped) -> Result<()> {
     let before = last_before(txn, inode, new.offset_bytes)?;
     insert_after(txn, inode, before, new);
     Ok(())
 }
 
 /// The same, given the extent before it. Returns the one that it is now part of.
-pub(super) fn insert_after(txn: &mut Edit, inode: Inode, before: Option<Mapped>, new: Mapped) -> Mapped {
+pub(super) fn insert_after(txn: &mut Txn, inode: Inode, before: Option<Mapped>, new: Mapped) -> Mapped {
     let join = |before: Mapped| Some(Mapped { extent: before.extent.join(new.extent)?, ..before });
     let whole = before.filter(|before| before.end_bytes() == new.offset_bytes).and_then(join).unwrap_or(new);
     store(txn, inode, whole);
     whole
 }
 
-pub(super) struct Punched {
-    pub bytes: u64,
-    /// Whether the limit stopped it before the end of the range.
-    pub has_more: bool,
-}
-
-impl Fs {
-    /// Turns a range into a hole, as far as the first `limit` extents in it reach.
-    pub(super) fn punch(
-        &self,
-        txn: &mut Edit,
-        inode: Inode,
-        range: Range<u64>,
-        limit: usize,
-    ) -> Result<Punched> {
-        let found = overlapping(txn, inode, &range, limit)?;
-        self.unmap(txn, inode, range, found, limit)
-    }
-
-    /// The same, given the first `limit` extents in the range.
-    pub(super) fn unmap(
-        &self,
-        txn: &mut Edit,
-        inode: Inode,
-        range: Range<u64>,
-        found: Vec<Mapped>,
-        limit: usize,
-    ) -> Result<Punched> {
-        let gone = || found.iter().filter_map(|old| old.clip(&range)).map(|gone| gone.extent.piece);
-        usage::release(txn.for_store(), gone())?;
-        for old in &found {
-            txn.delete(extents(inode).number(old.offset_bytes));
-            txn.delete(old.reference(inode));
-            for kept in [0..range.start, range.end..u64::MAX].iter().filter_map(|outside| old.clip(outside)) {
-                store(txn, inode, kept);
-            }
+/// Unmaps a range, given all the extents in it. Returns what was there, whose references the caller now has.
+pub(super) fn remove(txn: &mut Txn, inode: Inode, range: &Range<u64>, found: &[Mapped]) -> Vec<Mapped> {
+    for old in found {
+        txn.delete(extents(inode).number(old.offset_bytes));
+        txn.delete(old.reference(inode));
+        for kept in [0..range.start, range.end..u64::MAX].iter().filter_map(|outside| old.clip(outside)) {
+            store(txn, inode, kept);
         }
-        Ok(Punched {
-            bytes: gone().map(|piece| u64::from(piece.len_bytes)).sum(),
-            has_more: found.len() == limit,
-        })
     }
+    found.iter().filter_map(|old| old.clip(range)).collect()
 }

@@ -10,7 +10,7 @@ use super::keys::Edit;
 use super::node::{self, Inode, Node, Time, orphans};
 use super::{Fs, refuse};
 use crate::error::Result;
-use crate::meta::{Read, restarting};
+use crate::meta::Read;
 use crate::store::{Filling, Purpose, usage};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
@@ -52,19 +52,47 @@ pub(super) fn load_file(view: &impl Read, inode: Inode) -> Result<Node> {
 
 /// Where a range must end so that it touches no more extents than one batch may.
 fn batch_end(view: &impl Read, inode: Inode, range: &Range<u64>) -> Result<u64> {
-    let found = overlapping(view, inode, range, EXTENTS_PER_BATCH)?;
-    Ok(found.get(EXTENTS_PER_BATCH - 1).map_or(range.end, |last| last.end_bytes().min(range.end)))
+    Ok(end_of_batch(&overlapping(view, inode, range, EXTENTS_PER_BATCH)?, range))
 }
 
-fn finish(mut txn: Edit, inode: Inode, mut node: Node, at_least_bytes: u64) {
+fn end_of_batch(found: &[Mapped], range: &Range<u64>) -> u64 {
+    found.get(EXTENTS_PER_BATCH - 1).map_or(range.end, |last| last.end_bytes().min(range.end))
+}
+
+/// Clears as much of a range as one batch may, for new extents. Returns where that ends.
+fn make_way(txn: &mut Edit, inode: Inode, node: &mut Node, range: &Range<u64>) -> Result<u64> {
+    let is_beyond = range.start >= node.size_bytes;
+    let found = if is_beyond { Vec::new() } else { overlapping(txn, inode, range, EXTENTS_PER_BATCH)? };
+    let end = end_of_batch(&found, range);
+    node.stored_bytes -= txn.clear(inode, &(range.start..end), &found)?;
+    Ok(end)
+}
+
+/// Turns into a hole the part of a range that these extents of a file reach over.
+pub(super) fn punch(
+    txn: &mut Edit,
+    inode: Inode,
+    node: &mut Node,
+    range: &Range<u64>,
+    found: &[Mapped],
+) -> Result<()> {
+    if let Some((first, last)) = found.first().zip(found.last()) {
+        let reach = first.offset_bytes.max(range.start)..last.end_bytes().min(range.end);
+        node.stored_bytes -= txn.clear(inode, &reach, found)?;
+    }
+    Ok(())
+}
+
+fn finish(mut txn: Edit, inode: Inode, mut node: Node, at_least_bytes: u64) -> Result<()> {
     node.size_bytes = node.size_bytes.max(at_least_bytes);
     node.touch(Time::now());
-    txn.put(node::node(inode), &node);
+    txn.put(node::node(inode), &node)?;
     txn.apply();
+    Ok(())
 }
 
 impl Fs {
-    /// Runs an operation on a regular file that has no extents beyond its size. See [`restarting`].
+    /// Runs an operation on a regular file that has no extents beyond its size. See [`Fs::change`].
     pub(super) fn change_file<T>(
         &self,
         inode: Inode,
@@ -72,7 +100,7 @@ impl Fs {
         data_bytes: usize,
         mut operation: impl FnMut(Edit, Node) -> Result<T>,
     ) -> Result<T> {
-        restarting(|on_miss| {
+        self.attempt(purpose, |purpose, on_miss| {
             loop {
                 let txn = self.begin(purpose, data_bytes, on_miss)?;
                 let node = load_file(&txn, inode)?;
@@ -98,24 +126,23 @@ impl Fs {
         while !range.is_empty() {
             let rest = &data[(range.start - offset_bytes) as usize..];
             let filling = self.change_file(inode, Purpose::Grow, rest.len(), |mut txn, mut node| {
-                let end =
-                    if range.start < node.size_bytes { batch_end(&txn, inode, &range)? } else { range.end };
-                self.make_hole(&mut txn, inode, &mut node, range.start..end)?;
+                let end = make_way(&mut txn, inode, &mut node, &range)?;
                 // From the append on, a miss would hold everyone up.
+                txn.prepare_put(&node::node(inode))?;
                 let mut before = extent::last_before(&txn, inode, range.start)?;
                 let (extents, filling) =
-                    encode(&self.log, &mut txn, inode.0, &rest[..(end - range.start) as usize])?;
+                    encode(&self.log, txn.unguarded(), inode.0, &rest[..(end - range.start) as usize])?;
                 for extent in extents {
-                    usage::count_new(txn.for_store(), extent.piece)?;
+                    usage::count_new(txn.unguarded(), extent.piece)?;
                     let new = Mapped { offset_bytes: range.start, extent };
-                    before = Some(extent::insert_after(&mut txn, inode, before, new));
+                    before = Some(extent::insert_after(txn.unguarded(), inode, before, new));
                     range.start += extent.len_bytes();
                     node.stored_bytes += u64::from(extent.piece.len_bytes);
                 }
                 if drop_privileges {
                     node.drop_privileges();
                 }
-                finish(txn, inode, node, end);
+                finish(txn, inode, node, end)?;
                 Ok(filling)
             })?;
             if range.is_empty() {
@@ -123,13 +150,6 @@ impl Fs {
             }
         }
         Ok(Filling::default())
-    }
-
-    fn make_hole(&self, txn: &mut Edit, inode: Inode, node: &mut Node, range: Range<u64>) -> Result<()> {
-        if range.start < node.size_bytes && !range.is_empty() {
-            node.stored_bytes -= self.punch(txn, inode, range, usize::MAX)?.bytes;
-        }
-        Ok(())
     }
 
     /// Sets the size, and removes one batch of the extents beyond it. The caller stores the inode.
@@ -142,12 +162,13 @@ impl Fs {
     ) -> Result<()> {
         span(size_bytes, 0)?;
         if size_bytes < node.size_bytes || node.trimming {
-            let punched = self.punch(txn, inode, size_bytes..u64::MAX, EXTENTS_PER_BATCH)?;
-            node.stored_bytes -= punched.bytes;
-            node.trimming = punched.has_more;
+            let beyond = size_bytes..u64::MAX;
+            let found = overlapping(txn, inode, &beyond, EXTENTS_PER_BATCH)?;
+            punch(txn, inode, node, &beyond, &found)?;
+            node.trimming = found.len() == EXTENTS_PER_BATCH;
         }
         if node.trimming {
-            txn.put(orphans().number(inode.0), &());
+            txn.put(orphans().number(inode.0), &())?;
             self.may_have_orphans.store(true, SeqCst);
         }
         node.size_bytes = size_bytes;
@@ -171,9 +192,10 @@ impl Fs {
             if matches!(how, Allocate::Reserve { .. }) { range.end..range.end } else { range.clone() };
         loop {
             hole.start = self.change_file(inode, Purpose::Shrink, 0, |mut txn, mut node| {
-                let end = batch_end(&txn, inode, &hole)?;
-                self.make_hole(&mut txn, inode, &mut node, hole.start..end)?;
-                finish(txn, inode, node, if grows && end == hole.end { range.end } else { 0 });
+                let found = overlapping(&txn, inode, &hole, EXTENTS_PER_BATCH)?;
+                let end = end_of_batch(&found, &hole);
+                punch(&mut txn, inode, &mut node, &hole, &found)?;
+                finish(txn, inode, node, if grows && end == hole.end { range.end } else { 0 })?;
                 Ok(end)
             })?;
             if hole.is_empty() {
@@ -191,7 +213,7 @@ impl Fs {
         }
         self.committer.check_writable()?;
         while !range.is_empty() {
-            let found = self.keys.read(|view| overlapping(view, inode, &range, EXTENTS_PER_BATCH))?;
+            let found = self.keys.read(|view| view.extents(inode, &range, EXTENTS_PER_BATCH))?;
             let stored = found.iter().filter_map(|mapped| mapped.clip(&range));
             wanted_bytes -= stored.map(|mapped| mapped.extent.len_bytes()).sum::<u64>();
             range.start = found.last().map_or(range.end, Mapped::end_bytes);
@@ -217,7 +239,7 @@ impl Fs {
                 size_bytes if offset_bytes >= size_bytes => refuse(libc::ENXIO),
                 size_bytes => {
                     let limit = if what == Seek::Data { 1 } else { 64 };
-                    Ok((size_bytes, overlapping(view, inode, &(at..size_bytes), limit)?))
+                    Ok((size_bytes, view.extents(inode, &(at..size_bytes), limit)?))
                 }
             })?;
             if what == Seek::Data {
@@ -246,8 +268,9 @@ impl Fs {
     ) -> Result<u64> {
         let mut extents = 0;
         let cloned_bytes = self.change_file(to, Purpose::Grow, 0, |mut txn, mut node| {
+            let origin = txn.version(from)?;
             let len_bytes = len_bytes
-                .min(load_file(&txn, from)?.size_bytes.saturating_sub(from_bytes))
+                .min(load_file(&origin, from)?.size_bytes.saturating_sub(from_bytes))
                 .min(MAX_CLONE_BYTES);
             if len_bytes == 0 {
                 return Ok(0);
@@ -256,22 +279,23 @@ impl Fs {
                 return refuse(libc::EINVAL);
             }
             let len_bytes = batch_end(&txn, to, &span(to_bytes, len_bytes)?)? - to_bytes;
-            let source = from_bytes..batch_end(&txn, from, &(from_bytes..from_bytes + len_bytes))?;
+            let wanted = from_bytes..from_bytes + len_bytes;
+            let found = origin.extents(from, &wanted, EXTENTS_PER_BATCH)?;
+            let source = from_bytes..end_of_batch(&found, &wanted);
             let target = to_bytes..to_bytes + (source.end - source.start);
-            let found = overlapping(&txn, from, &source, usize::MAX)?;
             let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
             extents = found.len();
-            usage::share(txn.for_store(), found.iter().map(|mapped| mapped.extent.piece))?;
-            self.make_hole(&mut txn, to, &mut node, target.clone())?;
+            usage::share(txn.unguarded(), found.iter().map(|mapped| mapped.extent.piece))?;
+            make_way(&mut txn, to, &mut node, &target)?;
             for Mapped { offset_bytes, extent } in found {
                 extent::insert(
-                    &mut txn,
+                    txn.unguarded(),
                     to,
                     Mapped { offset_bytes: offset_bytes - from_bytes + to_bytes, extent },
                 )?;
                 node.stored_bytes += u64::from(extent.piece.len_bytes);
             }
-            finish(txn, to, node, target.end);
+            finish(txn, to, node, target.end)?;
             Ok(target.end - target.start)
         })?;
         // The clone has been made. Whatever goes wrong here, the next change meets too.

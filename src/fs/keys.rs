@@ -1,10 +1,19 @@
 //! The one place where this layer reads or changes a key of the metadata.
 //!
-//! Whatever must see every change to a file, or show files as they are not now, belongs here.
+//! A read of a snapshot's inode finds that version of the file. A change first gives the snapshots what they still read.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use crate::error::Result;
+use parking_lot::Mutex;
+
+use super::extent::{self, Mapped};
+use super::node::{Inode, SnapshotId, owner};
+use super::snapshot::catalog::{Snapshot, catalog, newest_before};
+use super::snapshot::heir::Heirs;
+use super::snapshot::version::Version;
+use crate::error::{Error, Result};
 use crate::meta::{Key, Meta, OnMiss, Read, Span, Suffix, Txn, View, restarting};
 use crate::store::{Admission, Purpose};
 use crate::wire::Wire;
@@ -12,25 +21,59 @@ use crate::wire::Wire;
 pub(super) struct Keys {
     meta: Arc<Meta>,
     admission: Arc<Admission>,
+    /// These repeat what the catalog says, and change only inside an edit.
+    has_had_snapshots: AtomicBool,
+    rolling_back_to: AtomicU64,
+    /// The newest snapshot, once an edit has looked for it.
+    newest: Mutex<Option<Option<Arc<Snapshot>>>>,
 }
 
 /// One state of the files. It holds off changes while it lives, as a [`View`] does.
-pub(super) struct Tree<'a>(View<'a>);
+pub(super) struct Tree<'a> {
+    view: View<'a>,
+    /// The snapshot that stands in for the live files.
+    present: Option<SnapshotId>,
+}
 
-/// One operation's changes, which it sees itself. Dropping it changes nothing.
-pub(super) struct Edit<'a>(Txn<'a>);
+/// One operation's changes, which it sees itself. Dropping it changes nothing. A snapshot's inode gives `EROFS`.
+pub(super) struct Edit<'a> {
+    txn: Txn<'a>,
+    keys: &'a Keys,
+    /// Of the files that it has touched.
+    heirs: Vec<(Inode, Heirs)>,
+    has_room_to_keep: bool,
+}
 
 impl Keys {
-    pub fn new(meta: &Arc<Meta>, admission: &Arc<Admission>) -> Keys {
-        Keys { meta: meta.clone(), admission: admission.clone() }
+    pub fn new(meta: &Arc<Meta>, admission: &Arc<Admission>) -> Result<Keys> {
+        let catalog = meta.view().get(&catalog())?;
+        Ok(Keys {
+            meta: meta.clone(),
+            admission: admission.clone(),
+            has_had_snapshots: catalog.is_some().into(),
+            rolling_back_to: catalog.map_or(0, |catalog| catalog.rolling_back_to.0).into(),
+            newest: Mutex::default(),
+        })
+    }
+
+    pub fn has_had_snapshots(&self) -> bool {
+        self.has_had_snapshots.load(SeqCst)
+    }
+
+    pub fn rolling_back_to(&self) -> Option<SnapshotId> {
+        Some(SnapshotId(self.rolling_back_to.load(SeqCst))).filter(|id| id.0 > 0)
+    }
+
+    pub fn set_rolling_back_to(&self, target: Option<SnapshotId>) {
+        self.rolling_back_to.store(target.map_or(0, |id| id.0), SeqCst);
     }
 
     pub fn view(&self) -> Tree<'_> {
-        Tree(self.meta.view())
+        self.view_with(OnMiss::RepeatFirst)
     }
 
     pub fn view_with(&self, on_miss: OnMiss) -> Tree<'_> {
-        Tree(self.meta.view_with(on_miss))
+        Tree { view: self.meta.view_with(on_miss), present: self.rolling_back_to() }
     }
 
     /// For several reads that belong together. See [`restarting`].
@@ -45,45 +88,143 @@ impl Keys {
 
     /// Begins an operation that will append at most `data_bytes`.
     pub fn edit(&self, purpose: Purpose, data_bytes: usize, on_miss: OnMiss) -> Result<Edit<'_>> {
-        self.admission.begin(purpose, data_bytes, on_miss).map(Edit)
+        let txn = self.admission.begin(purpose, data_bytes, on_miss)?;
+        Ok(Edit { txn, keys: self, heirs: Vec::new(), has_room_to_keep: true })
+    }
+
+    fn newest(&self, txn: &Txn) -> Result<Option<Arc<Snapshot>>> {
+        if let Some(newest) = self.newest.lock().clone() {
+            return Ok(newest);
+        }
+        let newest = newest_before(txn, SnapshotId::LIVE)?.map(Arc::new);
+        *self.newest.lock() = Some(newest.clone());
+        Ok(newest)
+    }
+}
+
+impl<'a> Tree<'a> {
+    /// The keys as they are stored.
+    pub fn raw(&self) -> &View<'a> {
+        &self.view
+    }
+
+    /// The version of the files that an inode is in.
+    pub fn version(&self, inode: Inode) -> Result<Version<'_, View<'a>>> {
+        match inode.snapshot() {
+            Some(_) => Version::of(&self.view, inode),
+            None => Ok(Version::at(&self.view, self.present)),
+        }
+    }
+
+    /// See [`Version::extents`].
+    pub fn extents(&self, inode: Inode, range: &Range<u64>, limit: usize) -> Result<Vec<Mapped>> {
+        self.version(inode)?.extents(inode, range, limit)
     }
 }
 
 impl Read for Tree<'_> {
     fn get<V: Wire>(&self, key: &Key<V>) -> Result<Option<V>> {
-        self.0.get(key)
+        self.version(owner(key.as_bytes()).unwrap_or_default())?.get(key)
     }
 
     fn scan<V: Wire>(&self, span: Span<V>, limit: usize) -> Result<Vec<(Suffix, V)>> {
-        self.0.scan(span, limit)
+        self.version(owner(span.prefix()).unwrap_or_default())?.scan(span, limit)
+    }
+}
+
+/// The live inode that a key belongs to, if any.
+fn live_owner(key: &[u8]) -> Result<Option<Inode>> {
+    match owner(key) {
+        Some(inode) if inode.is_read_only() => Err(Error::Errno(libc::EROFS)),
+        inode => Ok(inode),
     }
 }
 
 impl Read for Edit<'_> {
     fn get<V: Wire>(&self, key: &Key<V>) -> Result<Option<V>> {
-        self.0.get(key)
+        live_owner(key.as_bytes()).and_then(|_| self.txn.get(key))
     }
 
     fn scan<V: Wire>(&self, span: Span<V>, limit: usize) -> Result<Vec<(Suffix, V)>> {
-        self.0.scan(span, limit)
+        live_owner(span.prefix()).and_then(|_| self.txn.scan(span, limit))
     }
 }
 
 impl<'a> Edit<'a> {
-    pub fn put<V: Wire>(&mut self, key: Key<V>, value: &V) {
-        self.0.put(key, value);
+    /// For an edit that was let in with no room held for it. It gives `ENOSPC` rather than keep something for a snapshot.
+    pub fn without_room(self) -> Edit<'a> {
+        Edit { has_room_to_keep: false, ..self }
     }
 
-    pub fn delete<V>(&mut self, key: Key<V>) {
-        self.0.delete(key);
+    /// Calls `keep` with a file's heirs. That says whether it has kept anything.
+    fn bequeath(
+        &mut self,
+        inode: Inode,
+        keep: impl FnOnce(&mut Heirs, &mut Txn) -> Result<bool>,
+    ) -> Result<()> {
+        let has_kept = if self.keys.has_had_snapshots() {
+            let at = self.heirs.iter().position(|(known, _)| *known == inode).unwrap_or(self.heirs.len());
+            if at == self.heirs.len() {
+                let newest = self.keys.newest(&self.txn)?;
+                self.heirs.push((inode, Heirs::from(&self.txn, inode, SnapshotId::LIVE, newest.as_deref())?));
+            }
+            keep(&mut self.heirs[at].1, &mut self.txn)?
+        } else {
+            keep(&mut Heirs::default(), &mut self.txn)?
+        };
+        if has_kept && !self.has_room_to_keep { Err(Error::Errno(libc::ENOSPC)) } else { Ok(()) }
     }
 
-    /// For the store, which keeps its own keys in the same batch.
-    pub fn for_store(&mut self) -> &mut Txn<'a> {
-        &mut self.0
+    fn keep_value<V>(&mut self, key: &Key<V>, is_deleted: bool) -> Result<()> {
+        let Some(inode) = live_owner(key.as_bytes())?.filter(|_| self.keys.has_had_snapshots()) else {
+            return Ok(());
+        };
+        let key = key.renumbered(inode.0);
+        self.bequeath(inode, |heirs, txn| heirs.keep_value(txn, &key, is_deleted, |txn| txn.get(&key)))
+    }
+
+    /// Makes the reads that a later [`Edit::put`] of this key would.
+    pub fn prepare_put<V>(&mut self, key: &Key<V>) -> Result<()> {
+        self.keep_value(key, false)
+    }
+
+    pub fn put<V: Wire>(&mut self, key: Key<V>, value: &V) -> Result<()> {
+        self.keep_value(&key, false).map(|()| self.txn.put(key, value))
+    }
+
+    pub fn delete<V>(&mut self, key: Key<V>) -> Result<()> {
+        self.keep_value(&key, true).map(|()| self.txn.delete(key))
+    }
+
+    /// Turns a range of a file into a hole, given all the extents in it, and returns the bytes that it stored there. This
+    /// must come before anything is mapped there, even if it is a hole already.
+    pub fn clear(&mut self, inode: Inode, range: &Range<u64>, found: &[Mapped]) -> Result<u64> {
+        if range.is_empty() {
+            return Ok(0);
+        }
+        let gone = extent::remove(&mut self.txn, inode, range, found);
+        self.bequeath(inode, |heirs, txn| heirs.keep_range(txn, range, &gone))?;
+        Ok(gone.iter().map(|gone| u64::from(gone.extent.piece.len_bytes)).sum())
+    }
+
+    /// The version of the files that an inode is in, to read from.
+    pub fn version(&self, inode: Inode) -> Result<Version<'_, Txn<'a>>> {
+        Version::of(&self.txn, inode)
+    }
+
+    /// For what no snapshot can see: the store's keys, moving extents, and filling a range that was just cleared.
+    pub fn unguarded(&mut self) -> &mut Txn<'a> {
+        &mut self.txn
     }
 
     pub fn apply(self) {
-        self.0.apply();
+        self.txn.apply();
+    }
+
+    /// For an edit that takes or deletes snapshots.
+    pub fn apply_to_catalog(self) {
+        self.keys.has_had_snapshots.store(true, SeqCst);
+        *self.keys.newest.lock() = None;
+        self.apply();
     }
 }

@@ -11,6 +11,7 @@ mod encoding;
 mod extent;
 mod file;
 mod keys;
+mod names;
 mod node;
 mod read;
 mod read_ahead;
@@ -19,6 +20,7 @@ mod reference;
 mod relocate;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
+mod snapshot;
 mod xattr;
 mod xattr_values;
 
@@ -34,10 +36,12 @@ pub(crate) use dir::{NewNode, Rename};
 pub(crate) use file::{Allocate, Seek};
 pub(crate) use node::{Attr, Inode, Time};
 pub(crate) use relocate::Copies;
+pub(crate) use snapshot::{Difference, SNAPSHOTS_NAME, Snapshot};
 
 use self::keys::{Edit, Keys};
 use self::node::{Counts, Node};
 use self::read_ahead::ReadAhead;
+use self::snapshot::Clearing;
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Meta, OnMiss, Read, restarting};
 use crate::store::{Accounts, Admission, Collector, Committer, Log, Purpose, Reader, StoreParts};
@@ -60,6 +64,7 @@ pub(crate) struct Fs {
     held: Mutex<HashMap<Inode, Held>>,
     may_have_orphans: AtomicBool,
     reaping: Mutex<()>,
+    clearing: Clearing,
     /// Whether this mount has durably skipped the inode numbers that an earlier one may have shown.
     has_skipped_inodes: Mutex<bool>,
     make_room: OnceLock<MakeRoom>,
@@ -95,9 +100,11 @@ impl Fs {
         first.put(node::counts(), &Counts { next_inode: Inode(2), inodes: 1 });
     }
 
-    pub(crate) fn new(meta: &Arc<Meta>, store: &StoreParts, has_threads: bool) -> Fs {
-        Fs {
-            keys: Keys::new(meta, &store.admission),
+    pub(crate) fn new(meta: &Arc<Meta>, store: &StoreParts, has_threads: bool) -> Result<Fs> {
+        let keys = Keys::new(meta, &store.admission)?;
+        Ok(Fs {
+            clearing: Clearing::new(keys.has_had_snapshots()),
+            keys,
             admission: store.admission.clone(),
             log: store.log.clone(),
             reader: store.reader.clone(),
@@ -113,7 +120,7 @@ impl Fs {
             has_skipped_inodes: Mutex::new(false),
             make_room: OnceLock::new(),
             is_serving: RwLock::new(true),
-        }
+        })
     }
 
     pub(crate) fn activity(&self) -> &Activity {
@@ -127,14 +134,27 @@ impl Fs {
 
     /// Runs one operation, which applies its batch itself. See [`restarting`].
     fn change<T>(&self, purpose: Purpose, mut operation: impl FnMut(Edit) -> Result<T>) -> Result<T> {
-        restarting(|on_miss| operation(self.begin(purpose, 0, on_miss)?))
+        self.attempt(purpose, |purpose, on_miss| operation(self.begin(purpose, 0, on_miss)?))
+    }
+
+    /// A change that frees space is let in without room. If it turns out to need some for a snapshot, it begins again.
+    fn attempt<T>(&self, purpose: Purpose, mut work: impl FnMut(Purpose, OnMiss) -> Result<T>) -> Result<T> {
+        match restarting(|on_miss| work(purpose, on_miss)) {
+            Err(Error::Errno(libc::ENOSPC)) if purpose == Purpose::Shrink => {
+                restarting(|on_miss| work(Purpose::Keep, on_miss))
+            }
+            result => result,
+        }
     }
 
     fn begin(&self, purpose: Purpose, data_bytes: usize, on_miss: OnMiss) -> Result<Edit<'_>> {
         let _busy = self.activity.begin(0);
         let mut attempt = 0;
         loop {
+            self.finish_rollback()?;
             match self.keys.edit(purpose, data_bytes, on_miss) {
+                Ok(_) if self.keys.rolling_back_to().is_some() => {}
+                Ok(edit) if purpose == Purpose::Shrink => return Ok(edit.without_room()),
                 Err(Error::Full(_)) if self.make_room.get().is_some_and(|make_room| make_room(attempt)) => {
                     attempt += 1
                 }

@@ -6,15 +6,54 @@ use super::encoding::Extent;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Read, Table};
 use crate::store::SegmentId;
-use crate::wire::stored;
+use crate::wire::{Wire, stored};
 
 stored! {
-    /// Never used twice for anything that was durable.
+    /// Never used twice for anything that was durable. In a snapshot, a file has that snapshot's number above its own.
     pub(crate) struct Inode(u64);
+}
+
+stored! {
+    /// They count from 1, in the order of taking.
+    pub(crate) struct SnapshotId(u64);
+}
+
+const LIVE_INODE_BITS: u32 = 40;
+pub(super) const MAX_NAME_BYTES: usize = 255;
+
+impl SnapshotId {
+    /// Stands for the live files, which come after every snapshot.
+    pub(super) const LIVE: SnapshotId = SnapshotId((1 << (64 - LIVE_INODE_BITS)) - 1);
 }
 
 impl Inode {
     pub(crate) const ROOT: Inode = Inode(1);
+    /// Live files have lower numbers, and no file has this one.
+    pub(super) const FIRST_SHADOW: Inode = Inode(1 << LIVE_INODE_BITS);
+    /// The `.snapshots` directory.
+    pub(crate) const SNAPSHOTS: Inode = Inode::FIRST_SHADOW;
+
+    pub(crate) fn is_read_only(self) -> bool {
+        self >= Inode::FIRST_SHADOW
+    }
+
+    pub(crate) fn snapshot(self) -> Option<SnapshotId> {
+        (self > Inode::SNAPSHOTS).then_some(SnapshotId(self.0 >> LIVE_INODE_BITS))
+    }
+
+    /// The same file's number outside any snapshot.
+    pub(crate) fn live(self) -> Inode {
+        Inode(self.0 % Inode::FIRST_SHADOW.0)
+    }
+
+    pub(crate) fn within(self, snapshot: SnapshotId) -> Inode {
+        Inode(snapshot.0 << LIVE_INODE_BITS | self.live().0)
+    }
+
+    /// The same file's number in the snapshot that another is in, if any.
+    pub(super) fn beside(self, other: Inode) -> Inode {
+        other.snapshot().map_or(self, |snapshot| self.within(snapshot))
+    }
 }
 
 stored! {
@@ -150,41 +189,82 @@ stored! {
     }
 }
 
-fn part<V>(inode: Inode, part: u8) -> Key<V> {
-    Key::new(Table::Inode).number(inode.0).bytes(&[part])
+impl Counts {
+    pub(super) fn load(view: &impl Read) -> Result<Counts> {
+        view.get(&counts())?.ok_or_else(|| Error::Damaged("the count of inodes is missing".into()))
+    }
+}
+
+stored! {
+    /// What follows the inode in its keys.
+    pub(super) enum Part {
+        Node = 0,
+        Target = 1,
+        Xattr = 2,
+        Name = 3,
+        Entry = 4,
+        Listed = 5,
+        Extent = 6,
+        /// Only in a snapshot's layer.
+        Cover = 7,
+    }
+}
+
+/// The table, the inode and the part.
+const PART_KEY_BYTES: usize = 10;
+
+pub(super) fn part<V>(inode: Inode, part: Part) -> Key<V> {
+    Key::new(Table::Inode).number(inode.0).bytes(&[part as u8])
+}
+
+/// The inode that a key, or the start of some, belongs to.
+pub(super) fn owner(key: &[u8]) -> Option<Inode> {
+    Some(Inode(u64::from_be_bytes(*key.strip_prefix(&[Table::Inode as u8])?.first_chunk()?)))
+}
+
+pub(super) fn part_of<V>(key: &Key<V>) -> Option<Part> {
+    Part::take(&mut key.as_bytes().get(PART_KEY_BYTES - 1..)?)
+}
+
+/// The number that follows the part.
+pub(super) fn number_in_part<V>(key: &Key<V>) -> u64 {
+    key.as_bytes()
+        .get(PART_KEY_BYTES..)
+        .and_then(<[u8]>::first_chunk)
+        .map_or(0, |bytes| u64::from_be_bytes(*bytes))
 }
 
 pub(super) fn node(inode: Inode) -> Key<Node> {
-    part(inode, 0)
+    part(inode, Part::Node)
 }
 
 pub(super) fn symlink_target(inode: Inode) -> Key<Vec<u8>> {
-    part(inode, 1)
+    part(inode, Part::Target)
 }
 
 /// By name.
 pub(super) fn xattrs(inode: Inode) -> Key<Vec<u8>> {
-    part(inode, 2)
+    part(inode, Part::Xattr)
 }
 
 /// By directory and position, the entries that name an inode.
 pub(super) fn names(inode: Inode) -> Key<()> {
-    part(inode, 3)
+    part(inode, Part::Name)
 }
 
 /// By name.
 pub(super) fn entries(dir: Inode) -> Key<Entry> {
-    part(dir, 4)
+    part(dir, Part::Entry)
 }
 
 /// By position, which is the order of creation.
 pub(super) fn listing(dir: Inode) -> Key<Listed> {
-    part(dir, 5)
+    part(dir, Part::Listed)
 }
 
 /// By offset in the file.
 pub(super) fn extents(inode: Inode) -> Key<Extent> {
-    part(inode, 6)
+    part(inode, Part::Extent)
 }
 
 /// By offset in the segment, inode and offset in the file: the length of each extent in a segment.

@@ -1,7 +1,6 @@
 //! Reading a file, and fetching ahead of its reader by the file's own extents.
 
 use super::Fs;
-use super::extent::overlapping;
 use super::file::load_file;
 use super::node::Inode;
 use super::read_ahead::Stream;
@@ -18,7 +17,7 @@ impl Fs {
         let (size_bytes, range, is_short, parts) = self.keys.read(|view| {
             let size_bytes = load_file(view, inode)?.size_bytes;
             let range = offset_bytes..offset_bytes + size_bytes.saturating_sub(offset_bytes).min(len_bytes);
-            let found = overlapping(view, inode, &range, usize::MAX)?;
+            let found = view.extents(inode, &range, usize::MAX)?;
             let mut parts = Vec::new();
             for mapped in found.iter().filter_map(|mapped| mapped.clip(&range)) {
                 parts.push((mapped, self.reader.source(view, mapped.extent.piece.segment)?));
@@ -70,8 +69,7 @@ impl Fs {
         if batch.is_empty() || batch.start >= size_bytes {
             return Vec::new();
         }
-        let found =
-            self.keys.read(|view| overlapping(view, inode, batch, EXTENTS_PER_BATCH)).unwrap_or_default();
+        let found = self.keys.read(|view| view.extents(inode, batch, EXTENTS_PER_BATCH)).unwrap_or_default();
         let end_bytes = match found.last() {
             Some(last) if last.end_bytes() > batch.end => {
                 last.offset_bytes + last.extent.next_break(batch.end - last.offset_bytes)

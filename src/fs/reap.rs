@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::Fs;
 use super::extent::{Mapped, starting_in};
-use super::file::EXTENTS_PER_BATCH;
+use super::file::{EXTENTS_PER_BATCH, punch};
 use super::keys::Edit;
 use super::node::{self, Counts, Inode, Node, orphans, xattrs};
 use crate::error::Result;
@@ -50,7 +50,11 @@ impl Fs {
     /// One batch, which returns where the next begins, if one is needed. From the start it would pass over every key
     /// that the others have deleted, so only the first and the last do that.
     fn reap_some(&self, mut txn: Edit, inode: Inode, from_bytes: u64) -> Result<Option<u64>> {
-        let Some(mut node) = txn.get(&node::node(inode))? else { return Ok(None) };
+        // A rollback may give it back, and has the orphans looked for again.
+        let is_rolling_back = self.keys.rolling_back_to().is_some();
+        let Some(mut node) = txn.get(&node::node(inode))?.filter(|_| !is_rolling_back) else {
+            return Ok(None);
+        };
         let is_dead = node.links == 0 && !self.must_keep(inode);
         let mut next_bytes = 0;
         if node.kind() == libc::S_IFREG {
@@ -60,19 +64,19 @@ impl Fs {
                 if node.trimming { starting_in(&txn, inode, &rest, EXTENTS_PER_BATCH)? } else { Vec::new() };
             match found.get(EXTENTS_PER_BATCH - 1).map(Mapped::end_bytes) {
                 Some(end_bytes) => {
-                    node.stored_bytes -= self.unmap(&mut txn, inode, rest, found, EXTENTS_PER_BATCH)?.bytes;
+                    punch(&mut txn, inode, &mut node, &rest, &found)?;
                     next_bytes = end_bytes;
                 }
                 None => self.resize(&mut txn, inode, &mut node, size_bytes)?,
             }
         }
         if node.trimming || !is_dead {
-            txn.put(node::node(inode), &node);
+            txn.put(node::node(inode), &node)?;
         } else {
             erase(&mut txn, inode, &node)?;
         }
         if !node.trimming && (is_dead || node.links > 0) {
-            txn.delete(orphans().number(inode.0));
+            txn.delete(orphans().number(inode.0))?;
         }
         txn.apply();
         Ok(node.trimming.then_some(next_bytes))
@@ -82,15 +86,15 @@ impl Fs {
 fn erase(txn: &mut Edit, inode: Inode, node: &Node) -> Result<()> {
     if node.xattr_bytes > 0 {
         for (name, _) in txn.scan(xattrs(inode).all(), usize::MAX)? {
-            txn.delete(xattrs(inode).bytes(&name.0));
+            txn.delete(xattrs(inode).bytes(&name.0))?;
         }
     }
     if node.kind() == libc::S_IFLNK {
-        txn.delete(node::symlink_target(inode));
+        txn.delete(node::symlink_target(inode))?;
     }
-    txn.delete(node::node(inode));
+    txn.delete(node::node(inode))?;
     if let Some(counts) = txn.get(&node::counts())? {
-        txn.put(node::counts(), &Counts { inodes: counts.inodes.saturating_sub(1), ..counts });
+        txn.put(node::counts(), &Counts { inodes: counts.inodes.saturating_sub(1), ..counts })?;
     }
     Ok(())
 }

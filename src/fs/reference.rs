@@ -3,20 +3,28 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use super::Fs;
-use super::dir::first_name;
 use super::encoding::Extent;
 use super::extent::Mapped;
-use super::node::{Inode, listing, names, references};
+use super::keys::Tree;
+use super::names::{path_of, places};
+use super::node::{Inode, SnapshotId, references};
+use super::snapshot::SNAPSHOTS_NAME;
+use super::snapshot::catalog::snapshots;
+use super::snapshot::heir::Heirs;
 use crate::error::Result;
 use crate::meta::{Read, Suffix};
 use crate::store::{Piece, SegmentId};
 
 /// How many references are looked at for each hold of the metadata's lock.
 pub(super) const STEP_REFERENCES: usize = 256;
-const MAX_PATH_BYTES: usize = 1 << 16;
+/// Of the snapshots that have the same bytes of a file, only this many of the newest are named.
+const MOST_NAMED_SNAPSHOTS: usize = 10;
 
 /// An extent, seen from its segment.
+#[derive(Clone, Copy)]
 pub(super) struct Reference {
     pub inode: Inode,
     pub mapped: Mapped,
@@ -67,37 +75,53 @@ impl Walk {
 }
 
 impl Fs {
-    /// The paths of the files that have bytes in any of these pieces of a segment.
+    /// The paths of the files, live or in snapshots, that have bytes in any of these pieces of a segment.
     pub(crate) fn files_in(&self, id: SegmentId, pieces: &[Piece]) -> Result<BTreeSet<Vec<u8>>> {
-        let (mut walk, mut paths) = (Walk::new(id), BTreeSet::new());
-        let is_hit = |reference: &&Reference| {
-            let range = reference.range();
-            pieces.iter().any(|piece| piece.offset_bytes < range.end && range.start < piece.end_bytes())
-        };
+        let (mut walk, mut named, mut paths) = (Walk::new(id), BTreeSet::new(), BTreeSet::new());
         loop {
             let found = walk.step(&self.keys.view())?;
             if found.is_empty() {
                 return Ok(paths);
             }
-            for reference in found.iter().filter(is_hit) {
-                self.keys.read(|view| {
-                    for (name, ()) in view.scan(names(reference.inode).all(), usize::MAX)? {
-                        paths.insert(path(view, Inode(name.number(0)), name.number(1))?);
+            for reference in found {
+                let hit = pieces.iter().filter_map(|piece| reference.within(*piece));
+                let hit: RangeSet<u64> =
+                    hit.map(|hit| hit.mapped.offset_bytes..hit.mapped.end_bytes()).collect();
+                if hit.is_empty() {
+                    continue;
+                }
+                for inode in self.keys.read(|view| readers(view.raw(), reference.inode, hit.clone()))? {
+                    if named.insert(inode) {
+                        paths.extend(self.keys.read(|view| paths_of(view, inode))?);
                     }
-                    Ok(())
-                })?;
+                }
             }
         }
     }
 }
 
-/// The path, from the root of the filesystem, of the entry at a position in a directory.
-fn path(view: &impl Read, dir: Inode, position: u64) -> Result<Vec<u8>> {
-    let (mut entry, mut path) = (Some((dir, position)), Vec::new());
-    while let Some((dir, position)) = entry.filter(|_| path.len() < MAX_PATH_BYTES) {
-        let name = view.get(&listing(dir).number(position))?.map(|listed| listed.name).unwrap_or_default();
-        path = [b"/", &name[..], &path].concat();
-        entry = first_name(view, dir)?;
+/// The versions of a file that read some ranges of it from this `owner` of extents.
+fn readers(view: &impl Read, owner: Inode, mut ranges: RangeSet<u64>) -> Result<Vec<Inode>> {
+    let mut found = Vec::from_iter(owner.snapshot().is_none().then_some(owner));
+    let mut next = Heirs::of_layer(view, owner, owner.snapshot().unwrap_or(SnapshotId::LIVE))?.of_contents;
+    for _ in 0..MOST_NAMED_SNAPSHOTS {
+        let Some(heir) = next else { break };
+        ranges = heir.reads(view, ranges)?;
+        if ranges.is_empty() {
+            break;
+        }
+        found.push(owner.within(heir.id));
+        next = Heirs::find(view, owner, heir.id)?.of_contents;
     }
-    Ok(path)
+    Ok(found)
+}
+
+fn paths_of(view: &Tree, inode: Inode) -> Result<Vec<Vec<u8>>> {
+    let top = match inode.snapshot().map(|id| view.get(&snapshots().number(id.0))).transpose()? {
+        Some(Some(snapshot)) => [b"/", SNAPSHOTS_NAME, b"/", &snapshot.name].concat(),
+        Some(None) => return Ok(Vec::new()),
+        None => Vec::new(),
+    };
+    let version = view.version(inode)?;
+    places(&version, inode)?.iter().map(|place| Ok([&top[..], &path_of(&version, place)?].concat())).collect()
 }

@@ -11,12 +11,11 @@ use std::ops::Range;
 use super::Fs;
 use super::encoding::Extent;
 use super::extent::{self, Mapped};
-use super::keys::Edit;
 use super::node::references;
 use super::reference::{Reference, STEP_REFERENCES, Walk};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
-use crate::meta::{OnMiss, Read, restarting};
+use crate::meta::{OnMiss, Read, Txn, restarting};
 use crate::store::{Fetching, Piece, Purpose, SegmentId, Source, segments, usage};
 
 const STEP_BYTES: u32 = 1 << 20;
@@ -170,7 +169,7 @@ impl Fs {
         (copies.gathered_bytes, copies.gathered_memory_bytes) = (0, 0);
         for Gathered { from, extents_from, bytes } in std::mem::take(&mut copies.gathered) {
             let (mut txn, mut done_bytes) = (self.keys.edit(Purpose::Move, bytes.len(), OnMiss::Wait)?, 0);
-            let (pieces, _) = self.log.append(txn.for_store(), None, &bytes)?;
+            let (pieces, _) = self.log.append(txn.unguarded(), None, &bytes)?;
             for to in pieces {
                 copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
                 done_bytes += to.len_bytes;
@@ -235,9 +234,9 @@ impl Fs {
             let window = restarting(|on_miss| {
                 let mut txn = self.keys.edit(Purpose::Shrink, 0, on_miss)?;
                 let window = rest.slice(0, batch_bytes(&txn, rest)?);
-                for (range, members) in clusters(&txn, extents_from, window)? {
+                for (range, members) in clusters(txn.unguarded(), extents_from, window)? {
                     let copy = to.slice(range.start - from.offset_bytes, range.len() as u32);
-                    self.move_cluster(&mut txn, range.start, copy, &members)?;
+                    move_cluster(txn.unguarded(), range.start, copy, &members)?;
                 }
                 txn.apply();
                 Ok(window)
@@ -247,20 +246,24 @@ impl Fs {
         }
         Ok(())
     }
+}
 
-    /// Moves extents that together cover the bytes from `start` on of which `copy` is a copy.
-    fn move_cluster(&self, txn: &mut Edit, start: u32, copy: Piece, members: &[Reference]) -> Result<()> {
-        let is_shared =
-            members.iter().map(|member| member.range().len()).sum::<usize>() > copy.len_bytes as usize;
-        usage::count_new(txn.for_store(), copy)?;
-        for Reference { inode, mapped } in members {
-            self.punch(txn, *inode, mapped.offset_bytes..mapped.end_bytes(), usize::MAX)?;
-            let piece = copy.slice(mapped.extent.piece.offset_bytes - start, mapped.extent.piece.len_bytes);
-            if is_shared {
-                usage::share(txn.for_store(), [piece])?;
-            }
-            extent::insert(txn, *inode, Mapped { extent: Extent { piece, ..mapped.extent }, ..*mapped })?;
+/// Moves extents that together cover the bytes from `start` on of which `copy` is a copy. Their files do not change, so
+/// nothing is kept for a snapshot.
+fn move_cluster(txn: &mut Txn, start: u32, copy: Piece, members: &[Reference]) -> Result<()> {
+    let is_shared =
+        members.iter().map(|member| member.range().len()).sum::<usize>() > copy.len_bytes as usize;
+    usage::count_new(txn, copy)?;
+    for Reference { inode, mapped } in members {
+        let range = mapped.offset_bytes..mapped.end_bytes();
+        let found = extent::overlapping(txn, *inode, &range, usize::MAX)?;
+        let gone = extent::remove(txn, *inode, &range, &found);
+        usage::release(txn, gone.iter().map(|gone| gone.extent.piece))?;
+        let piece = copy.slice(mapped.extent.piece.offset_bytes - start, mapped.extent.piece.len_bytes);
+        if is_shared {
+            usage::share(txn, [piece])?;
         }
-        if is_shared { usage::release(txn.for_store(), [copy]) } else { Ok(()) }
+        extent::insert(txn, *inode, Mapped { extent: Extent { piece, ..mapped.extent }, ..*mapped })?;
     }
+    if is_shared { usage::release(txn, [copy]) } else { Ok(()) }
 }

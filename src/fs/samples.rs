@@ -2,7 +2,9 @@
 
 use super::acl::Acl;
 use super::encoding::Extent;
-use super::node::{self, Counts, Entry, Inode, Listed, Node, Time};
+use super::node::{self, Counts, Entry, Inode, Listed, Node, SnapshotId, Time};
+use super::snapshot::catalog::{Catalog, Snapshot};
+use super::snapshot::layer::Kept;
 use crate::sample::Sample;
 use crate::store::{Piece, SegmentId};
 
@@ -34,6 +36,22 @@ pub(crate) fn all() -> Vec<Sample> {
         Sample::value("listed", &Listed { inode: Inode(1), kind: 8, name: b"name".to_vec() }),
         Sample::value("extent", &Extent::plain(piece)),
         Sample::value("counts", &Counts { next_inode: Inode(1), inodes: 2 }),
+        Sample::value(
+            "snapshot catalog",
+            &Catalog { next: SnapshotId(1), rolling_back_to: SnapshotId(2), changed: atime },
+        ),
+        Sample::value(
+            "snapshot",
+            &Snapshot {
+                id: SnapshotId(1),
+                created: atime,
+                next_inode: Inode(2),
+                is_scheduled: true,
+                name: b"name".to_vec(),
+            },
+        ),
+        Sample::value("snapshot's kept entry", &Kept(Some(Entry { inode: Inode(1), position: 2 }))),
+        Sample::value("snapshot's kept absence", &Kept::<Entry>(None)),
         Sample { target: "metadata", name: "acl", bytes: acl, check: |bytes| drop(Acl::parse(bytes)) },
     ]
 }
@@ -49,11 +67,11 @@ impl super::Fs {
     /// Gives an empty file bytes of a sealed segment that no other has.
     pub(crate) fn give_piece(&self, inode: Inode, piece: Piece) -> crate::error::Result<()> {
         self.change_file(inode, crate::store::Purpose::Shrink, 0, |mut txn, mut node| {
-            crate::store::usage::count_new(txn.for_store(), piece)?;
+            crate::store::usage::count_new(txn.unguarded(), piece)?;
             let extent = Extent::plain(piece);
-            super::extent::insert(&mut txn, inode, super::extent::Mapped { offset_bytes: 0, extent })?;
+            super::extent::insert(txn.unguarded(), inode, super::extent::Mapped { offset_bytes: 0, extent })?;
             (node.size_bytes, node.stored_bytes) = (piece.len_bytes.into(), piece.len_bytes.into());
-            txn.put(node::node(inode), &node);
+            txn.put(node::node(inode), &node)?;
             txn.apply();
             Ok(())
         })

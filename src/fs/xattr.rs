@@ -26,12 +26,12 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub(crate) fn getxattr(&self, inode: Inode, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.keys.view().get(&xattrs(inode).bytes(name))?.map_or_else(|| refuse(libc::ENODATA), Ok)
+        self.keys.read(|view| view.get(&xattrs(inode).bytes(name)))?.map_or_else(|| refuse(libc::ENODATA), Ok)
     }
 
     /// The names, each ended by a zero byte.
     pub(crate) fn listxattr(&self, inode: Inode) -> Result<Vec<u8>> {
-        list(&self.keys.view(), inode)
+        self.keys.read(|view| list(view, inode))
     }
 
     pub(crate) fn setxattr(&self, inode: Inode, name: &[u8], value: &[u8], flags: i32) -> Result<()> {
@@ -81,7 +81,7 @@ impl Fs {
 }
 
 fn finish(mut txn: Edit, inode: Inode, node: Node) -> Result<()> {
-    txn.put(node::node(inode), &Node { ctime: Time::now(), ..node });
+    txn.put(node::node(inode), &Node { ctime: Time::now(), ..node })?;
     txn.apply();
     Ok(())
 }

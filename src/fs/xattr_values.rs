@@ -27,8 +27,8 @@ pub(super) fn set_value(
     let old = txn.get(&xattrs(inode).bytes(name))?;
     node.xattr_bytes = node.xattr_bytes.saturating_sub(cost(old.as_deref())) + cost(value);
     match value {
-        Some(value) => txn.put(xattrs(inode).bytes(name), &value.to_vec()),
-        None => txn.delete(xattrs(inode).bytes(name)),
+        Some(value) => txn.put(xattrs(inode).bytes(name), &value.to_vec())?,
+        None => txn.delete(xattrs(inode).bytes(name))?,
     }
     let may_overflow_list = old.is_none() && node.xattr_bytes as usize > MAX_LIST_BYTES;
     if node.xattr_bytes > MAX_TOTAL_BYTES || may_overflow_list && list(txn, inode)?.len() > MAX_LIST_BYTES {

@@ -109,8 +109,8 @@ impl Filesystem for Adapter {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _afterwards = self.listeners.afterwards();
         match self.call(|fs| fs.lookup(inode(parent), name.as_bytes())) {
-            Err(errno) if errno == Errno::ENOENT => send_absent(reply),
-            answer => send_entry(reply, answer),
+            Err(errno) if errno == Errno::ENOENT => send_absent(reply, inode(parent), name.as_bytes()),
+            answer => send_entry_for(reply, entry_ttl(inode(parent)), answer),
         }
     }
 
@@ -229,8 +229,13 @@ impl Filesystem for Adapter {
         })));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.silent_open { reply.error(Errno::ENOSYS) } else { reply.opened(FileHandle(0), OPEN_FLAGS) }
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _afterwards = self.listeners.afterwards();
+        match flags.0 & libc::O_ACCMODE {
+            _ if self.silent_open => reply.error(Errno::ENOSYS),
+            access if access != libc::O_RDONLY && inode(ino).is_read_only() => reply.error(Errno::EROFS),
+            _ => reply.opened(FileHandle(0), OPEN_FLAGS),
+        }
     }
 
     /// `ENOSYS` tells the kernel never to ask again.
@@ -361,7 +366,8 @@ impl Filesystem for Adapter {
         for (attr, entry) in attrs.into_iter().zip(entries) {
             let attr = attr.unwrap_or_else(|_| unknown(entry.inode, entry.mode));
             let (name, sent) = (OsStr::from_bytes(&entry.name), file_attr(&attr));
-            if reply.add(sent.ino, entry.offset, name, ttl(&attr), &sent, GENERATION) {
+            let ttl = ttl(&attr).min(entry_ttl(inode(dir)));
+            if reply.add(sent.ino, entry.offset, name, ttl, &sent, GENERATION) {
                 break;
             }
             if name != "." && name != ".." {

@@ -8,7 +8,7 @@ use fuser::{
 };
 
 use super::privileges;
-use crate::fs::{Allocate, Attr, Inode, NewNode, Rename, Seek, Time};
+use crate::fs::{Allocate, Attr, Inode, NewNode, Rename, SNAPSHOTS_NAME, Seek, Time};
 
 /// The outcome of a request.
 pub(super) type Answer<T> = Result<T, Errno>;
@@ -16,7 +16,7 @@ pub(super) type Answer<T> = Result<T, Errno>;
 /// Inode numbers are never reused, so one generation serves for all.
 pub(super) const GENERATION: Generation = Generation(1);
 
-/// Nothing changes behind the kernel's back, so its caches need not expire.
+/// Nothing but the list of snapshots changes behind the kernel's back, so its caches need not expire.
 const CACHE_TTL: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Each `write` is a round trip, so tools that size their buffers by `st_blksize` should make large ones.
@@ -31,7 +31,16 @@ pub(super) fn inode(number: INodeNo) -> Inode {
 /// A write may clear setuid, and its reply has no way to say so. If the kernel cached such a mode, it would
 /// run the changed file with the old privileges.
 pub(super) fn ttl(attr: &Attr) -> &'static Duration {
-    if privileges::is_privileged(attr) { &Duration::ZERO } else { &CACHE_TTL }
+    if privileges::is_privileged(attr) || attr.inode == Inode::SNAPSHOTS {
+        &Duration::ZERO
+    } else {
+        &CACHE_TTL
+    }
+}
+
+/// How long the kernel may believe what the names in a directory lead to.
+pub(super) fn entry_ttl(dir: Inode) -> &'static Duration {
+    if dir == Inode::SNAPSHOTS { &Duration::ZERO } else { &CACHE_TTL }
 }
 
 pub(super) fn file_type(mode: u32) -> FileType {
@@ -126,15 +135,20 @@ pub(super) fn send_attr(reply: ReplyAttr, answer: Answer<Attr>) {
 }
 
 pub(super) fn send_entry(reply: ReplyEntry, answer: Answer<Attr>) {
+    send_entry_for(reply, &CACHE_TTL, answer);
+}
+
+pub(super) fn send_entry_for(reply: ReplyEntry, entry_ttl: &Duration, answer: Answer<Attr>) {
     match answer {
-        Ok(attr) => reply.entry_with_ttls(ttl(&attr), &CACHE_TTL, &file_attr(&attr), GENERATION),
+        Ok(attr) => reply.entry_with_ttls(ttl(&attr), entry_ttl, &file_attr(&attr), GENERATION),
         Err(errno) => reply.error(errno),
     }
 }
 
 /// Says that a name does not exist, in the form that the kernel may cache: an entry for inode 0.
-pub(super) fn send_absent(reply: ReplyEntry) {
-    reply.entry(&CACHE_TTL, &file_attr(&Attr::default()), GENERATION);
+pub(super) fn send_absent(reply: ReplyEntry, dir: Inode, name: &[u8]) {
+    let ttl = if dir == Inode::ROOT && name == SNAPSHOTS_NAME { &Duration::ZERO } else { entry_ttl(dir) };
+    reply.entry(ttl, &file_attr(&Attr::default()), GENERATION);
 }
 
 pub(super) fn send_created(reply: ReplyCreate, answer: Answer<Attr>) {

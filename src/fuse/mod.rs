@@ -1,8 +1,8 @@
 //! The kernel's view of the filesystem: FUSE requests in, calls on [`Fs`] and errno values out.
 //!
 //! This layer decides nothing about storage. It relies on the kernel for permission checks and file locks,
-//! and on one fact throughout: every change to the filesystem comes through this mount, so the kernel may
-//! cache whatever it has been told.
+//! and on one fact throughout: every change to a file comes through this mount, so the kernel may cache
+//! whatever it has been told. Only snapshots come and go by other means.
 
 mod adapter;
 mod convert;
@@ -72,8 +72,10 @@ impl Mount {
             MountOption::NoAtime,
         ]);
 
-        // Under `allow_root`, fuser keeps other users out by refusing their `open`.
-        let silent_open = config.acl != SessionACL::RootAndOwner
+        // Under `allow_root`, fuser keeps other users out by refusing their `open`. On a writable mount, only refusing
+        // `open` keeps a snapshot's file from being mapped for writing, which would change it in the page cache.
+        let silent_open = config.mount_options.contains(&MountOption::RO)
+            && config.acl != SessionACL::RootAndOwner
             && is_silent_open_safe(&rustix::system::uname().release().to_string_lossy());
         let is_sync = config.mount_options.contains(&MountOption::Sync);
         let adapter = Adapter::new(fs, threads, silent_open, is_sync);

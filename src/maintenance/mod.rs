@@ -12,6 +12,7 @@
 //! | [`mirrorer`] | Makes the metadata's replicas whole |
 //! | [`status`] | The pool's state, and the advice that follows from it |
 //! | [`jobs`] | Rebuild, scrub, compaction, reshaping, rebalancing, export, and the search for missing shards |
+//! | [`snapshots`] | Takes and lists snapshots, follows their schedule, and frees what deleted ones held |
 //! | [`Volume`] | A call for each thing that the owner can ask. [`open`] makes one |
 //! | [`Service`] | Adds the threads that run [`routines`] |
 
@@ -36,6 +37,7 @@ mod scheduler;
 mod scrub_record;
 mod service;
 mod shutdown;
+mod snapshots;
 mod status;
 mod volume;
 mod walker;
@@ -51,6 +53,7 @@ pub(crate) use reads::Reads;
 pub(crate) use repair_report::RepairReport;
 pub(crate) use scheduler::JobStatus;
 pub(crate) use service::Service;
+pub(crate) use snapshots::{Differences, Period, Schedule, SnapshotList, SnapshotStatus};
 pub(crate) use status::{Advice, PoolState, Status};
 #[cfg(test)]
 pub(crate) use volume::Volume;

@@ -20,6 +20,7 @@ use super::mover::Mover;
 use super::options::Options;
 use super::room::Room;
 use super::scheduler::Scheduler;
+use super::snapshots::Snapshots;
 use super::status::Monitor;
 use super::volume::{Jobs, Volume};
 use super::wants::Assessor;
@@ -130,6 +131,7 @@ impl Volume {
             export: Export::new(&base),
             rebuild,
         };
+        let snapshots = Snapshots::new(&base);
         let Foundation { disks, meta, store, fs, shutdown, .. } = base;
         let pool = disks.pool.clone();
         Volume {
@@ -138,6 +140,7 @@ impl Volume {
             meta,
             store,
             fs,
+            snapshots,
             shutdown,
             scheduler,
             jobs,

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::snapshots::Schedule;
 use crate::disk::{Host, LocalHost};
 use crate::pool::{Access, Event, Events, Settings};
 
@@ -20,6 +21,8 @@ pub(crate) struct Options {
     pub timeout: Duration,
     /// Whether to watch the disks, rebuild and compact without being asked.
     pub automatic: bool,
+    /// The snapshots to take, if it is `automatic`.
+    pub schedule: Schedule,
     /// Must not block.
     pub events: Arc<dyn Fn(&Event) + Send + Sync>,
     pub host: Arc<dyn Host>,
@@ -35,6 +38,7 @@ impl Options {
             memory_bytes: None,
             timeout: Duration::from_secs(20),
             automatic: false,
+            schedule: Schedule::default(),
             events: Arc::new(|_| {}),
             host: Arc::new(LocalHost),
         }

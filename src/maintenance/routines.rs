@@ -4,15 +4,18 @@ use std::time::{Duration, Instant};
 
 use super::jobs::rebuild::RebuildOrder;
 use super::scheduler::JobKind;
+use super::snapshots::Schedule;
 use super::status::PoolState;
 use super::volume::Volume;
 use crate::error::{Error, Result};
+use crate::fs::Time;
 use crate::pool::{Access, Initiative, Kind};
 
 pub(super) const TICK: Duration = Duration::from_millis(100);
 const COMMIT_WHEN_QUIET_FOR: Duration = Duration::from_millis(900);
 const COMMIT_AT_LEAST_EVERY: Duration = Duration::from_millis(4800);
 pub(super) const LOOK_AT_DISKS_EVERY: Duration = Duration::from_secs(1);
+pub(super) const LOOK_AT_SCHEDULE_EVERY: Duration = Duration::from_secs(1);
 const REST_WHEN_QUIET_FOR: Duration = Duration::from_secs(3);
 const RETRY_JOB_AFTER: Duration = Duration::from_secs(15);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
@@ -209,5 +212,32 @@ pub(super) fn rewrite() -> impl FnMut(&Volume) -> Result<()> {
             }
         }
         Ok(())
+    }
+}
+
+pub(super) fn clear_snapshots(volume: &Volume) -> Result<()> {
+    if volume.pool.check_writable().is_ok() { volume.clear_snapshots() } else { Ok(()) }
+}
+
+/// Takes and prunes snapshots. The owner hears once of a run of failures.
+pub(super) fn follow(schedule: Schedule) -> impl FnMut(&Volume) -> Result<()> {
+    let (mut has_looked, mut retry_at) = (false, None);
+    move |volume| {
+        if volume.pool.check_writable().is_err() || retry_at.is_some_and(|at| Instant::now() < at) {
+            return Ok(());
+        }
+        // The disks are awake at a mount, so nothing is gained by skipping one then.
+        let taken = volume.snapshots.take_if_due(&schedule, Time::now(), has_looked);
+        has_looked |= taken.is_ok();
+        let had_failed =
+            std::mem::replace(&mut retry_at, taken.is_err().then(|| Instant::now() + RETRY_JOB_AFTER));
+        if let (Err(error), None) = (taken, had_failed) {
+            volume
+                .pool
+                .events
+                .of_pool(Kind::SNAPSHOT_FAILED, format!("cannot take the scheduled snapshot: {error}"));
+        }
+        // An export is copying them.
+        if volume.scheduler.is_running(JobKind::Export) { Ok(()) } else { volume.snapshots.prune(&schedule) }
     }
 }

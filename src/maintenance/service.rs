@@ -1,7 +1,7 @@
 //! The threads of an open pool.
 //!
-//! Committing, chores, copying the metadata, decoding ahead, watching the disks and rebuilding each have their own, so
-//! that none waits behind a long job. One more reshapes and compacts.
+//! Committing, chores, copying the metadata, decoding ahead, watching the disks, rebuilding, taking snapshots and clearing
+//! deleted ones each have their own, so that none waits behind a long job. One more reshapes and compacts.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::options::Options;
-use super::routines::{self, LOOK_AT_DISKS_EVERY, TICK};
+use super::routines::{self, LOOK_AT_DISKS_EVERY, LOOK_AT_SCHEDULE_EVERY, TICK};
 use super::status::Status;
 use super::volume::Volume;
 use crate::error::{Error, Result};
@@ -42,6 +42,10 @@ impl Service {
             service.spawn("pbfs-mirror", TICK, routines::mirror());
             service.spawn("pbfs-repair", TICK, routines::rebuild());
             service.spawn("pbfs-rewrite", TICK, routines::rewrite());
+            service.spawn("pbfs-clear", TICK, routines::clear_snapshots);
+            if !options.schedule.is_empty() {
+                service.spawn("pbfs-schedule", LOOK_AT_SCHEDULE_EVERY, routines::follow(options.schedule));
+            }
         }
         Ok(service)
     }

@@ -17,6 +17,7 @@ use super::repair_report::RepairReport;
 use super::room::Room;
 use super::scheduler::Scheduler;
 use super::shutdown::Shutdown;
+use super::snapshots::Snapshots;
 use super::status::{Monitor, Status};
 use crate::code::CodeSpec;
 use crate::error::{Error, Result};
@@ -31,6 +32,7 @@ pub(crate) struct Volume {
     pub meta: Arc<Meta>,
     pub store: StoreParts,
     pub fs: Arc<Fs>,
+    pub snapshots: Arc<Snapshots>,
     pub(super) shutdown: Shutdown,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) jobs: Jobs,
@@ -132,8 +134,13 @@ impl Volume {
         self.scheduler.run(&*self.jobs.compaction, urgency)
     }
 
-    pub(crate) fn export(&self, to: &Path) -> Result<ExportReport> {
-        self.scheduler.run(&*self.jobs.export, to)
+    pub(crate) fn export(&self, to: &Path, with_snapshots: bool) -> Result<ExportReport> {
+        self.scheduler.run(&*self.jobs.export, (to, with_snapshots))
+    }
+
+    /// Frees what deleted snapshots held, and completes a rollback.
+    pub(crate) fn clear_snapshots(&self) -> Result<()> {
+        self.scheduler.run(&*self.snapshots, ())
     }
 
     fn change(&self, change: Change) -> Result<()> {

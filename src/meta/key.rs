@@ -9,6 +9,7 @@ use crate::wire::Wire;
 #[derive(Clone, Copy)]
 pub(crate) enum Table {
     Checkpoint = 0x01,
+    Catalog = 0x02,
     Head = 0x10,
     Usage = 0x11,
     Segment = 0x12,
@@ -27,6 +28,10 @@ pub(crate) enum Table {
     Inode = 0x21,
     Reference = 0x22,
     Orphan = 0x23,
+    Snapshot = 0x24,
+    SnapshotName = 0x25,
+    DeletedSnapshot = 0x26,
+    Layer = 0x27,
     Scrub = 0x30,
     Errors = 0x31,
 }
@@ -35,6 +40,16 @@ pub(crate) enum Table {
 pub(crate) struct Key<V> {
     pub(super) bytes: Vec<u8>,
     value: PhantomData<fn() -> V>,
+}
+
+impl<V> Clone for Key<V> {
+    fn clone(&self) -> Key<V> {
+        Key { bytes: self.bytes.clone(), value: PhantomData }
+    }
+}
+
+fn renumbered(key: &[u8], number: u64) -> Vec<u8> {
+    [&key[..1], &number.to_be_bytes(), &key[9..]].concat()
 }
 
 impl<V> Key<V> {
@@ -51,6 +66,15 @@ impl<V> Key<V> {
     pub(crate) fn bytes(mut self, more: &[u8]) -> Key<V> {
         self.bytes.extend_from_slice(more);
         self
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The same key with another first number, and for a value of any type.
+    pub(crate) fn renumbered<W>(&self, number: u64) -> Key<W> {
+        Key { bytes: renumbered(&self.bytes, number), value: PhantomData }
     }
 
     /// Every key that starts with this one.
@@ -78,8 +102,18 @@ impl<V> Clone for Span<V> {
 }
 
 impl<V> Span<V> {
+    pub(crate) fn prefix(&self) -> &[u8] {
+        &self.start[..self.prefix_len]
+    }
+
+    /// As for a key. The prefix must go on after that number, and not with 0xff.
+    pub(crate) fn renumbered<W>(&self, number: u64) -> Span<W> {
+        let (start, end) = (renumbered(&self.start, number), renumbered(&self.end, number));
+        Span { start, end, prefix_len: self.prefix_len, reverse: self.reverse, value: PhantomData }
+    }
+
     /// Keeps what a walk meets up to and including one of its keys, and returns the rest.
-    pub(super) fn split_after(&mut self, last: &Suffix) -> Span<V> {
+    pub(crate) fn split_after(&mut self, last: &Suffix) -> Span<V> {
         let mut edge = [&self.start[..self.prefix_len], &last.0].concat();
         if self.reverse {
             return Span { start: std::mem::replace(&mut self.start, edge.clone()), end: edge, ..*self };
@@ -99,6 +133,11 @@ impl<V> Span<V> {
         self
     }
 
+    pub(crate) fn starting_from(mut self, first: &Suffix) -> Span<V> {
+        self.start.splice(self.prefix_len.., first.0.iter().copied());
+        self
+    }
+
     /// Only keys whose number after the prefix is less than this.
     pub(crate) fn below(mut self, number: u64) -> Span<V> {
         self.end = [&self.start[..self.prefix_len], &number.to_be_bytes()].concat();
@@ -111,6 +150,7 @@ impl<V> Span<V> {
 }
 
 /// What follows the prefix in a key that a scan found.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Suffix(pub Vec<u8>);
 
 impl Suffix {

@@ -23,6 +23,7 @@ impl Kind {
     pub(crate) const REBUILD_FINISHED: Kind = Kind("rebuild_finished", Level::Info);
     pub(crate) const REBUILD_FAILED: Kind = Kind("rebuild_failed", Level::Warn);
     pub(crate) const SCRUB_FINISHED: Kind = Kind("scrub_finished", Level::Info);
+    pub(crate) const SNAPSHOT_FAILED: Kind = Kind("snapshot_failed", Level::Warn);
     pub(crate) const DATA_LOST: Kind = Kind("data_lost", Level::Warn);
     pub(crate) const POOL_READ_ONLY: Kind = Kind("pool_read_only", Level::Warn);
     pub(crate) const POOL_FAILED: Kind = Kind("pool_failed", Level::Warn);

@@ -20,7 +20,8 @@ impl Features {
     pub(crate) const GROWING_SEGMENTS: Features = Features(1);
     pub(crate) const RANKED_SEGMENTS: Features = Features(2);
     pub(crate) const METADATA_DISKS: Features = Features(4);
-    pub(crate) const ALL: Features = Features(7);
+    pub(crate) const SNAPSHOTS: Features = Features(8);
+    pub(crate) const ALL: Features = Features(15);
 
     /// As `status` shows them.
     pub(crate) fn names(self) -> Vec<String> {
@@ -28,6 +29,7 @@ impl Features {
             (Features::GROWING_SEGMENTS, "growing_segments"),
             (Features::RANKED_SEGMENTS, "ranked_segments"),
             (Features::METADATA_DISKS, "metadata_disks"),
+            (Features::SNAPSHOTS, "snapshots"),
         ];
         all.into_iter().filter(|(feature, _)| self.has(*feature)).map(|(_, name)| name.into()).collect()
     }

@@ -23,6 +23,9 @@ const STANDING_INODES: u64 = 6;
 pub(crate) enum Purpose {
     /// Takes more space, and must leave room for maintenance.
     Grow,
+    /// Would take no space but for what snapshots keep of the metadata. It may use some of that room, so that files can be
+    /// deleted from a pool that is too full to write to.
+    Keep,
     /// Rewrites data to free space, and may use that room.
     Move,
     /// Takes no space to speak of, or frees some. It is never refused for lack of it.
@@ -101,7 +104,11 @@ impl Accounts {
                 + backlog.pending.contents_bytes
                 + 3 * changes.contents_bytes
                 + copied,
-            headroom_bytes: if purpose == Purpose::Grow { self.geometry.headroom_bytes() } else { 0 },
+            headroom_bytes: match purpose {
+                Purpose::Grow => self.geometry.headroom_bytes(),
+                Purpose::Keep => self.geometry.headroom_bytes() / 4 * 3,
+                Purpose::Move | Purpose::Shrink => 0,
+            },
             lets_sleep: self.pool.has_metadata_apart(),
         }
     }

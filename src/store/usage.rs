@@ -131,6 +131,14 @@ pub(crate) fn share(txn: &mut Txn, pieces: impl IntoIterator<Item = Piece>) -> R
     })
 }
 
+/// The ranges of a segment that have several references, each with the number beyond the first.
+pub(crate) fn shared_ranges(view: &impl Read, segment: SegmentId) -> Result<Vec<(Piece, u64)>> {
+    let found = view.scan(shared(segment).all(), usize::MAX)?.into_iter();
+    let piece =
+        |offset_bytes: u64, len_bytes: u32| Piece { segment, offset_bytes: offset_bytes as u32, len_bytes };
+    Ok(found.map(|(key, range)| (piece(key.number(0), range.len_bytes), range.extra)).collect())
+}
+
 /// Takes a reference away.
 pub(crate) fn release(txn: &mut Txn, pieces: impl IntoIterator<Item = Piece>) -> Result<()> {
     with_floors(pieces).try_for_each(|(piece, floor_bytes)| {

@@ -7,7 +7,8 @@
 //! never fail. One that left with others and came back with them does not count against r. Once the faults have
 //! ended, the advice of `status` must lead to a healthy pool.
 //!
-//! A third of the pools begin with metadata disks, which suffer every fault too.
+//! A third of the pools begin with metadata disks, which suffer every fault too. Two thirds take, delete and roll back to
+//! snapshots, which are part of the model.
 //!
 //! `PBFS_SEED` replays one life. `PBFS_CRASHES` sets how many crashes to run in all.
 
@@ -19,9 +20,9 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::model::Model;
-use super::ops;
 use super::replacing::{AtHand, follow_advice_until};
 use super::world::{DISK_BYTES, World, number_from, path};
+use super::{ops, snapshot_ops};
 use crate::code::{CodeSpec, Outer};
 use crate::disk::sim::{Drive, Faults, Mishap, Sim, Speed};
 use crate::error::{Error, Result};
@@ -54,6 +55,7 @@ struct Life {
     in_transit: Option<usize>,
     /// Whether other programs may have filled a disk.
     crowded: bool,
+    most_snapshots: usize,
     verbose: bool,
 }
 
@@ -92,6 +94,7 @@ impl Life {
             budget: code.parity,
             in_transit: None,
             crowded: false,
+            most_snapshots: [3, 0, 4][(seed / 4 % 3) as usize],
             verbose: std::env::var_os("PBFS_SEED").is_some(),
         }
     }
@@ -171,6 +174,8 @@ impl Life {
         let Some(mut volume) = self.open() else { return };
         while !self.world.sim.has_stopped() {
             match self.random.u8(..100) {
+                0..5 if self.most_snapshots > 0 => self.change_snapshots(&volume),
+                5..8 if self.most_snapshots > 0 => self.clear_snapshots(&volume),
                 0..64 => {
                     self.operate(&volume);
                     while self.random.bool() && volume.store.committer.write_ahead() {}
@@ -289,6 +294,24 @@ impl Life {
             (Ok(()), Err(errno)) => panic!("an operation worked that should have failed with errno {errno}"),
             (result, _) => drop(self.excuse(result)),
         }
+    }
+
+    fn change_snapshots(&mut self, volume: &Volume) {
+        let mut model = self.history[self.history.len() - 1].clone();
+        let result = snapshot_ops::step(&mut self.random, volume, &mut model, self.most_snapshots);
+        self.say(format_args!(
+            "snapshots: {:?}",
+            Vec::from_iter(model.snapshots.iter().map(|(name, _)| name))
+        ));
+        self.history.push(model);
+        self.sync(result);
+    }
+
+    /// Mostly not to the end, so that all else happens in the middle of it.
+    fn clear_snapshots(&mut self, volume: &Volume) {
+        let result = (0..self.random.usize(1..8)).try_for_each(|_| volume.fs.clear_snapshots().map(drop));
+        self.say(format_args!("clearing: {result:?}"));
+        self.excuse(result);
     }
 
     fn sync(&mut self, result: Result<()>) {
@@ -439,6 +462,7 @@ impl Life {
         volume.resume_reshaping()?;
         self.check_undisturbed()?;
         self.finish_transit(volume);
+        volume.clear_snapshots()?;
         volume.reclaim()?;
         self.check_undisturbed()?;
         self.world.assert_no_stray_shards(volume);

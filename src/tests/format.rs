@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::snapshots::{delete, find, read, take};
 use super::world::{assert_holds, put, scrub};
 use crate::code::CodeSpec;
 use crate::fs::{Inode, NewNode, SetAttr, Time};
@@ -14,6 +15,7 @@ use crate::store::ranks;
 const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-format-1.tar.gz");
 const GROWING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-growing-segments.tar.gz");
 const APART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-ranks-and-metadata-disks.tar.gz");
+const SNAPSHOTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-snapshots.tar.gz");
 const MODIFIED: Time = Time { seconds: -86_400, nanos: 123_456_789 };
 
 /// Hexadecimal, with each long run of zeros as its length in brackets.
@@ -31,7 +33,7 @@ fn stored_structures_keep_their_bytes() {
     let found: String = stored.map(|sample| format!("{}: {}\n", sample.name, hex(&sample.bytes))).collect();
     let (of_features, first): (String, String) = found
         .split_inclusive('\n')
-        .partition(|line| line.starts_with("step:") || line.starts_with("label with"));
+        .partition(|line| ["step:", "label with", "snapshot"].iter().any(|name| line.starts_with(name)));
     assert_eq!(of_features, include_str!("../../tests/data/features.txt"));
     assert!(first == include_str!("../../tests/data/format-1.txt"), "the bytes are now:\n{found}");
 }
@@ -201,4 +203,53 @@ fn make_the_pool_with_ranks_and_metadata_disks() {
     volume.close().unwrap();
     options.disks.iter().for_each(|disk| std::fs::write(disk.join("reserve"), b"").unwrap());
     tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", APART, "."]);
+}
+
+#[test]
+fn pool_with_snapshots_opens_whole() {
+    for away in [&[][..], &[0, 3]] {
+        let root = tempfile::tempdir().unwrap();
+        tar(root.path(), &["--no-same-owner", "-xf", SNAPSHOTS]);
+        let disks = disks(root.path());
+        away.iter().for_each(|disk| std::fs::remove_dir_all(&disks[*disk]).unwrap());
+        let volume = Volume::open(&Options::new(disks)).unwrap();
+        let (first, list) = (pattern(300_000), volume.snapshots.list().unwrap());
+        assert_eq!((list.snapshots.len(), list.deleting), (2, 1));
+        for _ in 0..2 {
+            assert!(read(&volume, "first/big") == first && read(&volume, "first/gone") == b"only kept");
+            assert!(read(&volume, "last/big") == [&first[..1000], b"two", &first[1003..200_000]].concat());
+            assert_eq!(volume.fs.getxattr(find(&volume, "first/big"), b"user.key").unwrap(), b"value");
+            assert_eq!(volume.fs.readdir(find(&volume, "first"), 2, 9).unwrap().len(), 2);
+            volume.clear_snapshots().unwrap();
+        }
+        ["first", "last"].into_iter().for_each(|name| delete(&volume, name));
+        assert_eq!(volume.store.accounts.totals().unwrap().live_bytes, 200_000 + 4 + 3);
+    }
+}
+
+#[test]
+#[ignore = "records how the archive was made; a released one must never be made again"]
+fn make_the_pool_with_snapshots() {
+    assert!(!Path::new(SNAPSHOTS).exists());
+    let root = tempfile::tempdir().unwrap();
+    let options = Options::new(disks(root.path()));
+    options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
+    Volume::create(&options, CodeSpec::new(4, 2), Some(256 << 10)).unwrap();
+    let volume = Volume::open(&options).unwrap();
+    let (fs, big) = (&volume.fs, put(&volume, "big", &pattern(300_000)));
+    put(&volume, "gone", b"only kept");
+    fs.setxattr(big, b"user.key", b"value", 0).unwrap();
+    take(&volume, "first");
+    fs.write(big, 1000, b"two", false).unwrap();
+    put(&volume, "new", b"new");
+    take(&volume, "being deleted");
+    fs.unlink(Inode::ROOT, b"gone").unwrap();
+    fs.removexattr(big, b"user.key").unwrap();
+    fs.setattr(big, &SetAttr { size_bytes: Some(200_000), ..SetAttr::default() }).unwrap();
+    take(&volume, "last");
+    fs.write(big, 500_000, b"live", false).unwrap();
+    fs.delete_snapshots(&["being deleted".into()]).unwrap();
+    volume.close().unwrap();
+    options.disks.iter().for_each(|disk| std::fs::write(disk.join("reserve"), b"").unwrap());
+    tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", SNAPSHOTS, "."]);
 }

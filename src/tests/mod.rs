@@ -16,6 +16,8 @@ mod replacing;
 mod reshape;
 mod scale;
 mod slow;
+mod snapshot_ops;
+mod snapshots;
 mod spares;
 mod streams;
 mod survivors;

@@ -20,10 +20,12 @@ impl Item {
     }
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Model {
     pub items: BTreeMap<Inode, Item>,
     pub names: BTreeMap<Name, Inode>,
+    /// Oldest first. They have none of their own.
+    pub snapshots: Vec<(String, Arc<Model>)>,
 }
 
 pub type Name = (Inode, Vec<u8>);
@@ -32,13 +34,22 @@ pub type Outcome = std::result::Result<(), i32>;
 impl Model {
     pub fn new() -> Model {
         let root = Item { mode: libc::S_IFDIR | 0o755, ..Item::default() };
-        Model { items: BTreeMap::from([(Inode::ROOT, root)]), names: BTreeMap::new() }
+        Model { items: BTreeMap::from([(Inode::ROOT, root)]), ..Model::default() }
     }
 
     /// Reads everything, and checks each inode's size and count of links on the way.
     pub fn read(fs: &Fs) -> Result<Model> {
-        let mut model = Model { items: BTreeMap::new(), names: BTreeMap::new() };
-        let (mut unread, mut links) = (vec![Inode::ROOT], Vec::new());
+        let mut model = Model::read_tree(fs, Inode::ROOT)?;
+        for entry in fs.readdir(Inode::SNAPSHOTS, 2, 1 << 20)? {
+            let files = Model::read_tree(fs, entry.inode)?;
+            model.snapshots.push((String::from_utf8(entry.name).unwrap(), Arc::new(files)));
+        }
+        Ok(model)
+    }
+
+    /// The same for the live files or one snapshot.
+    pub fn read_tree(fs: &Fs, root: Inode) -> Result<Model> {
+        let (mut model, mut unread, mut links) = (Model::default(), vec![root], Vec::new());
         while let Some(inode) = unread.pop() {
             let attr = fs.getattr(inode)?;
             let mut item = Item { mode: attr.mode, ..Item::default() };
@@ -49,7 +60,8 @@ impl Model {
                 for entry in fs.readdir(inode, 2, 1 << 20)? {
                     assert_eq!(fs.lookup(inode, &entry.name)?.inode, entry.inode);
                     fs.forget(entry.inode, 1);
-                    model.names.insert((inode, entry.name), entry.inode);
+                    assert_eq!(entry.inode.snapshot(), root.snapshot());
+                    model.names.insert((inode.live(), entry.name), entry.inode.live());
                     unread.push(entry.inode);
                 }
             } else if item.is(libc::S_IFLNK) {
@@ -60,8 +72,8 @@ impl Model {
                 data.pop();
                 item.data = Arc::new(data);
             }
-            model.items.insert(inode, item);
-            links.push((inode, attr.links));
+            model.items.insert(inode.live(), item);
+            links.push((inode.live(), attr.links));
         }
         links
             .into_iter()
@@ -73,7 +85,11 @@ impl Model {
     pub fn difference(&self, other: &Model) -> String {
         let mut inodes = self.items.keys().chain(other.items.keys());
         let Some(inode) = inodes.find(|inode| self.items.get(inode) != other.items.get(inode)) else {
-            return "names".into();
+            let mut snapshots = self.snapshots.iter().zip(&other.snapshots).filter(|(a, b)| a.0 == b.0);
+            return match snapshots.find(|(a, b)| a != b) {
+                Some((a, b)) => format!("snapshot {}: {}", a.0, a.1.difference(&b.1)),
+                None => "names".into(),
+            };
         };
         let Some((a, b)) = self.items.get(inode).zip(other.items.get(inode)) else {
             return format!("having {inode:?}");

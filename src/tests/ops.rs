@@ -1,5 +1,7 @@
 //! Random operations, each made on the real filesystem and on the model.
 
+use std::sync::Arc;
+
 use fastrand::Rng;
 
 use super::model::{Item, Model, Name, Outcome};
@@ -59,7 +61,10 @@ pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcom
         }
         (9 | 10, Some(file)) => {
             let to = any(random, model, libc::S_IFREG).unwrap_or(file);
-            let source = model.items[&file].data.clone();
+            let (file, source) = match restorable(random, fs, model) {
+                Ok(found) => found.unwrap_or_else(|| (file, model.items[&file].data.clone())),
+                Err(error) => return (Err(error), Ok(())),
+            };
             let from = random.usize(..=source.len());
             let bytes = &source[from..source.len().min(from + len)];
             let result = fs.clone_range(file, from as u64, to, at as u64, len as u64);
@@ -90,6 +95,15 @@ pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcom
         }
         _ => create(random, fs, model),
     }
+}
+
+/// Now and then, a file in a snapshot with its bytes.
+fn restorable(random: &mut Rng, fs: &Fs, model: &Model) -> Result<Option<(Inode, Arc<Vec<u8>>)>> {
+    let Some((name, files)) = random.choice(&model.snapshots).filter(|_| random.bool()) else {
+        return Ok(None);
+    };
+    let id = fs.snapshot_named(name)?.expect("the model has it").id;
+    Ok(any(random, files, libc::S_IFREG).map(|file| (file.within(id), files.items[&file].data.clone())))
 }
 
 fn create(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcome) {

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::model::Model;
 use super::world::*;
 use crate::code::CodeSpec;
 use crate::disk::sim::{Sim, Speed};
@@ -64,6 +65,27 @@ fn maintain(service: &Service, mut random: Rng, is_over: &AtomicBool) {
     }
 }
 
+/// Takes snapshots and deletes them. Each must go on reading as it did at first.
+fn snapshot(service: &Service, mut random: Rng, is_over: &AtomicBool) -> usize {
+    let read = |name: &str| -> Result<Model> {
+        Model::read_tree(&service.fs, service.fs.lookup(Inode::SNAPSHOTS, name.as_bytes())?.inode)
+    };
+    let (mut taken, mut compared) = (Vec::new(), 0);
+    while !is_over.load(SeqCst) {
+        let name = format!("{:016x}", random.u64(..));
+        taken
+            .extend(service.snapshots.take(Some(&name)).and_then(|_| read(&name)).map(|files| (name, files)));
+        std::thread::sleep(Duration::from_millis(random.u64(..200)));
+        if taken.len() > 2 {
+            let (name, files) = taken.swap_remove(random.usize(..taken.len()));
+            compared +=
+                read(&name).iter().inspect(|found| assert!(**found == files, "{name} has changed")).count();
+            let _ = service.fs.delete_snapshots(&[name]);
+        }
+    }
+    compared
+}
+
 /// One fault, which ends, and the pool's own way back from it.
 fn strike(world: &World, service: &Service, random: &mut Rng) {
     let mut disks: Vec<usize> = (0..world.options.disks.len()).collect();
@@ -96,11 +118,13 @@ fn race(seed: u64) {
         let forks: Vec<Rng> = (0..=WRITERS).map(|_| random.fork()).collect();
         let mut forks = forks.into_iter();
         forks.next().map(|random| scope.spawn(move || maintain(service, random, is_over)));
+        let snapshots = scope.spawn(move || snapshot(service, Rng::with_seed(!seed), is_over));
         let writers: Vec<_> =
             forks.map(|random| scope.spawn(move || write(service, random, is_over))).collect();
         let faults = scope.spawn(|| (0..FAULTS).for_each(|_| strike(&world, service, &mut random))).join();
         is_over.store(true, SeqCst);
         assert!(faults.is_ok(), "{:#?}", service.fresh_status());
+        println!("{} snapshots were compared", snapshots.join().unwrap());
         writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
     });
     wait_until("the pool is healthy", || service.fresh_status().state == PoolState::Healthy);

@@ -267,7 +267,7 @@ fn export_saves_what_is_left_beyond_r_failures_and_names_the_rest() {
     assert!(refusal(world.try_open()).contains("pbfs export"));
     let volume = Volume::open(&Options { access: Access::Salvage, ..world.options.clone() }).unwrap();
     let out = tempfile::tempdir().unwrap();
-    let report = volume.export(out.path()).unwrap();
+    let report = volume.export(out.path(), true).unwrap();
     assert_eq!(report.damaged_files, lost.iter().map(|file| format!("/{file}")).collect::<Vec<_>>());
     kept.iter().for_each(|file| {
         assert!(std::fs::read(out.path().join(file.to_string())).unwrap() == bytes(*file, CELL_BYTES))

@@ -259,7 +259,7 @@ fn stale_replica_is_kept_until_its_successors_are_whole_and_is_the_last_resort()
     assert!(refusal(world.try_open()).contains("metadata"));
     let salvaged = Volume::open(&Options { access: Access::Salvage, ..world.options.clone() }).unwrap();
     assert_holds(&salvaged, "old", &data);
-    assert!(salvaged.export(tempfile::tempdir().unwrap().path()).unwrap().outdated);
+    assert!(salvaged.export(tempfile::tempdir().unwrap().path(), true).unwrap().outdated);
 }
 
 #[test]

@@ -96,7 +96,7 @@ fn export_that_disks_vanish_under_can_be_run_again() {
     rot(&world, 2, &[]);
     let (out, (volume, arrivals)) = (tempfile::tempdir().unwrap(), open_with_gate(&world, Access::ReadOnly));
     thread::scope(|scope| {
-        let exporting = scope.spawn(|| volume.export(out.path()).unwrap());
+        let exporting = scope.spawn(|| volume.export(out.path(), true).unwrap());
         let held = arrivals.recv_timeout(PATIENCE).unwrap();
         let drives = [3, 4, 5].map(|disk| (disk, world.unplug(disk)));
         drop((held, arrivals));
@@ -106,7 +106,7 @@ fn export_that_disks_vanish_under_can_be_run_again() {
     });
     drop(volume);
     assert!(!out.path().join("file").exists());
-    assert!(world.open().export(out.path()).unwrap().damaged_files.is_empty());
+    assert!(world.open().export(out.path(), true).unwrap().damaged_files.is_empty());
     assert!(std::fs::read(out.path().join("file")).unwrap() == data);
     assert_eq!(out.path().read_dir().unwrap().count(), 1);
 }

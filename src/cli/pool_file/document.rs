@@ -7,8 +7,9 @@ use std::time::Duration;
 use toml_edit::{Array, Document, DocumentMut, Item, Value};
 
 use crate::cli::units;
+use crate::maintenance::{Period, Schedule};
 
-const KEYS: [&str; 4] = ["disks", "spares", "spare_after", "on_event"];
+const KEYS: [&str; 5] = ["disks", "spares", "spare_after", "snapshots", "on_event"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(in crate::cli) struct Contents {
@@ -16,6 +17,7 @@ pub(in crate::cli) struct Contents {
     pub spares: Vec<PathBuf>,
     /// If the file has the key: a time, or `None` for never.
     pub spare_after: Option<Option<Duration>>,
+    pub snapshots: Schedule,
     /// A program and its arguments.
     pub on_event: Vec<String>,
 }
@@ -41,6 +43,11 @@ pub(super) fn parse(text: &str) -> Result<Contents, String> {
             contents.spare_after = Some(delay.ok_or_else(|| at(key_span(), expected.into()))?);
             continue;
         }
+        if key == "snapshots" {
+            contents.snapshots =
+                parse_schedule(item).map_err(|(span, problem)| at(span.or_else(key_span), problem))?;
+            continue;
+        }
         let not_a_list =
             || format!("{key} must be a list of quoted strings, as in {key} = [\"...\", \"...\"]");
         for value in item.as_array().ok_or_else(|| at(key_span(), not_a_list()))? {
@@ -59,6 +66,32 @@ pub(super) fn parse(text: &str) -> Result<Contents, String> {
         );
     }
     Ok(contents)
+}
+
+/// An error comes with its place, if that is not the key's.
+fn parse_schedule(item: &Item) -> Result<Schedule, (Option<Range<usize>>, String)> {
+    let expected =
+        "snapshots must say how many to keep, as in snapshots = { hourly = 36, daily = 30, monthly = 3 }";
+    let (table, mut schedule) = (item.as_table_like().ok_or((None, expected.into()))?, Schedule::default());
+    for (key, count) in table.iter() {
+        let span = || table.key(key).and_then(|key| key.span());
+        let Some((_, period)) = Period::NAMES.into_iter().find(|(name, _)| *name == key) else {
+            let problem = match KEYS.contains(&key) {
+                true => format!("{key} is under [snapshots]. Move it above that line"),
+                false => format!(
+                    "snapshots has no {key:?}. It takes {}",
+                    Period::NAMES.map(|(name, _)| name).join(", ")
+                ),
+            };
+            return Err((span(), problem));
+        };
+        let count = count.as_integer().and_then(|count| usize::try_from(count).ok());
+        schedule.keep(
+            period,
+            count.ok_or_else(|| (span(), format!("{key} must be a whole number from 0, without quotes")))?,
+        );
+    }
+    Ok(schedule)
 }
 
 /// Reads `never`, or a time with its unit. A bare number could be meant as seconds or as minutes.
@@ -108,6 +141,8 @@ pub(super) fn new(disks: &[PathBuf]) -> String {
          disks = [\n{disks}]\n\n\
          # Empty directories. One takes the place of a disk that has been gone for spare_after, by default \"5m\".\n\
          spares = []\n\n\
+         # How many snapshots to take and keep by itself, as in\n\
+         # snapshots = {{ hourly = 36, daily = 30, monthly = 3 }}\n\n\
          # A program and its arguments, run for each event with PBFS_EVENT, PBFS_DISK and PBFS_MESSAGE set.\n\
          on_event = []\n"
     )
@@ -219,6 +254,14 @@ mod tests {
             ("disks = [“/a”]", "curly quotes"),
             ("\ndisks = ['/a'", "line 2: "),
             ("", "lists no disks"),
+            ("disks = ['/a']\nsnapshots = 3", "line 2: snapshots must say how many"),
+            (
+                "disks = ['/a']\nsnapshots = { dayly = 3 }",
+                "line 2: snapshots has no \"dayly\". It takes hourly,",
+            ),
+            ("disks = ['/a']\n[snapshots]\ndaily = -1", "line 3: daily must be a whole number"),
+            ("disks = ['/a']\nsnapshots.daily = '3'", "line 2: daily must be a whole number"),
+            ("[snapshots]\ndaily = 1\ndisks = ['/a']", "line 3: disks is under [snapshots]"),
         ] {
             let problem = parse(text).unwrap_err();
             assert!(problem.contains(expected), "{problem}");

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::error::Result;
+use crate::fs::Fs;
 use crate::maintenance::chores::Chores;
 use crate::maintenance::foundation::Foundation;
 use crate::maintenance::mirrorer::Mirrorer;
@@ -25,6 +26,7 @@ const MOST_VICTIMS: usize = 512;
 const LEAST_TO_MERGE: usize = 8;
 /// Other writers may take all the room that one makes, and it must not wait for ever.
 const MOST_ATTEMPTS_AT_ROOM: u32 = 64;
+const CLEARING_BATCHES_AT_FIRST: u32 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Urgency {
@@ -78,6 +80,7 @@ fn choose(emptiest: &[Victim], short: &[Victim], mut free_bytes: u64, unit_bytes
 
 pub(in crate::maintenance) struct Compaction {
     meta: Arc<Meta>,
+    fs: Arc<Fs>,
     geometry: Arc<Geometry>,
     accounts: Arc<Accounts>,
     committer: Arc<Committer>,
@@ -137,6 +140,7 @@ impl Compaction {
     ) -> Arc<Compaction> {
         Arc::new(Compaction {
             meta: base.meta.clone(),
+            fs: base.fs.clone(),
             geometry: base.store.geometry.clone(),
             accounts: base.store.accounts.clone(),
             committer: base.store.committer.clone(),
@@ -228,6 +232,14 @@ impl Compaction {
                 // If no other disk has room either, what follows may make some.
                 let _ = self.mirrorer.mirror_if_needed().inspect_err(|error| log::debug!("{error}"));
             }
+            // Only as much of a deletion as this change needs, since all of it may take minutes.
+            let mut is_clearing = false;
+            for _ in 0..CLEARING_BATCHES_AT_FIRST << attempt.min(16) {
+                match self.fs.clear_snapshots()? {
+                    true => is_clearing = true,
+                    false => break,
+                }
+            }
             match attempt {
                 0 => {}
                 // The open segment holds room in the metadata too, and its dead bytes are out of reach.
@@ -237,7 +249,7 @@ impl Compaction {
                     let wanted_bytes = (self.geometry.segment_bytes() as u64).max(4 * unit_bytes);
                     let victims = choose(&self.survey(true)?.0, &[], wanted_bytes, 2 * unit_bytes);
                     // The background may have just taken the last of them, hence one more try.
-                    if victims.is_empty() && attempt > 2 {
+                    if victims.is_empty() && attempt > 2 && !is_clearing {
                         return Ok(false);
                     }
                     for victim in victims {

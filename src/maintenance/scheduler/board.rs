@@ -122,6 +122,10 @@ impl Board {
             .map(|progress| progress.status())
     }
 
+    pub(super) fn has(&self, kind: JobKind) -> bool {
+        self.running.lock().iter().any(|progress| progress.kind == kind)
+    }
+
     pub(super) fn has_urgent_job(&self) -> bool {
         self.running.lock().iter().any(|progress| progress.kind.rank() == Rank::Urgent)
     }

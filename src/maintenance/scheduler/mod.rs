@@ -106,6 +106,10 @@ impl Scheduler {
         self.board.current()
     }
 
+    pub fn is_running(&self, kind: JobKind) -> bool {
+        self.board.has(kind)
+    }
+
     /// Says whether a scrub was running, and returns once that has recorded its place.
     pub fn stop_scrub(&self) -> Result<bool> {
         self.scrub.revoke()

@@ -5,6 +5,8 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::maintenance) enum JobKind {
     Compaction,
+    /// What follows the deletion of a snapshot, or a rollback.
+    Clearing,
     Scrub,
     GapSearch,
     Rebuild,
@@ -39,6 +41,7 @@ impl JobKind {
     pub fn name(self) -> &'static str {
         match self {
             JobKind::Compaction => "compaction",
+            JobKind::Clearing => "clearing",
             JobKind::Scrub => "scrub",
             JobKind::GapSearch => "search",
             JobKind::Rebuild => "rebuild",
@@ -50,7 +53,7 @@ impl JobKind {
 
     pub(super) fn rank(self) -> Rank {
         match self {
-            JobKind::Compaction => Rank::Background,
+            JobKind::Compaction | JobKind::Clearing => Rank::Background,
             JobKind::Scrub => Rank::Yielding,
             _ => Rank::Urgent,
         }
@@ -61,7 +64,7 @@ impl JobKind {
             JobKind::Reshape => Claim::Shape,
             JobKind::Rebuild | JobKind::GapSearch => Claim::Shards,
             JobKind::Scrub => Claim::Scrub,
-            JobKind::Compaction | JobKind::Rebalance | JobKind::Export => Claim::Nothing,
+            JobKind::Compaction | JobKind::Clearing | JobKind::Rebalance | JobKind::Export => Claim::Nothing,
         }
     }
 }

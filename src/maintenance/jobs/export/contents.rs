@@ -22,7 +22,9 @@ const COARSEST_TIME_SECONDS: u64 = 2;
 impl Copying<'_> {
     pub(super) fn copy_leaf(&mut self, name: &Name) -> Step {
         let attr = &name.attr;
-        let staged = match self.link(name) {
+        let linked = self.link(name);
+        let is_linked = linked.is_some();
+        let staged = match linked {
             Some(staged) => staged,
             None if self.keep_earlier_copy(name) => return Ok(()),
             None => self.stage(name)?,
@@ -30,7 +32,7 @@ impl Copying<'_> {
         if !staged.is_whole {
             self.name_damaged(name.path());
         }
-        if staged.is_whole || staged.copied_bytes > 0 {
+        if staged.is_whole || is_linked || staged.copied_bytes > 0 {
             self.batch.add(name, staged);
         } else if attr.mode & libc::S_IFMT == libc::S_IFREG {
             fs::remove_file(self.staging.path_of(staged.number))?;
@@ -40,7 +42,9 @@ impl Copying<'_> {
 
     /// Another name for the copy of a file that has been met before. Failing that, it is copied again.
     fn link(&mut self, name: &Name) -> Option<Staged> {
-        let source = (name.attr.links > 1).then(|| self.staging.link_source(&name.attr))?;
+        let (origin, staging) = (name.origin?, &self.staging);
+        let is_whole = !staging.link_source(origin, false).exists();
+        let source = staging.link_source(origin, is_whole);
         let number = self.staging.fresh();
         if let Err(error) = fs::hard_link(&source, self.staging.path_of(number)) {
             if fs::remove_file(source).is_ok() {
@@ -48,7 +52,7 @@ impl Copying<'_> {
             }
             return None;
         }
-        Some(Staged { number, is_whole: true, copied_bytes: 0 })
+        Some(Staged { number, is_whole, copied_bytes: 0 })
     }
 
     fn keep_earlier_copy(&mut self, name: &Name) -> bool {
@@ -64,9 +68,9 @@ impl Copying<'_> {
         if called != name.own {
             self.name_refused(name, "its name was refused in an earlier run".into(), Some(&called));
         }
-        if attr.links > 1
+        if let Some(origin) = name.origin
             && let Err(errno) =
-                linkat(&folder.fd, called, CWD, self.staging.link_source(attr), AtFlags::empty())
+                linkat(&folder.fd, called, CWD, self.staging.link_source(origin, true), AtFlags::empty())
         {
             self.note_loss("hard links", &name.path(), &errno);
         }
@@ -93,14 +97,14 @@ impl Copying<'_> {
             },
             special => mknodat(CWD, path, special, Mode::RUSR, attr.rdev.into())?,
         }
+        let path = self.staging.path_of(staged.number);
+        // Before it is given away: a user may link only files of its own.
+        if let Some(origin) = name.origin.filter(|_| staged.is_whole || staged.copied_bytes > 0)
+            && let Err(error) = fs::hard_link(&path, self.staging.link_source(origin, staged.is_whole))
+        {
+            self.note_loss("hard links", &name.path(), &error);
+        }
         if staged.is_whole {
-            let path = self.staging.path_of(staged.number);
-            // Before it is given away: a user may link only files of its own.
-            if attr.links > 1
-                && let Err(error) = fs::hard_link(&path, self.staging.link_source(attr))
-            {
-                self.note_loss("hard links", &name.path(), &error);
-            }
             self.copy_leaf_attributes(name, &path);
         }
         Ok(staged)

@@ -5,6 +5,7 @@
 //!   goes beside that name, with its inode number and `.damaged` added, and holes for the rest.
 //! - What the target refuses costs only that file. What stops the target from taking any file ends the export,
 //!   which can then be resumed.
+//! - The snapshots come last. A file that is the same in several, or still live, is copied once and then linked.
 
 mod attributes;
 mod contents;
@@ -24,7 +25,7 @@ use self::folder::Folder;
 use self::placing::{Batch, Name};
 use self::staging::Staging;
 use crate::error::{Error, Result, is_full};
-use crate::fs::{Attr, Fs, Inode};
+use crate::fs::{Attr, Fs, Inode, SNAPSHOTS_NAME, Snapshot};
 use crate::maintenance::foundation::Foundation;
 use crate::maintenance::printable::printable;
 use crate::maintenance::scheduler::{Job, JobKind, Shown, Turn};
@@ -73,6 +74,8 @@ struct Copying<'a> {
     staging: Staging,
     batch: Batch,
     report: ExportReport,
+    /// The last to copy. One that is taken meanwhile may differ from the live files that were copied.
+    last_snapshot: Option<Snapshot>,
 }
 
 /// A directory that is being copied.
@@ -111,17 +114,21 @@ type Step<T = ()> = Result<T, Trouble>;
 
 impl Job for Export {
     const KIND: JobKind = JobKind::Export;
-    /// Where to.
-    type Order<'a> = &'a Path;
+    /// Where to, and whether with the snapshots.
+    type Order<'a> = (&'a Path, bool);
     type Report = ExportReport;
 
-    fn run(&self, to: &Path, turn: &Turn) -> Result<ExportReport> {
+    fn run(&self, (to, with_snapshots): (&Path, bool), turn: &Turn) -> Result<ExportReport> {
         let root = self.fs.getattr(Inode::ROOT)?;
         let staging = Staging::claim(&self.pool, turn, to)?;
         let job = turn.show(self.accounts.totals().unwrap_or_default().live_bytes);
         let outdated = !self.pool.readers().iter().any(|disk| self.pool.is_replica(disk));
-        let report = ExportReport { resumed: staging.resumed, outdated, ..ExportReport::default() };
-        let mut export = Copying { source: self, turn, job, staging, batch: Batch::default(), report };
+        let mut report = ExportReport { resumed: staging.resumed, outdated, ..ExportReport::default() };
+        let snapshots = if with_snapshots { self.fs.snapshots() } else { Ok(Vec::new()) };
+        report.damaged_files.extend(snapshots.is_err().then(|| format!("/{}/", printable(SNAPSHOTS_NAME))));
+        let last_snapshot = snapshots.unwrap_or_default().pop();
+        let mut export =
+            Copying { source: self, turn, job, staging, batch: Batch::default(), report, last_snapshot };
         match export.run(root) {
             Ok(()) => Ok(export.report),
             Err(trouble) => {
@@ -156,12 +163,32 @@ impl Copying<'_> {
     fn run(&mut self, root: Attr) -> Step {
         let (root, upsets) = (Rc::new(self.staging.root(root)?), self.source.upsets());
         self.copy_tree(root.clone())?;
+        if self.last_snapshot.is_some() {
+            self.copy_snapshots(&root)?;
+        }
         self.place_batch()?;
         let is_any_unread = self.report.damaged_files.len() > self.report.refused_files.len();
         self.report.resumable = is_any_unread && upsets != self.source.upsets();
         self.staging.finish(self.report.resumable)?;
         self.copy_folder_attributes(&root);
         Ok(self.staging.sync()?)
+    }
+
+    fn copy_snapshots(&mut self, root: &Rc<Folder>) -> Step {
+        let attr = self.source.fs.getattr(Inode::SNAPSHOTS)?;
+        let name = Name { folder: root.clone(), own: SNAPSHOTS_NAME.into(), position: 0, attr, origin: None };
+        match self.enter(&name) {
+            Ok(folder) => self.copy_tree(folder.clone()).map(|()| self.batch.finish(folder)),
+            Err(trouble) => Ok(self.pass_over(&name, trouble)?),
+        }
+    }
+
+    /// What a file is known by, if it may be met again.
+    fn origin(&self, attr: &Attr) -> Option<Inode> {
+        match self.last_snapshot {
+            Some(_) => self.source.fs.origin(attr.inode).ok(),
+            None => (attr.links > 1).then_some(attr.inode),
+        }
     }
 
     fn copy_tree(&mut self, root: Rc<Folder>) -> Step {
@@ -176,7 +203,9 @@ impl Copying<'_> {
             if next.is_err() {
                 self.name_damaged(format!("{}/", folder.path));
             }
-            let Some(entry) = next.unwrap_or_default().pop() else {
+            let last = self.last_snapshot.as_ref().map(|last| last.id);
+            let Some(entry) = next.unwrap_or_default().pop().filter(|entry| entry.inode.snapshot() <= last)
+            else {
                 let finished = levels.pop().filter(|_| !levels.is_empty());
                 finished.into_iter().for_each(|level| self.batch.finish(level.folder));
                 continue;
@@ -187,7 +216,7 @@ impl Copying<'_> {
                 self.name_damaged(folder.path_of(&entry.name));
                 continue;
             };
-            let name = Name { folder, own: entry.name, position, attr };
+            let name = Name { folder, own: entry.name, position, attr, origin: self.origin(&attr) };
             let copied = match attr.mode & libc::S_IFMT {
                 libc::S_IFDIR => self.enter(&name).map(|folder| levels.push(Level { folder, after: 2 })),
                 _ => self.copy_leaf(&name),

@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, CWD, renameat, unlinkat};
 use super::folder::Folder;
 use super::{Copying, Step};
 use crate::error::{Result, is_full};
-use crate::fs::Attr;
+use crate::fs::{Attr, Inode};
 
 const BATCH_FILES: usize = 4096;
 /// Each is held open.
@@ -27,6 +27,8 @@ pub(super) struct Name {
     /// In the directory's listing, where no other entry has it.
     pub position: u64,
     pub attr: Attr,
+    /// The same for all names that can share one copy. `None` if no other can.
+    pub origin: Option<Inode>,
 }
 
 impl Name {
@@ -37,7 +39,8 @@ impl Name {
 
     /// The inode's number keeps the name from being that of another file, or too long.
     fn damaged(&self) -> Vec<u8> {
-        [&self.own[..self.own.len().min(220)], format!(".{}.damaged", self.attr.inode.0).as_bytes()].concat()
+        [&self.own[..self.own.len().min(220)], format!(".{}.damaged", self.attr.inode.live().0).as_bytes()]
+            .concat()
     }
 }
 

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::folder::{AS_DIRECTORY, Folder};
 use crate::error::{Error, Result};
-use crate::fs::Attr;
+use crate::fs::{Attr, Inode};
 use crate::maintenance::scheduler::Turn;
 use crate::pool::Pool;
 
@@ -133,8 +133,8 @@ impl Staging {
     }
 
     /// Where a copy of a file with several names is kept, for the others to be linked to.
-    pub fn link_source(&self, attr: &Attr) -> PathBuf {
-        self.path.join(format!("i{:x}", attr.inode.0))
+    pub fn link_source(&self, origin: Inode, is_whole: bool) -> PathBuf {
+        self.path.join(format!("{}{:x}", if is_whole { 'i' } else { 'x' }, origin.0))
     }
 
     pub fn create(&self, staged: u64) -> io::Result<File> {
