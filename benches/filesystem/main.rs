@@ -9,6 +9,7 @@ mod rebuild;
 mod report;
 mod rig;
 mod scale;
+mod snapshots;
 
 fn main() {
     for part in std::env::args().skip(1).filter(|argument| !argument.starts_with('-')) {
@@ -19,7 +20,10 @@ fn main() {
             "memory" => memory::run(),
             "rebuild" => rebuild::run(),
             "scale" => scale::run(),
-            _ => panic!("the parts are codec, disks, files, memory, rebuild and scale, not {part}"),
+            "snapshots" => snapshots::run(),
+            _ => {
+                panic!("the parts are codec, disks, files, memory, rebuild, scale and snapshots, not {part}")
+            }
         }
     }
 }

@@ -138,6 +138,9 @@ fn pool_of_the_first_release_grows_no_segment_until_it_is_upgraded() {
     trickle(&volume, "after", &data);
     assert_eq!(world.shards(5).len(), 1);
     let volume = world.crash(volume);
-    assert_eq!(volume.status().features, ["growing_segments", "ranked_segments", "metadata_disks", "snapshots"]);
+    assert_eq!(
+        volume.status().features,
+        ["growing_segments", "ranked_segments", "metadata_disks", "snapshots"]
+    );
     ["before", "after"].into_iter().for_each(|name| assert_holds(&volume, name, &data));
 }

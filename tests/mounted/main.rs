@@ -30,6 +30,7 @@ mod rot;
 mod semantics;
 mod sleep;
 mod slow;
+mod snapshots;
 mod space;
 mod sshfs;
 mod stopping;

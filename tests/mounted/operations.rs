@@ -8,10 +8,14 @@ use std::path::Path;
 
 use crate::harness::{MIB, Pool, have_root, run, tree};
 
-/// The page, with each path that it uses moved into the pool's scratch folder.
 pub fn page_for(pool: &Pool) -> String {
+    moved_page(pool, "operations.md")
+}
+
+/// A page, with each path that it uses moved into the pool's scratch folder.
+pub fn moved_page(pool: &Pool, name: &str) -> String {
     let scratch = pool.path("").display().to_string();
-    let page = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/operations.md")).unwrap();
+    let page = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs").join(name)).unwrap();
     // In two steps, since the scratch folder may itself be below /mnt.
     [
         ("/etc/pbfs/default.toml", "\0pool.toml"),
@@ -24,8 +28,9 @@ pub fn page_for(pool: &Pool) -> String {
     .replace('\0', &scratch)
 }
 
-fn steps(page: &str) -> Vec<String> {
-    let (mut steps, mut lines) = (Vec::new(), page.lines());
+/// The scripts of a page that was moved into the pool's scratch folder.
+pub fn steps(pool: &Pool, page: &str) -> Vec<String> {
+    let (mut steps, mut lines) = (Vec::<String>::new(), page.lines());
     while let Some(line) = lines.next() {
         if line == "```sh" {
             let block = lines.by_ref().take_while(|line| *line != "```").map(|line| {
@@ -38,6 +43,10 @@ fn steps(page: &str) -> Vec<String> {
         } else if let Some(hidden) = line.strip_prefix("<!-- test: ") {
             steps.push(hidden.strip_suffix(" -->").unwrap().into());
         }
+    }
+    for step in &steps {
+        let elsewhere = step.replace(pool.path("").to_str().unwrap(), "");
+        assert!(!elsewhere.contains(" /"), "a path outside the scratch folder: {step}");
     }
     steps
 }
@@ -54,11 +63,9 @@ fn every_command_in_the_operations_page_works() {
     tree::make_sample(&pool.path("sample"));
     let binaries = Path::new(env!("CARGO_BIN_EXE_pbfs")).parent().unwrap();
     let path = format!("{}:/usr/sbin:/usr/bin:/sbin:/bin", binaries.display());
-    let steps = steps(&page_for(&pool));
+    let steps = steps(&pool, &page_for(&pool));
     assert!(steps.len() >= 15);
     for step in steps {
-        let elsewhere = step.replace(pool.path("").to_str().unwrap(), "");
-        assert!(!elsewhere.contains(" /"), "a path outside the scratch folder: {step}");
         run(pool.command("bash").env("PATH", &path).args(["-euxc", &step])).ok();
     }
     pool.pbfs(&["status"]).ok();

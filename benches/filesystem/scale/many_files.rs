@@ -14,11 +14,11 @@ const SAMPLE: usize = 50_000;
 const MEASURES: [&str; 5] =
     ["create", "lookup, first after a mount", "lookup, later", "listed entry", "clean mount"];
 
-fn folder(root: &Path, number: usize) -> PathBuf {
+pub fn folder(root: &Path, number: usize) -> PathBuf {
     root.join(format!("folder-{}", number / PER_FOLDER))
 }
 
-fn create(root: &Path, files: Range<usize>) {
+pub fn create(root: &Path, files: Range<usize>) {
     for number in files {
         if number.is_multiple_of(PER_FOLDER) {
             fs::create_dir(folder(root, number)).unwrap();
@@ -28,7 +28,7 @@ fn create(root: &Path, files: Range<usize>) {
     File::open(root).unwrap().sync_all().unwrap();
 }
 
-fn filled(files: usize) -> Rig {
+pub fn filled(files: usize) -> Rig {
     let rig = Rig::new();
     rig.sh(&format!("mkdir d{{0..5}}; {PBFS} create d{{0..5}}"));
     let (daemon, root, share) = (rig.mount("", "rw"), &rig.path("pbfs"), files / FILLING_THREADS);

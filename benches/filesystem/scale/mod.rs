@@ -2,7 +2,7 @@
 
 mod large_pool;
 mod many_extents;
-mod many_files;
+pub mod many_files;
 
 use crate::measures::{Measure, take_chosen};
 use crate::memory::peak_mib;
