@@ -170,6 +170,16 @@ impl Report for ExportReport {
         let earlier = if self.resumed { ", with what an earlier run had copied" } else { "" };
         let mut lines =
             vec![format!("Exported {}, {}{earlier}.", count(self.files, "file"), size(self.bytes))];
+        if self.snapshots > 0 {
+            lines.push(format!(
+                "That includes {}, in .snapshots. A file that did not change is one file with several names, so an edit \
+                 changes them all.",
+                count(self.snapshots, "snapshot")
+            ));
+        }
+        let deleted =
+            |path: &String| format!("{} was deleted meanwhile, so its copy is incomplete.", printable(path));
+        lines.extend(self.deleted_snapshots.iter().map(deleted));
         lines.extend(self.lost_attributes.iter().map(|loss| {
             let (files, first) = (count(loss.files, "file"), printable(&loss.first));
             format!("The {} of {files}, such as {first}, were not kept: {}", loss.what, loss.cause)

@@ -101,7 +101,7 @@ fn diff(config: Option<&Path>, old: &str, new: Option<&str>) -> Outcome<Differen
     Ok(all)
 }
 
-fn table(SnapshotList { snapshots, deleting }: &SnapshotList) -> String {
+fn table(SnapshotList { snapshots, deleting, rolling_back_to }: &SnapshotList) -> String {
     let width = snapshots.iter().map(|snapshot| snapshot.name.chars().count()).fold(4, usize::max);
     let row =
         |[name, created, bytes, by]: [&str; 4]| format!("{name:width$}  {created:19}  {bytes:>11}  {by}");
@@ -120,6 +120,9 @@ fn table(SnapshotList { snapshots, deleting }: &SnapshotList) -> String {
             count(*deleting as u64, "deleted snapshot")
         ));
     }
+    let unfinished =
+        |name: &String| format!("The rollback to {name} is not complete. A writable mount finishes it.");
+    rows.extend(rolling_back_to.iter().map(unfinished));
     rows.join("\n")
 }
 

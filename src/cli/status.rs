@@ -126,6 +126,9 @@ fn render(seen @ Seen { status, mount_point, .. }: &Seen, config: Option<&Path>)
         lines.push(format!("Mounted:  {mounted}"));
         lines.push(format!("Space:    {used} used, {free} free, of {}", size(status.total_bytes)));
         lines.push(format!("Scrubbed: {}", scrubbed.as_deref().unwrap_or(unscrubbed)));
+        lines.extend(
+            status.snapshot_problem.iter().map(|problem| format!("Warning:  {}", printable(problem))),
+        );
         lines.extend(status.job.iter().map(|job| format!("Running:  {}", progress::describe(job))));
         lines.push(String::new());
     }

@@ -10,8 +10,9 @@ use super::guests::{Door, Guests};
 use super::{
     Change, Failure, Greeting, Outcome, Phase, Request, Response, SnapshotRequest, SnapshotResponse,
 };
+use crate::error::Error;
 use crate::fuse::Mount;
-use crate::maintenance::{Reads, Service};
+use crate::maintenance::{Reads, Service, explain_refused_snapshot};
 
 /// How long after an unmount the filesystem may stay in use before the caller is told so.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -120,7 +121,11 @@ impl Dispatcher {
     fn snapshot(&self, request: &SnapshotRequest) -> Outcome<SnapshotResponse> {
         let snapshots = &self.service.snapshots;
         Ok(match request {
-            SnapshotRequest::Create { name } => SnapshotResponse::Created(snapshots.take(name.as_deref())?),
+            SnapshotRequest::Create { name } => {
+                let refusal =
+                    |error: Error| Failure { message: explain_refused_snapshot(&error), ..error.into() };
+                SnapshotResponse::Created(snapshots.take(name.as_deref()).map_err(refusal)?)
+            }
             SnapshotRequest::List => SnapshotResponse::Listed(snapshots.list()?),
             SnapshotRequest::Delete { names } => {
                 self.service.fs().delete_snapshots(names)?;

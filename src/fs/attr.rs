@@ -33,11 +33,6 @@ impl Fs {
         self.keys.read(|view| attr_of(view, inode))
     }
 
-    /// A number that a file has in all the snapshots between which it did not change, and live if that has not since.
-    pub(crate) fn origin(&self, inode: Inode) -> Result<Inode> {
-        self.keys.read(|view| view.version(inode)?.origin(inode))
-    }
-
     /// The same for the entries of a listing. Those that are not in memory are read side by side.
     pub(crate) fn getattrs(&self, inodes: &[Inode]) -> Vec<Result<Attr>> {
         let at_once = |inode: &Inode| attr_of(&self.keys.view_with(OnMiss::Restart), *inode);

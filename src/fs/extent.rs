@@ -23,6 +23,10 @@ impl Mapped {
         self.offset_bytes + self.extent.len_bytes()
     }
 
+    pub(super) fn range(&self) -> Range<u64> {
+        self.offset_bytes..self.end_bytes()
+    }
+
     /// The part within a range of the file, if there is any.
     pub(super) fn clip(&self, range: &Range<u64>) -> Option<Mapped> {
         let (start, end) = (self.offset_bytes.max(range.start), self.end_bytes().min(range.end));
@@ -31,7 +35,7 @@ impl Mapped {
     }
 
     pub(super) fn parts_in(self, ranges: &RangeSet<u64>) -> impl Iterator<Item = Mapped> {
-        ranges.overlapping(self.offset_bytes..self.end_bytes()).filter_map(move |range| self.clip(range))
+        ranges.overlapping(self.range()).filter_map(move |range| self.clip(range))
     }
 
     fn reference(&self, inode: Inode) -> Key<u32> {

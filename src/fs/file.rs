@@ -68,21 +68,6 @@ fn make_way(txn: &mut Edit, inode: Inode, node: &mut Node, range: &Range<u64>) -
     Ok(end)
 }
 
-/// Turns into a hole the part of a range that these extents of a file reach over.
-pub(super) fn punch(
-    txn: &mut Edit,
-    inode: Inode,
-    node: &mut Node,
-    range: &Range<u64>,
-    found: &[Mapped],
-) -> Result<()> {
-    if let Some((first, last)) = found.first().zip(found.last()) {
-        let reach = first.offset_bytes.max(range.start)..last.end_bytes().min(range.end);
-        node.stored_bytes -= txn.clear(inode, &reach, found)?;
-    }
-    Ok(())
-}
-
 fn finish(mut txn: Edit, inode: Inode, mut node: Node, at_least_bytes: u64) -> Result<()> {
     node.size_bytes = node.size_bytes.max(at_least_bytes);
     node.touch(Time::now());
@@ -164,7 +149,7 @@ impl Fs {
         if size_bytes < node.size_bytes || node.trimming {
             let beyond = size_bytes..u64::MAX;
             let found = overlapping(txn, inode, &beyond, EXTENTS_PER_BATCH)?;
-            punch(txn, inode, node, &beyond, &found)?;
+            node.stored_bytes -= txn.punch(inode, &beyond, &found)?;
             node.trimming = found.len() == EXTENTS_PER_BATCH;
         }
         if node.trimming {
@@ -194,7 +179,7 @@ impl Fs {
             hole.start = self.change_file(inode, Purpose::Shrink, 0, |mut txn, mut node| {
                 let found = overlapping(&txn, inode, &hole, EXTENTS_PER_BATCH)?;
                 let end = end_of_batch(&found, &hole);
-                punch(&mut txn, inode, &mut node, &hole, &found)?;
+                node.stored_bytes -= txn.punch(inode, &hole, &found)?;
                 finish(txn, inode, node, if grows && end == hole.end { range.end } else { 0 })?;
                 Ok(end)
             })?;
@@ -268,9 +253,8 @@ impl Fs {
     ) -> Result<u64> {
         let mut extents = 0;
         let cloned_bytes = self.change_file(to, Purpose::Grow, 0, |mut txn, mut node| {
-            let origin = txn.version(from)?;
             let len_bytes = len_bytes
-                .min(load_file(&origin, from)?.size_bytes.saturating_sub(from_bytes))
+                .min(load_file(&txn.version(from)?, from)?.size_bytes.saturating_sub(from_bytes))
                 .min(MAX_CLONE_BYTES);
             if len_bytes == 0 {
                 return Ok(0);
@@ -278,9 +262,10 @@ impl Fs {
             if from == to && from_bytes.abs_diff(to_bytes) < len_bytes {
                 return refuse(libc::EINVAL);
             }
-            let len_bytes = batch_end(&txn, to, &span(to_bytes, len_bytes)?)? - to_bytes;
+            let end = batch_end(&txn, to, &span(to_bytes, len_bytes)?)?;
+            let len_bytes = txn.clear_end(to, &(to_bytes..end), EXTENTS_PER_BATCH)? - to_bytes;
             let wanted = from_bytes..from_bytes + len_bytes;
-            let found = origin.extents(from, &wanted, EXTENTS_PER_BATCH)?;
+            let found = txn.version(from)?.extents(from, &wanted, EXTENTS_PER_BATCH)?;
             let source = from_bytes..end_of_batch(&found, &wanted);
             let target = to_bytes..to_bytes + (source.end - source.start);
             let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();

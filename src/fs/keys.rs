@@ -21,7 +21,7 @@ use crate::wire::Wire;
 pub(super) struct Keys {
     meta: Arc<Meta>,
     admission: Arc<Admission>,
-    /// These repeat what the catalog says, and change only inside an edit.
+    /// These repeat what the catalog says. Each is set inside the edit that changes that, and a rollback ends after it.
     has_had_snapshots: AtomicBool,
     rolling_back_to: AtomicU64,
     /// The newest snapshot, once an edit has looked for it.
@@ -132,6 +132,10 @@ impl Read for Tree<'_> {
     }
 }
 
+fn stored_bytes(extents: &[Mapped]) -> u64 {
+    extents.iter().map(|mapped| u64::from(mapped.extent.piece.len_bytes)).sum()
+}
+
 /// The live inode that a key belongs to, if any.
 fn live_owner(key: &[u8]) -> Result<Option<Inode>> {
     match owner(key) {
@@ -156,23 +160,23 @@ impl<'a> Edit<'a> {
         Edit { has_room_to_keep: false, ..self }
     }
 
+    fn heirs(&mut self, inode: Inode) -> Result<(&mut Heirs, &mut Txn<'a>)> {
+        let at = self.heirs.iter().position(|(known, _)| *known == inode).unwrap_or(self.heirs.len());
+        if at == self.heirs.len() {
+            let newest = if self.keys.has_had_snapshots() { self.keys.newest(&self.txn)? } else { None };
+            self.heirs.push((inode, Heirs::from(&self.txn, inode, SnapshotId::LIVE, newest.as_deref())?));
+        }
+        Ok((&mut self.heirs[at].1, &mut self.txn))
+    }
+
     /// Calls `keep` with a file's heirs. That says whether it has kept anything.
     fn bequeath(
         &mut self,
         inode: Inode,
         keep: impl FnOnce(&mut Heirs, &mut Txn) -> Result<bool>,
     ) -> Result<()> {
-        let has_kept = if self.keys.has_had_snapshots() {
-            let at = self.heirs.iter().position(|(known, _)| *known == inode).unwrap_or(self.heirs.len());
-            if at == self.heirs.len() {
-                let newest = self.keys.newest(&self.txn)?;
-                self.heirs.push((inode, Heirs::from(&self.txn, inode, SnapshotId::LIVE, newest.as_deref())?));
-            }
-            keep(&mut self.heirs[at].1, &mut self.txn)?
-        } else {
-            keep(&mut Heirs::default(), &mut self.txn)?
-        };
-        if has_kept && !self.has_room_to_keep { Err(Error::Errno(libc::ENOSPC)) } else { Ok(()) }
+        let (heirs, txn) = self.heirs(inode)?;
+        if keep(heirs, txn)? && !self.has_room_to_keep { Err(Error::Errno(libc::ENOSPC)) } else { Ok(()) }
     }
 
     fn keep_value<V>(&mut self, key: &Key<V>, is_deleted: bool) -> Result<()> {
@@ -196,15 +200,23 @@ impl<'a> Edit<'a> {
         self.keep_value(&key, true).map(|()| self.txn.delete(key))
     }
 
-    /// Turns a range of a file into a hole, given all the extents in it, and returns the bytes that it stored there. This
-    /// must come before anything is mapped there, even if it is a hole already.
-    pub fn clear(&mut self, inode: Inode, range: &Range<u64>, found: &[Mapped]) -> Result<u64> {
-        if range.is_empty() {
-            return Ok(0);
-        }
+    /// Turns a range of a file into a hole, given all the extents in it, and returns the bytes that it stored there.
+    pub fn punch(&mut self, inode: Inode, range: &Range<u64>, found: &[Mapped]) -> Result<u64> {
         let gone = extent::remove(&mut self.txn, inode, range, found);
-        self.bequeath(inode, |heirs, txn| heirs.keep_range(txn, range, &gone))?;
-        Ok(gone.iter().map(|gone| u64::from(gone.extent.piece.len_bytes)).sum())
+        let ranges = gone.iter().map(Mapped::range);
+        self.bequeath(inode, |heirs, txn| heirs.keep_ranges(txn, ranges, &gone)).map(|()| stored_bytes(&gone))
+    }
+
+    /// The same for a range that is about to get new extents, whose holes are therefore kept too.
+    pub fn clear(&mut self, inode: Inode, range: &Range<u64>, found: &[Mapped]) -> Result<u64> {
+        let gone = extent::remove(&mut self.txn, inode, range, found);
+        self.bequeath(inode, |heirs, txn| heirs.keep_ranges(txn, [range.clone()], &gone))
+            .map(|()| stored_bytes(&gone))
+    }
+
+    /// Where a long range must end for [`Edit::clear`] to change about `limit` keys of a snapshot at most.
+    pub fn clear_end(&mut self, inode: Inode, range: &Range<u64>, limit: usize) -> Result<u64> {
+        self.heirs(inode).and_then(|(heirs, txn)| heirs.batch_end(txn, range, limit))
     }
 
     /// The version of the files that an inode is in, to read from.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::Fs;
 use super::extent::{Mapped, starting_in};
-use super::file::{EXTENTS_PER_BATCH, punch};
+use super::file::EXTENTS_PER_BATCH;
 use super::keys::Edit;
 use super::node::{self, Counts, Inode, Node, orphans, xattrs};
 use crate::error::Result;
@@ -64,7 +64,7 @@ impl Fs {
                 if node.trimming { starting_in(&txn, inode, &rest, EXTENTS_PER_BATCH)? } else { Vec::new() };
             match found.get(EXTENTS_PER_BATCH - 1).map(Mapped::end_bytes) {
                 Some(end_bytes) => {
-                    punch(&mut txn, inode, &mut node, &rest, &found)?;
+                    node.stored_bytes -= txn.punch(inode, &rest, &found)?;
                     next_bytes = end_bytes;
                 }
                 None => self.resize(&mut txn, inode, &mut node, size_bytes)?,

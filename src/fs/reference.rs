@@ -8,13 +8,13 @@ use rangemap::RangeSet;
 use super::Fs;
 use super::encoding::Extent;
 use super::extent::Mapped;
-use super::keys::Tree;
-use super::names::{path_of, places};
+use super::keys::Keys;
+use super::names::{Place, path_of, places};
 use super::node::{Inode, SnapshotId, references};
 use super::snapshot::SNAPSHOTS_NAME;
 use super::snapshot::catalog::snapshots;
 use super::snapshot::heir::Heirs;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Read, Suffix};
 use crate::store::{Piece, SegmentId};
 
@@ -85,14 +85,13 @@ impl Fs {
             }
             for reference in found {
                 let hit = pieces.iter().filter_map(|piece| reference.within(*piece));
-                let hit: RangeSet<u64> =
-                    hit.map(|hit| hit.mapped.offset_bytes..hit.mapped.end_bytes()).collect();
+                let hit: RangeSet<u64> = hit.map(|hit| hit.mapped.range()).collect();
                 if hit.is_empty() {
                     continue;
                 }
                 for inode in self.keys.read(|view| readers(view.raw(), reference.inode, hit.clone()))? {
                     if named.insert(inode) {
-                        paths.extend(self.keys.read(|view| paths_of(view, inode))?);
+                        paths.extend(paths_of(&self.keys, inode)?);
                     }
                 }
             }
@@ -116,12 +115,15 @@ fn readers(view: &impl Read, owner: Inode, mut ranges: RangeSet<u64>) -> Result<
     Ok(found)
 }
 
-fn paths_of(view: &Tree, inode: Inode) -> Result<Vec<Vec<u8>>> {
-    let top = match inode.snapshot().map(|id| view.get(&snapshots().number(id.0))).transpose()? {
+/// None, if the inode's snapshot has been deleted meanwhile.
+fn paths_of(keys: &Keys, inode: Inode) -> Result<Vec<Vec<u8>>> {
+    let top = match inode.snapshot().map(|id| keys.view().get(&snapshots().number(id.0))).transpose()? {
         Some(Some(snapshot)) => [b"/", SNAPSHOTS_NAME, b"/", &snapshot.name].concat(),
-        Some(None) => return Ok(Vec::new()),
-        None => Vec::new(),
+        _ => Vec::new(),
     };
-    let version = view.version(inode)?;
-    places(&version, inode)?.iter().map(|place| Ok([&top[..], &path_of(&version, place)?].concat())).collect()
+    let path = |place: &Place| Ok([&top[..], &path_of(keys, inode, place)?].concat());
+    match places(keys, inode).and_then(|places| places.iter().map(path).collect()) {
+        Err(Error::Errno(libc::ESTALE)) => Ok(Vec::new()),
+        paths => paths,
+    }
 }

@@ -255,7 +255,7 @@ fn move_cluster(txn: &mut Txn, start: u32, copy: Piece, members: &[Reference]) -
         members.iter().map(|member| member.range().len()).sum::<usize>() > copy.len_bytes as usize;
     usage::count_new(txn, copy)?;
     for Reference { inode, mapped } in members {
-        let range = mapped.offset_bytes..mapped.end_bytes();
+        let range = mapped.range();
         let found = extent::overlapping(txn, *inode, &range, usize::MAX)?;
         let gone = extent::remove(txn, *inode, &range, &found);
         usage::release(txn, gone.iter().map(|gone| gone.extent.piece))?;

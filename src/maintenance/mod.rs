@@ -53,7 +53,9 @@ pub(crate) use reads::Reads;
 pub(crate) use repair_report::RepairReport;
 pub(crate) use scheduler::JobStatus;
 pub(crate) use service::Service;
-pub(crate) use snapshots::{Differences, Period, Schedule, SnapshotList, SnapshotStatus};
+pub(crate) use snapshots::{
+    Differences, Period, Schedule, SnapshotList, SnapshotStatus, explain as explain_refused_snapshot,
+};
 pub(crate) use status::{Advice, PoolState, Status};
 #[cfg(test)]
 pub(crate) use volume::Volume;

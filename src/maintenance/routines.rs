@@ -219,23 +219,17 @@ pub(super) fn clear_snapshots(volume: &Volume) -> Result<()> {
     if volume.pool.check_writable().is_ok() { volume.clear_snapshots() } else { Ok(()) }
 }
 
-/// Takes and prunes snapshots. The owner hears once of a run of failures.
+/// Takes and prunes snapshots.
 pub(super) fn follow(schedule: Schedule) -> impl FnMut(&Volume) -> Result<()> {
-    let (mut has_looked, mut retry_at) = (false, None);
+    let (mut has_looked, mut not_before) = (false, Instant::now());
     move |volume| {
-        if volume.pool.check_writable().is_err() || retry_at.is_some_and(|at| Instant::now() < at) {
+        if volume.pool.check_writable().is_err() || Instant::now() < not_before {
             return Ok(());
         }
         // The disks are awake at a mount, so nothing is gained by skipping one then.
-        let taken = volume.snapshots.take_if_due(&schedule, Time::now(), has_looked);
-        has_looked |= taken.is_ok();
-        let had_failed =
-            std::mem::replace(&mut retry_at, taken.is_err().then(|| Instant::now() + RETRY_JOB_AFTER));
-        if let (Err(error), None) = (taken, had_failed) {
-            volume
-                .pool
-                .events
-                .of_pool(Kind::SNAPSHOT_FAILED, format!("cannot take the scheduled snapshot: {error}"));
+        match volume.snapshots.take_if_due(&schedule, Time::now(), has_looked) {
+            true => has_looked = true,
+            false => not_before = Instant::now() + RETRY_JOB_AFTER,
         }
         // An export is copying them.
         if volume.scheduler.is_running(JobKind::Export) { Ok(()) } else { volume.snapshots.prune(&schedule) }

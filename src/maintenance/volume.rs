@@ -57,11 +57,11 @@ pub(super) struct Jobs {
 impl Volume {
     /// Does no I/O.
     pub(crate) fn status(&self) -> Status {
-        self.monitor.status()
+        Status { snapshot_problem: self.snapshots.problem(), ..self.monitor.status() }
     }
 
     pub(crate) fn fresh_status(&self) -> Status {
-        self.monitor.fresh_status()
+        Status { snapshot_problem: self.snapshots.problem(), ..self.monitor.fresh_status() }
     }
 
     pub(crate) fn code(&self) -> CodeSpec {

@@ -69,8 +69,7 @@ impl Recipient for Elders {
     }
 
     fn measure(&mut self, txn: &Txn, inode: Inode, range: &Range<u64>) -> Result<(u64, usize)> {
-        let heir = self.heirs(txn, inode)?.of_contents.as_ref();
-        Ok((heir.map_or(Ok(range.end), |heir| heir.batch_end(txn, range, BATCH_KEYS))?, 1))
+        Ok((self.heirs(txn, inode)?.batch_end(txn, range, BATCH_KEYS)?, 1))
     }
 
     fn take_range(
@@ -80,7 +79,7 @@ impl Recipient for Elders {
         range: &Range<u64>,
         extents: &[Mapped],
     ) -> Result<()> {
-        self.heirs(txn, inode)?.keep_range(txn, range, extents).map(drop)
+        self.heirs(txn, inode)?.keep_ranges(txn, [range.clone()], extents).map(drop)
     }
 }
 
@@ -114,13 +113,13 @@ impl Fs {
             if let Some(target) = target.filter(|_| !has_deleted) {
                 next.rollback = rollback::advance(txn, target, next.rollback)?;
                 has_rolled_back = next.rollback.is_none();
-                self.may_have_orphans.store(true, SeqCst);
             }
             let has_worked = has_deleted || target.is_some();
             may_be_due.store(has_worked, SeqCst);
             edit.apply();
             if has_rolled_back {
                 self.keys.set_rolling_back_to(None);
+                self.may_have_orphans.store(true, SeqCst);
             }
             *progress = next;
             Ok(has_worked)
@@ -129,7 +128,7 @@ impl Fs {
         self.admission.give_way().map(|()| has_worked)
     }
 
-    #[cfg(test)]
+    /// The snapshot of a rollback that is not complete.
     pub(crate) fn rolling_back_to(&self) -> Option<SnapshotId> {
         self.keys.rolling_back_to()
     }

@@ -8,9 +8,10 @@ use super::layer;
 use super::version::Version;
 use crate::error::Result;
 use crate::fs::Fs;
+use crate::fs::keys::Keys;
 use crate::fs::names::{Place, path_of, places};
 use crate::fs::node::{self, Counts, Inode, Node, SnapshotId, xattrs};
-use crate::meta::{Key, Read, Table, View};
+use crate::meta::{Key, Read, Table};
 use crate::wire::Raw;
 
 /// For each hold of the metadata's lock.
@@ -78,42 +79,70 @@ fn was_written(view: &impl Read, inode: Inode, between: Range<SnapshotId>) -> Re
     Ok(false)
 }
 
-fn compare<R: Read>(view: &R, inode: Inode, [old, new]: [Side; 2]) -> Result<Vec<Difference>> {
-    let [before, after] = [old, new].map(|(id, _)| Version::at(view, Some(id)));
-    let state = |version: &Version<R>, (_, next_inode): Side| -> Result<(Option<Node>, BTreeSet<Place>)> {
-        let node = if inode < next_inode { version.get(&node::node(inode))? } else { None };
-        let node = node.filter(|node| node.links > 0);
-        let places = if node.is_some() { places(version, inode)? } else { BTreeSet::new() };
-        Ok((node, places))
+/// A file's inode on each side where it has a name, and whether it differs in more than its names.
+fn inspect<R: Read>(view: &R, inode: Inode, [old, new]: [Side; 2]) -> Result<([Option<Node>; 2], bool)> {
+    let version = |(id, _): Side| Version::at(view, Some(id));
+    let load = |side: Side| -> Result<Option<Node>> {
+        let node = if inode < side.1 { version(side).get(&node::node(inode))? } else { None };
+        Ok(node.filter(|node| node.links > 0))
     };
-    let ((old_node, old_places), (new_node, new_places)) = (state(&before, old)?, state(&after, new)?);
-    let slash = if old_node.iter().chain(&new_node).any(Node::is_dir) { &b"/"[..] } else { b"" };
-    let paths = |version: &Version<R>, places: &mut dyn Iterator<Item = &Place>| -> Result<Vec<Vec<u8>>> {
-        places.map(|place| Ok([&path_of(version, place)?, slash].concat())).collect()
+    let nodes = [load(old)?, load(new)?];
+    let [Some(a), Some(b)] = &nodes else { return Ok((nodes, false)) };
+    let attributes = |side: Side| version(side).scan(xattrs(inode).all(), usize::MAX);
+    let has_changed = (a.mode, a.uid, a.gid) != (b.mode, b.uid, b.gid)
+        || !a.is_dir() && (a.size_bytes, a.atime, a.mtime) != (b.size_bytes, b.atime, b.mtime)
+        || was_written(view, inode, old.0.min(new.0)..old.0.max(new.0))?
+        || a.xattr_bytes + b.xattr_bytes > 0 && attributes(old)? != attributes(new)?;
+    Ok((nodes, has_changed))
+}
+
+fn compare(keys: &Keys, inode: Inode, sides: [Side; 2]) -> Result<Vec<Difference>> {
+    let (nodes, has_changed) = keys.read(|view| inspect(view.raw(), inode, sides))?;
+    let [before, after] = sides.map(|(id, _)| if id == SnapshotId::LIVE { inode } else { inode.within(id) });
+    let places =
+        |at: Inode, node: &Option<Node>| node.as_ref().map_or(Ok(BTreeSet::new()), |_| places(keys, at));
+    let (old_places, new_places) = (places(before, &nodes[0])?, places(after, &nodes[1])?);
+    let slash = if nodes.iter().flatten().any(Node::is_dir) { &b"/"[..] } else { b"" };
+    let paths = |at: Inode, places: &mut dyn Iterator<Item = &Place>| -> Result<Vec<Vec<u8>>> {
+        places.map(|place| Ok([&path_of(keys, at, place)?, slash].concat())).collect()
     };
-    let mut gone = paths(&before, &mut old_places.difference(&new_places))?.into_iter();
+    let mut gone = paths(before, &mut old_places.difference(&new_places))?.into_iter();
     let mut found = Vec::new();
-    for to in paths(&after, &mut new_places.difference(&old_places))? {
+    for to in paths(after, &mut new_places.difference(&old_places))? {
         found.push(match gone.next() {
             Some(from) => Difference::Renamed { from, to },
             None => Difference::Added(to),
         });
     }
     found.extend(gone.map(Difference::Removed));
-    let Some((a, b)) = old_node.zip(new_node) else { return Ok(found) };
-    let attributes = |version: &Version<R>| version.scan(xattrs(inode).all(), usize::MAX);
-    let has_changed = (a.mode, a.uid, a.gid) != (b.mode, b.uid, b.gid)
-        || !a.is_dir() && (a.size_bytes, a.atime, a.mtime) != (b.size_bytes, b.atime, b.mtime)
-        || was_written(view, inode, old.0.min(new.0)..old.0.max(new.0))?
-        || a.xattr_bytes + b.xattr_bytes > 0 && attributes(&before)? != attributes(&after)?;
     if has_changed {
         let root = (inode == Inode::ROOT).then(|| slash.to_vec());
-        found.extend(paths(&after, &mut new_places.iter())?.into_iter().chain(root).map(Difference::Changed));
+        found.extend(paths(after, &mut new_places.iter())?.into_iter().chain(root).map(Difference::Changed));
     }
     Ok(found)
 }
 
+/// Whether a file as a layer has it differs from its next version in no more than its names.
+fn is_same(view: &impl Read, inode: Inode, layer: SnapshotId) -> Result<bool> {
+    let sides = [layer, SnapshotId(layer.0 + 1)].map(|id| (id, Inode::FIRST_SHADOW));
+    Ok(matches!(inspect(view, inode, sides)?, ([Some(_), Some(_)], false)))
+}
+
 impl Fs {
+    /// A number that a file has in all the versions between which no more than its names changed.
+    pub(crate) fn origin(&self, inode: Inode) -> Result<Inode> {
+        let first = inode.snapshot().or(self.keys.rolling_back_to()).unwrap_or(SnapshotId::LIVE);
+        self.keys.read(|view| {
+            for layer in layer::of(view.raw(), inode, first..SnapshotId::LIVE) {
+                let layer = layer?;
+                if !is_same(view.raw(), inode.live(), layer)? {
+                    return Ok(inode.within(layer));
+                }
+            }
+            Ok(inode.live())
+        })
+    }
+
     /// About `limit` of the differences from one snapshot to another or to the present, for the inodes `from` one on.
     /// Returns the inode to go on from, if there may be more.
     pub(crate) fn diff(
@@ -123,9 +152,12 @@ impl Fs {
         limit: usize,
         proceed: &dyn Fn() -> Result<()>,
     ) -> Result<(Vec<Difference>, Option<Inode>)> {
-        let sides =
-            |view: &View| Ok([side(view, Some(old), None)?, side(view, new, self.keys.rolling_back_to())?]);
-        let ([a, b], mut found) = (self.keys.read(|view| sides(view.raw()))?, Vec::new());
+        let find_sides = || {
+            self.keys.read(|view| {
+                Ok([side(view, Some(old), None)?, side(view, new, self.keys.rolling_back_to())?])
+            })
+        };
+        let (sides @ [a, b], mut found) = (find_sides()?, Vec::new());
         let ((earlier, first_new), (later, end)) = (a.min(b), a.max(b));
         while from < end && found.len() < limit {
             proceed()?;
@@ -134,10 +166,11 @@ impl Fs {
                 true => touched(view.raw(), from..first_new, earlier..later),
                 false => existing(view.raw(), from..end),
             })?;
-            for inode in inodes {
-                // Either may have been deleted meanwhile.
-                found.extend(self.keys.read(|view| compare(view.raw(), inode, sides(view.raw())?))?);
-            }
+            let compared: Result<Vec<_>> =
+                inodes.into_iter().map(|inode| compare(&self.keys, inode, sides)).collect();
+            // If either has been deleted meanwhile, that is the error to give.
+            find_sides()?;
+            found.extend(compared?.into_iter().flatten());
         }
         Ok((found, Some(from).filter(|from| *from < end)))
     }

@@ -109,27 +109,39 @@ impl Heirs {
         Ok(false)
     }
 
-    /// Passes on a range of the file with the extents that are `gone` from it, and releases those that nobody reads.
-    /// Says whether anything was kept.
-    pub fn keep_range(&mut self, txn: &mut Txn, range: &Range<u64>, gone: &[Mapped]) -> Result<bool> {
-        let mut unwanted = RangeSet::from([range.clone()]);
-        let mut has_kept = false;
-        if let Some(heir) = &mut self.of_contents {
-            let shadow = heir.inode.within(heir.id);
+    /// Passes on some ranges of the file with the extents that are `gone` from them, and releases those that nobody
+    /// reads. Says whether anything was kept.
+    pub fn keep_ranges(
+        &mut self,
+        txn: &mut Txn,
+        ranges: impl IntoIterator<Item = Range<u64>>,
+        gone: &[Mapped],
+    ) -> Result<bool> {
+        let Some(heir) = &mut self.of_contents else {
+            return usage::release(txn, gone.iter().map(|gone| gone.extent.piece)).map(|()| false);
+        };
+        let (shadow, mut unwanted, mut kept) =
+            (heir.inode.within(heir.id), RangeSet::from_iter(ranges), RangeSet::new());
+        for range in unwanted.iter() {
             let had = if heir.has_layer { layer::touching(txn, shadow, range)? } else { RangeSet::new() };
             let wanted = heir.not_covered_between(txn, had.gaps(range).collect())?;
-            has_kept = !wanted.is_empty();
-            if has_kept {
+            if !wanted.is_empty() {
                 heir.begin_layer(txn);
                 layer::cover(txn, shadow, &had, &wanted);
-                gone.iter()
-                    .flat_map(|mapped| mapped.parts_in(&wanted))
-                    .try_for_each(|kept| extent::insert(txn, shadow, kept))?;
-                wanted.into_iter().for_each(|range| unwanted.remove(range));
+                kept.extend(wanted);
             }
         }
+        for mapped in gone.iter().flat_map(|mapped| mapped.parts_in(&kept)) {
+            extent::insert(txn, shadow, mapped)?;
+        }
+        kept.iter().for_each(|range| unwanted.remove(range.clone()));
         let dead = gone.iter().flat_map(|mapped| mapped.parts_in(&unwanted));
-        usage::release(txn, dead.map(|dead| dead.extent.piece)).map(|()| has_kept)
+        usage::release(txn, dead.map(|dead| dead.extent.piece)).map(|()| !kept.is_empty())
+    }
+
+    /// Where a range must end so that passing it on meets no more than `limit` covered ranges in a layer.
+    pub fn batch_end(&self, view: &impl Read, range: &Range<u64>, limit: usize) -> Result<u64> {
+        self.of_contents.as_ref().map_or(Ok(range.end), |heir| heir.batch_end(view, range, limit))
     }
 }
 
@@ -170,8 +182,7 @@ impl Heir {
         not_covered(view, self.inode, self.layers(), ranges)
     }
 
-    /// Where a range must end so that none of its layers covers more than `limit` parts of it.
-    pub fn batch_end(&self, view: &impl Read, range: &Range<u64>, limit: usize) -> Result<u64> {
+    fn batch_end(&self, view: &impl Read, range: &Range<u64>, limit: usize) -> Result<u64> {
         self.layers().try_fold(range.end, |end, layer| {
             let found = layer::covered(view, self.inode.within(layer), &(range.start..end), limit)?;
             Ok(found.get(limit - 1).map_or(end, |last| last.end.min(end)))

@@ -37,7 +37,7 @@ fn readers(view: &impl Read, shadow: Inode) -> Result<[Option<Heir>; 2]> {
 
 /// Adds the parts of a kept extent that at most one snapshot reads.
 fn claim(view: &impl Read, readers: &[Option<Heir>; 2], mapped: Mapped, into: &mut Vec<Claim>) -> Result<()> {
-    let mut left = RangeSet::from([mapped.offset_bytes..mapped.end_bytes()]);
+    let mut left = RangeSet::from([mapped.range()]);
     for (reader, claimant) in readers.iter().zip([None, readers[0].as_ref().map(|heir| heir.id)]) {
         let read = reader.as_ref().map_or(Ok(RangeSet::new()), |heir| heir.reads(view, left.clone()))?;
         read.iter().for_each(|range| left.remove(range.clone()));

@@ -45,11 +45,6 @@ impl<'a, R: Read> Version<'a, R> {
         self.layers(inode).map(move |layer| Ok(Some(inode.within(layer?)))).chain([Ok(None)])
     }
 
-    /// A number that a file has in all the versions between which it did not change.
-    pub fn origin(&self, inode: Inode) -> Result<Inode> {
-        Ok(self.layers(inode).next().transpose()?.map_or(inode.live(), |layer| inode.within(layer)))
-    }
-
     /// The first `limit` extents that overlap a range. In a snapshot they may be cut at its ends.
     pub fn extents(&self, inode: Inode, range: &Range<u64>, limit: usize) -> Result<Vec<Mapped>> {
         if self.snapshot.is_none() {

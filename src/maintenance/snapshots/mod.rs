@@ -6,6 +6,8 @@ mod schedule;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 pub(crate) use self::report::{Differences, SnapshotList, SnapshotStatus};
 pub(crate) use self::schedule::{Period, Schedule};
 use super::foundation::Foundation;
@@ -13,7 +15,7 @@ use super::scheduler::{Job, JobKind, Turn};
 use super::shutdown::Shutdown;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Inode, Snapshot, Time};
-use crate::pool::{Epochs, Features, Pool};
+use crate::pool::{Epochs, Features, Kind, Pool};
 use crate::store::Committer;
 
 /// How many differences one answer has, which bounds the daemon's memory.
@@ -27,6 +29,15 @@ pub(crate) struct Snapshots {
     committer: Arc<Committer>,
     fs: Arc<Fs>,
     shutdown: Shutdown,
+    /// When the schedule last took one. If the owner deletes that to make room, another must not follow at once.
+    last_scheduled: Mutex<Option<i64>>,
+    /// Why the schedule's last attempt failed.
+    problem: Mutex<Option<String>>,
+}
+
+/// Why a snapshot could not be taken. Deleting files may not help a pool that has some.
+pub(crate) fn explain(error: &Error) -> String {
+    if matches!(error, Error::Full(_)) { format!("{error}, or delete a snapshot") } else { error.to_string() }
 }
 
 fn name(snapshot: &Snapshot) -> String {
@@ -65,6 +76,8 @@ impl Snapshots {
             committer: base.store.committer.clone(),
             fs: base.fs.clone(),
             shutdown: base.shutdown.clone(),
+            last_scheduled: Mutex::default(),
+            problem: Mutex::default(),
         })
     }
 
@@ -99,7 +112,9 @@ impl Snapshots {
         let (deleting, sizes) =
             (self.fs.deletions_under_way()?, self.fs.snapshot_sizes(&|| self.shutdown.proceed())?);
         let with_size = |snapshot: &Snapshot| status(snapshot, sizes.get(&snapshot.id).copied().unwrap_or(0));
-        Ok(SnapshotList { snapshots: self.fs.snapshots()?.iter().map(with_size).collect(), deleting })
+        let snapshots = self.fs.snapshots()?;
+        let rolling_back_to = snapshots.iter().find(|it| Some(it.id) == self.fs.rolling_back_to()).map(name);
+        Ok(SnapshotList { snapshots: snapshots.iter().map(with_size).collect(), deleting, rolling_back_to })
     }
 
     /// Returns the names of the later snapshots, which are deleted.
@@ -117,15 +132,33 @@ impl Snapshots {
     }
 
     /// Takes a snapshot if one is due, unless it `may_skip` one that would equal the last. That lets idle disks sleep.
-    pub(crate) fn take_if_due(&self, schedule: &Schedule, now: Time, may_skip: bool) -> Result<()> {
+    /// Says whether all is well. The owner hears once of a run of failures.
+    pub(crate) fn take_if_due(&self, schedule: &Schedule, now: Time, may_skip: bool) -> bool {
+        let problem = self.try_take_if_due(schedule, now, may_skip).err();
+        let problem = problem.map(|error| format!("cannot take the scheduled snapshot: {}", explain(&error)));
+        if let (None, Some(problem)) =
+            (std::mem::replace(&mut *self.problem.lock(), problem.clone()), &problem)
+        {
+            self.pool.events.of_pool(Kind::SNAPSHOT_FAILED, problem);
+        }
+        problem.is_none()
+    }
+
+    fn try_take_if_due(&self, schedule: &Schedule, now: Time, may_skip: bool) -> Result<()> {
         let (last, name) = (self.scheduled()?.pop(), schedule::name_for(now.seconds));
-        if !schedule.is_due(last.as_ref().map(|last| last.created.seconds), now.seconds)
+        let last_seconds = self.last_scheduled.lock().or(last.as_ref().map(|last| last.created.seconds));
+        *self.last_scheduled.lock() = last_seconds;
+        if !schedule.is_due(last_seconds, now.seconds)
             || self.fs.snapshot_named(&name)?.is_some()
             || may_skip && !last.map_or(Ok(true), |last| self.fs.has_changed_since(&last))?
         {
             return Ok(());
         }
-        self.take_as(&name, now, true).map(drop)
+        self.take_as(&name, now, true).map(|_| *self.last_scheduled.lock() = Some(now.seconds))
+    }
+
+    pub(crate) fn problem(&self) -> Option<String> {
+        self.problem.lock().clone()
     }
 
     pub(crate) fn prune(&self, schedule: &Schedule) -> Result<()> {

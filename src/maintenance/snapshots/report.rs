@@ -12,6 +12,8 @@ pub(crate) struct SnapshotList {
     pub snapshots: Vec<SnapshotStatus>,
     /// How many are deleted, and have space that is not free yet.
     pub deleting: usize,
+    /// The snapshot of a rollback that was cut short, and is not complete yet.
+    pub rolling_back_to: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

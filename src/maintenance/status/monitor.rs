@@ -174,6 +174,7 @@ impl Monitor {
             last_scrub: summary.last_scrub,
             damaged_segments: census.damaged_segments,
             full_disk,
+            snapshot_problem: None,
             problem: problem.map(|problem| match &last_failure {
                 Some(failure) if unreadable.is_none() => {
                     format!("{problem}; the last rebuild failed: {failure}")

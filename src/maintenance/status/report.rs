@@ -49,6 +49,9 @@ pub(crate) struct Status {
     /// The disk on which the last rebuild ran out of room.
     #[serde(default)]
     pub full_disk: Option<String>,
+    /// Why the last scheduled snapshot could not be taken.
+    #[serde(default)]
+    pub snapshot_problem: Option<String>,
     /// Why the pool is not healthy.
     pub problem: Option<String>,
 }
@@ -76,6 +79,7 @@ impl Status {
             last_scrub: None,
             damaged_segments: 0,
             full_disk: None,
+            snapshot_problem: None,
             problem: Some(cause.to_string()),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::code::CodeSpec;
-use crate::disk::sim::Sim;
+use crate::disk::sim::{Sim, Speed};
 use crate::error::{Error, Result};
 use crate::fs::{Allocate, NewNode, Rename, Seek, SetAttr, Time};
 use crate::maintenance::{Access, Options, Period, Schedule, Urgency};
@@ -221,6 +221,7 @@ fn rollback_that_was_cut_short_reads_as_done_without_writing() {
     assert!(refusal(volume.snapshots.roll_back("s", false)).contains("\"t\" is later than \"s\""));
     unlink(&volume, "3");
     volume.snapshots.roll_back("s", true).unwrap();
+    assert_eq!(volume.snapshots.list().unwrap().rolling_back_to.as_deref(), Some("s"));
     let mut volume = volume;
     while volume.fs.clear_snapshots().unwrap() {
         volume.fs.sync().unwrap();
@@ -301,7 +302,6 @@ fn full_pool_lets_snapshots_be_deleted_and_a_write_waits_for_their_space() {
     // Deleting frees nothing, and takes room for what the snapshot keeps.
     let removed = (0..count).take_while(|number| !matches!(remove(number), Err(Error::Full(_)))).count();
     assert!(removed >= 50, "{removed} of {count}");
-    println!("{removed} of {count}");
     assert!(matches!(try_put(&volume, "more", &bytes(2, 2 << 20)), Err(Error::Full(_))));
     // Other programs take the last of the room.
     let crowd = |bytes: fn(u64) -> u64| {
@@ -349,7 +349,7 @@ fn schedule_skips_idle_hours_and_prunes_only_its_own() {
     let (volume, mut schedule) = (World::new().open(), Schedule::default());
     schedule.keep(Period::Hour, 2);
     let look = |minutes: i64| {
-        volume.snapshots.take_if_due(&schedule, Time { seconds: minutes * 60, nanos: 0 }, true).unwrap();
+        assert!(volume.snapshots.take_if_due(&schedule, Time { seconds: minutes * 60, nanos: 0 }, true));
         volume.snapshots.prune(&schedule).unwrap();
     };
     take(&volume, "@GMT-1970.01.01-00.00.00");
@@ -363,4 +363,53 @@ fn schedule_skips_idle_hours_and_prunes_only_its_own() {
     put(&volume, "at last", b"");
     look(270);
     assert_eq!(names(&volume), kept(["00.00", "03.00", "04.30"]));
+    delete(&volume, "@GMT-1970.01.01-04.30.00");
+    look(271);
+    assert_eq!(names(&volume).len(), 2);
+}
+
+#[test]
+fn no_batch_grows_with_the_holes_that_a_snapshot_has_kept() {
+    let volume = World::new().open();
+    let (fs, file, source) = (&volume.fs, put(&volume, "file", b"first"), put(&volume, "source", b""));
+    [file, source].into_iter().for_each(|inode| drop(fs.write(inode, 1 << 20, b"last", false).unwrap()));
+    take(&volume, "s");
+    for at in (1..3000).rev().map(|number| number * 100) {
+        fs.write(file, at, b"x", false).unwrap();
+        fs.fallocate(file, at, 1, Allocate::Punch).unwrap();
+    }
+    let before = SCANNED_KEYS.get();
+    fs.setattr(file, &SetAttr { size_bytes: Some(0), ..SetAttr::default() }).unwrap();
+    assert!(SCANNED_KEYS.get() - before < 20);
+    assert_eq!(fs.clone_range(source, 0, file, 0, 1 << 20).unwrap(), 102_301);
+    assert!(read(&volume, "s/file") == [&b"first"[..], &[0; (1 << 20) - 5], b"last"].concat());
+}
+
+#[test]
+fn file_with_more_names_than_one_step_takes_is_named_by_each() {
+    let volume = World::new().open();
+    let file = put(&volume, "file", b"old");
+    (0..600)
+        .for_each(|number| _ = volume.fs.link(file, Inode::ROOT, format!("{number}").as_bytes()).unwrap());
+    take(&volume, "s");
+    volume.fs.write(file, 0, b"new", false).unwrap();
+    assert_eq!(volume.snapshots.diff("s", None, 0).unwrap().0.changed.len(), 601);
+}
+
+#[test]
+fn snapshot_that_is_deleted_during_an_export_is_no_damage() {
+    let world = World::on(Sim::new(1).with_threads());
+    let (volume, out) = (world.open(), tempfile::tempdir().unwrap());
+    (0..60).for_each(|number| _ = try_put(&volume, &number.to_string(), &bytes(number, 100_000)).unwrap());
+    take(&volume, "s");
+    (0..60).for_each(|number| unlink(&volume, &number.to_string()));
+    volume.store.reader.drop_cache();
+    world.sim.set_speed(Some(Speed { operations_per_second: 10, bytes_per_second: 200_000 }));
+    let report = std::thread::scope(|scope| {
+        let exporting = scope.spawn(|| volume.export(out.path(), true).unwrap());
+        wait_until("it is at the snapshot", || out.path().join(".snapshots/s").exists());
+        volume.fs.delete_snapshots(&["s".into()]).unwrap();
+        exporting.join().unwrap()
+    });
+    assert_eq!((report.damaged_files, report.deleted_snapshots), (vec![], vec!["/.snapshots/s".to_owned()]));
 }

@@ -66,7 +66,7 @@ fn export_copies_the_snapshots_and_stores_what_they_share_once() {
     let mut pool = Pool::mounted();
     pool.fill();
     ["a", "b"].into_iter().for_each(|name| pool.take(name));
-    pool.shell("rm -r mnt/sample/a mnt/sample/size-1048576; echo changed > mnt/sample/size-300000");
+    pool.shell("rm -r mnt/sample/a mnt/sample/size-1048576; echo changed > mnt/sample/size-300000; mv mnt/sample/size-9* mnt/sample/moved");
     pool.unmount();
     [0, 3].into_iter().for_each(|disk| pool.destroy(disk));
     assert!(pool.pbfs(&["export", "--json", "out"]).ok().json()["bytes"].as_u64().unwrap() < 14 * MIB as u64);
@@ -74,7 +74,7 @@ fn export_copies_the_snapshots_and_stores_what_they_share_once() {
         tree::assert_same(&pool.path("sample"), &pool.path(&format!("out/.snapshots/{name}/sample")));
     }
     assert_eq!(fs::read(pool.path("out/sample/size-300000")).unwrap(), b"changed\n");
-    assert_eq!(pool.path("out/sample/size-9437201").metadata().unwrap().nlink(), 3);
+    assert_eq!(pool.path("out/sample/moved").metadata().unwrap().nlink(), 3);
     pool.pbfs(&["export", "--no-snapshots", "live"]).ok();
     assert_eq!(pool.shell("ls -A live"), "sample\n");
 }
@@ -93,7 +93,7 @@ fn daemon_follows_the_schedule_and_says_when_it_cannot() {
     wait_until("the owner is told", || {
         events(&pool).contains("snapshot_failed cannot take the scheduled snapshot")
     });
-    assert!(events(&pool).contains(".snapshots"));
+    pool.pbfs(&["status"]).ok().prints("Warning:  cannot take the scheduled snapshot").prints(".snapshots");
     pool.shell("mv mnt/.snapshots mnt/mine");
     pool.remount();
     wait_until("one is taken", || pool.snapshots("scheduled").first() == Some(&json!(true)));

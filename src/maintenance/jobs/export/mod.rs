@@ -50,6 +50,10 @@ pub(crate) struct ExportReport {
     pub resumable: bool,
     /// Whether every copy of the metadata that is there had missed changes, so that the files are as they once were.
     pub outdated: bool,
+    /// How many snapshots it copied.
+    pub snapshots: u64,
+    /// Those that were deleted while it copied them, and of which the target has only a part.
+    pub deleted_snapshots: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -164,6 +168,8 @@ impl Copying<'_> {
         let (root, upsets) = (Rc::new(self.staging.root(root)?), self.source.upsets());
         self.copy_tree(root.clone())?;
         if self.last_snapshot.is_some() {
+            self.place_batch()?;
+            self.staging.note_that_only_snapshots_are_left();
             self.copy_snapshots(&root)?;
         }
         self.place_batch()?;
@@ -180,6 +186,21 @@ impl Copying<'_> {
         match self.enter(&name) {
             Ok(folder) => self.copy_tree(folder.clone()).map(|()| self.batch.finish(folder)),
             Err(trouble) => Ok(self.pass_over(&name, trouble)?),
+        }
+    }
+
+    /// Counts a directory that has been copied, if it is a snapshot. What went with one that was deleted is no damage.
+    fn note_if_snapshot(&mut self, folder: &Folder) {
+        if folder.attr.inode.snapshot().is_none() || folder.attr.inode.live() != Inode::ROOT {
+            return;
+        }
+        if self.source.fs.getattr(folder.attr.inode).is_err_and(|error| error.errno() == libc::ESTALE) {
+            let inside = format!("{}/", folder.path);
+            self.report.damaged_files.retain(|path| !path.starts_with(&inside));
+            self.report.refused_files.retain(|refusal| !refusal.path.starts_with(&inside));
+            self.report.deleted_snapshots.push(folder.path.clone());
+        } else {
+            self.report.snapshots += 1;
         }
     }
 
@@ -207,7 +228,10 @@ impl Copying<'_> {
             let Some(entry) = next.unwrap_or_default().pop().filter(|entry| entry.inode.snapshot() <= last)
             else {
                 let finished = levels.pop().filter(|_| !levels.is_empty());
-                finished.into_iter().for_each(|level| self.batch.finish(level.folder));
+                if let Some(Level { folder, .. }) = finished {
+                    self.note_if_snapshot(&folder);
+                    self.batch.finish(folder);
+                }
                 continue;
             };
             *after = entry.offset;

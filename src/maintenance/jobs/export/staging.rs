@@ -29,6 +29,7 @@ pub(super) struct Staging {
     next: u64,
     /// Where the last run had got to in a large file.
     bookmark: Option<Bookmark>,
+    are_only_snapshots_left: bool,
     pub resumed: bool,
     /// Whether the target keeps times to the nanosecond.
     pub has_exact_times: bool,
@@ -78,8 +79,16 @@ impl Staging {
         if !resumed && inside.any(|entry| entry.file_name() != "lost+found") {
             return Err(refuse("the directory is not empty, and holds no unfinished export of this pool"));
         }
-        let mut staging =
-            Staging { root, name, path, next: 0, bookmark: None, resumed, has_exact_times: true };
+        let mut staging = Staging {
+            root,
+            name,
+            path,
+            next: 0,
+            bookmark: None,
+            are_only_snapshots_left: false,
+            resumed,
+            has_exact_times: true,
+        };
         staging.prepare().map_err(|error| Error::Disk { path: to.to_owned(), cause: error.to_string() })?;
         Ok(staging)
     }
@@ -165,9 +174,17 @@ impl Staging {
         fs::rename(draft, self.path.join(BOOKMARK))
     }
 
+    pub fn note_that_only_snapshots_are_left(&mut self) {
+        self.are_only_snapshots_left = true;
+    }
+
     pub fn failure(&self, cause: &io::Error) -> Error {
         let path = self.path.parent().unwrap_or(&self.path).to_owned();
-        Error::Disk { path, cause: format!("{cause}; once that is mended, run the same command to go on") }
+        let mut cause = format!("{cause}; once that is mended, run the same command to go on");
+        if self.are_only_snapshots_left {
+            cause += ". The live files are copied, so to do without the snapshots, delete .snapshots there and add --no-snapshots";
+        }
+        Error::Disk { path, cause }
     }
 
     pub fn sync(&self) -> io::Result<()> {
