@@ -10,11 +10,13 @@ use crate::measures::{Measure, take_chosen};
 use crate::peers;
 use crate::report::{median, ratio, rounds, seconds};
 use crate::rig::{MIB, PBFS, Rig, drop_caches, noise, read_file, wait_until, write_file};
+use crate::scale::many_extents::write_extents;
 use crate::scale::many_files::{create, filled, folder};
 
-const MEASURES: [Measure; 2] = [
+const MEASURES: [Measure; 3] = [
     ("take", "one of an idle pool with a thousand files, and with a million", take),
     ("many", "live work with 1,000 of them, and then deleting them", many),
+    ("large", "work on one that has kept 300,000 files and a million extents", large),
 ];
 const SNAPSHOTS: usize = 1000;
 const FILES: usize = 20_000;
@@ -172,6 +174,27 @@ fn many() {
         println!("  deleting {which}: pbfs {time:.1} s, and the longest call meanwhile {longest:.3} s");
         println!("    btrfs {peer_time:.1} s, and {peer_longest:.3} s");
     }
+}
+
+fn large() {
+    let rig = pool();
+    let (daemon, subject) = (rig.mount("", "rw"), Subject { rig: &rig, name: "pbfs" });
+    write_file(&subject.root().join("big"), BIG_MIB);
+    write_extents(&subject.root().join("many"));
+    create(&subject.root(), 0..300_000);
+    ["first", "second"].into_iter().for_each(|name| _ = subject.take(name));
+    rig.sh("rm -r pbfs/many pbfs/folder-*");
+    wait_until("the files are gone", || rig.sh("stat -f -c '%c - %d' pbfs | xargs expr").len() == 1);
+    for command in ["list", "diff first"] {
+        println!("  {command}: {:.1} s", seconds(|| drop(rig.sh(&format!("{PBFS} snapshot {command}")))));
+    }
+    for (name, what) in [("second", "all goes to the one before"), ("first", "all is freed")] {
+        let (time, longest) = delete_beside_work(&subject, name);
+        println!(
+            "  deleting one, so that {what}: {time:.1} s, and the longest call meanwhile {longest:.3} s"
+        );
+    }
+    println!("  peak memory {} MiB", daemon.peak_memory_mib());
 }
 
 /// Returns the seconds that it took, and those of the longest call of a light writer meanwhile.

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
@@ -34,13 +35,17 @@ fn beside_a_neighbour(rig: &Rig, what: &str, work: impl FnOnce()) {
     });
 }
 
+pub fn write_extents(path: &Path) {
+    let file = File::create(path).unwrap();
+    (0..EXTENTS).for_each(|at| file.write_all_at(&[7; EXTENT_BYTES], at * 2 * EXTENT_BYTES as u64).unwrap());
+}
+
 pub fn run() {
     let rig = Rig::new();
     rig.sh(&format!("mkdir d{{0..5}}; {PBFS} create d{{0..5}}"));
     let (daemon, path) = (rig.mount("", "rw"), rig.path("pbfs/many"));
-    let file = File::create(&path).unwrap();
-    (0..EXTENTS).for_each(|at| file.write_all_at(&[7; EXTENT_BYTES], at * 2 * EXTENT_BYTES as u64).unwrap());
-    drop((file, daemon));
+    write_extents(&path);
+    drop(daemon);
     drop_caches();
     let daemon = rig.mount("", "rw");
     beside_a_neighbour(&rig, "read", || _ = read_file(&path, |_| false));

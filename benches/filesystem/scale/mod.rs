@@ -1,7 +1,7 @@
 //! How costs grow with the number of files, segments, extents and disks.
 
 mod large_pool;
-mod many_extents;
+pub mod many_extents;
 pub mod many_files;
 
 use crate::measures::{Measure, take_chosen};

@@ -233,13 +233,9 @@ impl Compaction {
                 let _ = self.mirrorer.mirror_if_needed().inspect_err(|error| log::debug!("{error}"));
             }
             // Only as much of a deletion as this change needs, since all of it may take minutes.
-            let mut is_clearing = false;
-            for _ in 0..CLEARING_BATCHES_AT_FIRST << attempt.min(16) {
-                match self.fs.clear_snapshots()? {
-                    true => is_clearing = true,
-                    false => break,
-                }
-            }
+            // If that fails, compaction may still make room.
+            let batches = 0..CLEARING_BATCHES_AT_FIRST << attempt.min(16);
+            let is_clearing = batches.take_while(|_| self.fs.clear_snapshots().unwrap_or(false)).count() > 0;
             match attempt {
                 0 => {}
                 // The open segment holds room in the metadata too, and its dead bytes are out of reach.
