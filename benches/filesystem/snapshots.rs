@@ -150,7 +150,7 @@ fn many() {
         // So that each overwrite is the first of its block since a snapshot.
         [&ours, &peer].iter().for_each(|subject| _ = subject.take(&(SNAPSHOTS + round).to_string()));
         for ((_, workload), results) in WORKLOADS.iter().zip(&mut results) {
-            for at in (0..4).map(|at| at ^ round % 2) {
+            for at in (0..4).map(|at| at ^ (round % 2)) {
                 drop_caches();
                 results[at].push(workload(&subjects[at].root()));
             }

@@ -25,6 +25,9 @@ const MOST_CLAIMS: usize = if cfg!(test) { 8 } else { 1 << 20 };
 /// A reference that goes with one snapshot, or with `None` as soon as the deletions under way are done.
 type Claim = (Piece, Option<SnapshotId>);
 
+/// With whether its segment has shared ranges.
+type MarkedClaim = (Claim, bool);
+
 type Sizes = HashMap<SnapshotId, u64>;
 
 /// The snapshot that reads a shadow's extents, and the one before it that may too.
@@ -47,8 +50,8 @@ fn claim(view: &impl Read, readers: &[Option<Heir>; 2], mapped: Mapped, into: &m
     Ok(())
 }
 
-/// The claims of the next keys, each with whether its segment has shared ranges, and the key to go on after.
-fn step(view: &impl Read, from: &Suffix) -> Result<(Vec<(Claim, bool)>, Option<Suffix>)> {
+/// The claims of the next keys, and the key to go on from.
+fn step(view: &impl Read, from: &Suffix) -> Result<(Vec<MarkedClaim>, Option<Suffix>)> {
     let found = view.scan(layer::contents(SnapshotId(1)).starting_from(from).below(u64::MAX), STEP_KEYS)?;
     let extent = |(suffix, value): &(Suffix, Raw)| {
         let key = Key::<Raw>::new(Table::Inode).bytes(&suffix.0);
