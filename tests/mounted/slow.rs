@@ -223,17 +223,26 @@ fn mount_names_a_killed_daemon_that_a_frozen_disk_keeps_and_goes_on_after_the_th
     pool.pbfs(&["unmount", "mnt"]).ok();
 }
 
-#[test]
-fn replicas_that_return_one_by_one_after_a_glitch_outlive_the_death_of_the_first() {
-    let mut pool = Pool::mounted();
+/// A filled pool whose three replicas have left together, with their copies of the index. `None` if the daemon was in the
+/// middle of a look and saw one leave first: a renamed directory still takes the label that says so, as no lost disk would.
+fn pool_after_a_glitch() -> Option<(Pool, Vec<File>)> {
+    let pool = Pool::mounted();
     pool.fill();
     File::open(&pool.mnt).unwrap().sync_all().unwrap();
-    let copies: Vec<_> =
-        pool.disks[..3].iter().map(|disk| File::open(disk.join("meta/index")).unwrap()).collect();
+    let copies = pool.disks[..3].iter().map(|disk| File::open(disk.join("meta/index")).unwrap()).collect();
+    let label = || fs::read(pool.disks[5].join("label.0")).unwrap();
+    let before = label();
     pool.signal(Signal::STOP);
     (0..3).for_each(|disk| pool.take_away(disk));
     pool.signal(Signal::CONT);
     pool.wait_for_loss(&[0, 1, 2]);
+    (label() == before).then_some((pool, copies))
+}
+
+#[test]
+fn replicas_that_return_one_by_one_after_a_glitch_outlive_the_death_of_the_first() {
+    let (mut pool, copies) =
+        (0..3).find_map(|_| pool_after_a_glitch()).expect("an epoch began without disks that left together");
     pool.bring_back(0);
     wait_until("the first is back", || pool.status()["disks"][0]["metadata"] == true);
     (1..3).for_each(|disk| pool.bring_back(disk));
