@@ -185,7 +185,8 @@ fn rebuild_of_9_plus_4_reads_3_62_disks_where_a_conventional_one_reads_9() {
     if !have_root() {
         return;
     }
-    let pool = full_pool(9, 4, "6912K", 702);
+    // Opening the pool reads over a MiB from each replica, which must stay well under 5% of what a helper gives.
+    let pool = full_pool(9, 4, "6912K", 1053);
     measure_rebuild(&pool, "sequential", 9.0);
     assert_balanced(&measure_rebuild(&pool, "minimal", 3.62));
     assert_eq!(pool.pbfs(&["scrub", "--json"]).ok().json()["blocks_repaired"], 0);
