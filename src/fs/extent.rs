@@ -10,6 +10,7 @@ use super::encoding::Extent;
 use super::node::{Inode, extents, references};
 use crate::error::Result;
 use crate::meta::{Key, Read, Txn};
+use crate::store::usage;
 
 /// An extent at its offset in a file.
 #[derive(Clone, Copy)]
@@ -96,6 +97,11 @@ pub(super) fn starting_in(
     Ok(found.into_iter().map(|(key, extent)| Mapped { offset_bytes: key.number(0), extent }).collect())
 }
 
+/// How far a search for `limit` extents before `end_bytes` has come, given those that it found.
+pub(super) fn searched_to(found: &[Mapped], limit: usize, end_bytes: u64) -> u64 {
+    found.get(limit - 1).map_or(end_bytes, |last| last.end_bytes().min(end_bytes))
+}
+
 fn store(txn: &mut Txn, inode: Inode, mapped: Mapped) {
     txn.put(extents(inode).number(mapped.offset_bytes), &mapped.extent);
     txn.put(mapped.reference(inode), &mapped.extent.piece.len_bytes);
@@ -126,4 +132,9 @@ pub(super) fn remove(txn: &mut Txn, inode: Inode, range: &Range<u64>, found: &[M
         }
     }
     found.iter().filter_map(|old| old.clip(range)).collect()
+}
+
+/// Gives up the references of extents that were removed.
+pub(super) fn release(txn: &mut Txn, gone: impl IntoIterator<Item = Mapped>) -> Result<()> {
+    usage::release(txn, gone.into_iter().map(|gone| gone.extent.piece))
 }

@@ -56,7 +56,7 @@ fn batch_end(view: &impl Read, inode: Inode, range: &Range<u64>) -> Result<u64> 
 }
 
 fn end_of_batch(found: &[Mapped], range: &Range<u64>) -> u64 {
-    found.get(EXTENTS_PER_BATCH - 1).map_or(range.end, |last| last.end_bytes().min(range.end))
+    extent::searched_to(found, EXTENTS_PER_BATCH, range.end)
 }
 
 /// Clears as much of a range as one batch may, for new extents. Returns where that ends.

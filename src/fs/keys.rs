@@ -187,7 +187,7 @@ impl<'a> Edit<'a> {
         self.bequeath(inode, |heirs, txn| heirs.keep_value(txn, &key, is_deleted, |txn| txn.get(&key)))
     }
 
-    /// Makes the reads that a later [`Edit::put`] of this key would.
+    /// Keeps a key's old value now, so that a later [`Edit::put`] of it reads nothing.
     pub fn prepare_put<V>(&mut self, key: &Key<V>) -> Result<()> {
         self.keep_value(key, false)
     }

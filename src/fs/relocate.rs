@@ -258,7 +258,7 @@ fn move_cluster(txn: &mut Txn, start: u32, copy: Piece, members: &[Reference]) -
         let range = mapped.range();
         let found = extent::overlapping(txn, *inode, &range, usize::MAX)?;
         let gone = extent::remove(txn, *inode, &range, &found);
-        usage::release(txn, gone.iter().map(|gone| gone.extent.piece))?;
+        extent::release(txn, gone)?;
         let piece = copy.slice(mapped.extent.piece.offset_bytes - start, mapped.extent.piece.len_bytes);
         if is_shared {
             usage::share(txn, [piece])?;

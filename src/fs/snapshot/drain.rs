@@ -98,7 +98,7 @@ fn pass_range(
     recipient: &mut impl Recipient,
 ) -> Result<usize> {
     let mut found = extent::starting_in(txn, shadow, &whole, BATCH_KEYS)?;
-    let most = whole.start..found.get(BATCH_KEYS - 1).map_or(whole.end, Mapped::end_bytes);
+    let most = whole.start..extent::searched_to(&found, BATCH_KEYS, whole.end);
     let (end, work) = recipient.measure(txn, shadow.live(), &most)?;
     let range = whole.start..end;
     found.retain(|mapped| mapped.offset_bytes < range.end);

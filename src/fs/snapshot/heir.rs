@@ -13,7 +13,6 @@ use crate::error::Result;
 use crate::fs::extent::{self, Mapped};
 use crate::fs::node::{self, Inode, Part, SnapshotId};
 use crate::meta::{Key, Read, Txn};
-use crate::store::usage;
 use crate::wire::{Raw, Wire};
 
 /// A snapshot that reads from a later place whatever of one file it has not kept.
@@ -118,7 +117,7 @@ impl Heirs {
         gone: &[Mapped],
     ) -> Result<bool> {
         let Some(heir) = &mut self.of_contents else {
-            return usage::release(txn, gone.iter().map(|gone| gone.extent.piece)).map(|()| false);
+            return extent::release(txn, gone.iter().copied()).map(|()| false);
         };
         let (shadow, mut unwanted, mut kept) =
             (heir.inode.within(heir.id), RangeSet::from_iter(ranges), RangeSet::new());
@@ -136,7 +135,7 @@ impl Heirs {
         }
         kept.iter().for_each(|range| unwanted.remove(range.clone()));
         let dead = gone.iter().flat_map(|mapped| mapped.parts_in(&unwanted));
-        usage::release(txn, dead.map(|dead| dead.extent.piece)).map(|()| !kept.is_empty())
+        extent::release(txn, dead).map(|()| !kept.is_empty())
     }
 
     /// Where a range must end so that passing it on meets no more than `limit` covered ranges in a layer.

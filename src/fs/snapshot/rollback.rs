@@ -11,7 +11,6 @@ use crate::error::{Error, Result};
 use crate::fs::extent::{self, Mapped};
 use crate::fs::node::{self, Counts, Inode, Node, Part, SnapshotId, names, orphans};
 use crate::meta::{Key, Read, Suffix, Table, Txn};
-use crate::store::usage;
 use crate::wire::{Raw, Wire};
 
 /// Each can be made again from its start.
@@ -51,7 +50,7 @@ impl Recipient for Present {
 
     fn measure(&mut self, txn: &Txn, inode: Inode, range: &Range<u64>) -> Result<(u64, usize)> {
         let found = self.extents(txn, inode, range)?;
-        Ok((found.get(BATCH_KEYS - 1).map_or(range.end, |last| last.end_bytes().min(range.end)), found.len()))
+        Ok((extent::searched_to(&found, BATCH_KEYS, range.end), found.len()))
     }
 
     fn take_range(
@@ -63,7 +62,7 @@ impl Recipient for Present {
     ) -> Result<()> {
         let found = self.extents(txn, inode, range)?;
         let gone = extent::remove(txn, inode, range, &found);
-        usage::release(txn, gone.iter().map(|gone| gone.extent.piece))?;
+        extent::release(txn, gone)?;
         let mut before = None;
         for mapped in extents {
             before = Some(extent::insert_after(txn, inode, before, *mapped));

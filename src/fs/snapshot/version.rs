@@ -8,7 +8,7 @@ use rangemap::RangeSet;
 use super::catalog::snapshots;
 use super::layer::{self, Kept};
 use crate::error::{Error, Result};
-use crate::fs::extent::{Mapped, overlapping};
+use crate::fs::extent::{Mapped, overlapping, searched_to};
 use crate::fs::node::{Inode, SnapshotId, owner};
 use crate::meta::{Key, Read, Span, Suffix};
 use crate::wire::Wire;
@@ -70,15 +70,15 @@ impl<'a, R: Read> Version<'a, R> {
         let (mut open, mut found) = (RangeSet::from([window.clone()]), Vec::new());
         for source in self.sources(inode) {
             let Some(wanted) = hull(open.overlapping(&window), &window) else { break };
-            let (owner, mut known) = match source? {
+            let (owner, known) = match source? {
                 Some(shadow) => (shadow, layer::covered(self.view, shadow, &wanted, count)?),
                 None => (inode.live(), vec![wanted]),
             };
             window.end = known.get(count - 1).map_or(window.end, |last| last.end.min(window.end));
-            let answered = &open & &known.drain(..).collect();
+            let answered = &open & &known.into_iter().collect();
             let Some(wanted) = hull(answered.overlapping(&window), &window) else { continue };
             let extents = overlapping(self.view, owner, &wanted, count)?;
-            window.end = extents.get(count - 1).map_or(window.end, |last| last.end_bytes().min(window.end));
+            window.end = searched_to(&extents, count, window.end);
             found.extend(extents.iter().flat_map(|mapped| mapped.parts_in(&answered)));
             answered.into_iter().for_each(|range| open.remove(range));
         }
