@@ -96,7 +96,9 @@ fn with_daemon_that_answers(answer: &str, args: &[&str]) -> Ran {
     let mut pool = Pool::mounted();
     let address = address(&pool);
     pool.unmount();
-    let listener = UnixListener::bind_addr(&address).unwrap();
+    // The name ends with the mount's device. Another test's mount gets that next, and would take this for its daemon.
+    let name = str::from_utf8(address.as_abstract_name().unwrap()).unwrap().rsplit_once('/').unwrap().0;
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
     let greeting = json!({"Ok": {"pid": 7, "phase": {"mounted": "/mnt/data"}, "disks": pool.disks}});
     let answer = answer.replace('\n', "");
     let daemon = std::thread::spawn(move || {
