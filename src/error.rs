@@ -29,6 +29,13 @@ pub(crate) enum Error {
     Damaged(String),
     #[error("{0}")]
     ReadOnly(String),
+    #[error(
+        "the pool is encrypted, and no passphrase was given; run this on a terminal, or name a file that holds it with \
+         --key-file, with -o key_file= or with key_file in the pool file"
+    )]
+    NoPassphrase,
+    #[error("{0}")]
+    WrongPassphrase(String),
     #[error("stopped before the end, because the pool is closing; run the command again to resume")]
     Stopped,
     /// The work is to begin again. Whoever allowed that sees to it, so this reaches no user.
@@ -69,6 +76,7 @@ impl Error {
             Error::Errno(errno) => *errno,
             Error::Usage(_) => libc::EINVAL,
             Error::Locked(_) => libc::EBUSY,
+            Error::NoPassphrase | Error::WrongPassphrase(_) => libc::ENOKEY,
             Error::Full(_) => libc::ENOSPC,
             Error::ReadOnly(_) => libc::EROFS,
             Error::Disk { .. }

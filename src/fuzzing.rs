@@ -7,6 +7,7 @@ use crate::sample::Sample;
 
 pub(crate) fn all() -> Vec<Sample> {
     let layers = [
+        crate::crypto::samples::all,
         crate::pool::samples::all,
         crate::meta::samples::all,
         crate::store::samples::all,

@@ -3,6 +3,7 @@
 mod cli;
 pub mod code;
 mod control;
+mod crypto;
 mod disk;
 mod error;
 mod fs;

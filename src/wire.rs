@@ -64,6 +64,16 @@ impl Wire for u8 {
     }
 }
 
+impl<const N: usize> Wire for [u8; N] {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self);
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        input.split_off(..N)?.try_into().ok()
+    }
+}
+
 impl Wire for () {
     fn put(&self, _: &mut Vec<u8>) {}
 
@@ -83,7 +93,7 @@ impl Wire for bool {
 }
 
 /// A value of any type, as it is stored. It takes all that is left of the input.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Raw(pub Vec<u8>);
 
 impl Wire for Raw {

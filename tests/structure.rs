@@ -7,8 +7,8 @@ use syn::visit::Visit;
 use syn::{Item, UseTree};
 
 /// From the bottom up.
-const LAYERS: [&str; 10] =
-    ["code", "disk", "pool", "meta", "store", "fs", "maintenance", "fuse", "control", "cli"];
+const LAYERS: [&str; 11] =
+    ["code", "disk", "crypto", "pool", "meta", "store", "fs", "maintenance", "fuse", "control", "cli"];
 
 /// From the crate's root.
 type Name = Vec<String>;

@@ -1,5 +1,6 @@
 //! The filesystem beside its peers. `scripts/bench` installs them and runs this.
 
+mod coding;
 mod disks;
 mod files;
 mod measures;
@@ -14,6 +15,7 @@ mod snapshots;
 fn main() {
     for part in std::env::args().skip(1).filter(|argument| !argument.starts_with('-')) {
         match part.as_str() {
+            "coding" => coding::run(),
             "disks" => disks::run(),
             disks::SERVE => disks::serve(),
             "files" => files::run(),
@@ -22,7 +24,9 @@ fn main() {
             "scale" => scale::run(),
             "snapshots" => snapshots::run(),
             _ => {
-                panic!("the parts are codec, disks, files, memory, rebuild, scale and snapshots, not {part}")
+                panic!(
+                    "the parts are codec, coding, disks, files, memory, rebuild, scale and snapshots, not {part}"
+                )
             }
         }
     }

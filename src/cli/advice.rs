@@ -1,22 +1,27 @@
 //! What to tell the owner: the verdict on a pool, and its [`Advice`] in words.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
+use super::args::Config;
 use super::units::{count, name, printable, shell_word};
 use crate::maintenance::{Advice, PoolState, SpareState, SpareStatus, Status};
 
 /// Rot that no read has met is found only by a scrub, so one is suggested this often.
 const SCRUB_INTERVAL: Duration = Duration::from_secs(35 * 24 * 60 * 60);
 
-/// A command to suggest, with `--config` if this one was given it.
-pub(super) fn command_line(command: &str, config: Option<&Path>, operand: &str) -> String {
-    let config = config.map(|path| format!(" --config {}", shell_word(&path.to_string_lossy())));
-    format!("{command}{} {operand}", config.unwrap_or_default()).trim_end().to_owned()
+/// A command to suggest, with `--config` and `--key-file` if this one was given them.
+pub(super) fn command_line(command: &str, config: &Config, operand: &str) -> String {
+    let option = |(name, path): (&str, &Option<PathBuf>)| {
+        Some(format!(" --{name} {}", shell_word(&path.as_ref()?.to_string_lossy())))
+    };
+    let options: String =
+        [("config", &config.file), ("key-file", &config.key_file)].into_iter().filter_map(option).collect();
+    format!("{command}{options} {operand}").trim_end().to_owned()
 }
 
 /// The spares, the verdict, what is wrong, and the command to run next.
-pub(super) fn conclusion(status: &Status, config: Option<&Path>) -> String {
+pub(super) fn conclusion(status: &Status, config: &Config) -> String {
     let mut lines: Vec<String> = status.spares.iter().map(spare_line).collect();
     lines.push(verdict(status));
     lines.extend(status.problem.as_deref().map(printable));
@@ -52,7 +57,7 @@ fn verdict(status: &Status) -> String {
     }
 }
 
-fn next_step(status: &Status, config: Option<&Path>) -> String {
+fn next_step(status: &Status, config: &Config) -> String {
     let run = |command, operand: &str| format!("`{}`", command_line(command, config, operand));
     let word = |disk: &Path| printable(&shell_word(&disk.to_string_lossy()));
     let shown = |disk: &Path| printable(&disk.to_string_lossy());
@@ -132,6 +137,9 @@ fn next_step(status: &Status, config: Option<&Path>) -> String {
         Advice::Unlist(disk) => format!("take {} out of the pool file", shown(&disk)),
         Advice::MendSpare(spare) => {
             format!("mount an empty disk at {}, or take it out of the spares in the pool file", shown(&spare))
+        }
+        Advice::Nothing if status.locked => {
+            "nothing to do, as far as can be told without the passphrase".into()
         }
         Advice::Nothing if status.job.is_none() && is_scrub_due(status) => {
             format!("nothing urgent. Run {} about once a month", run("pbfs scrub", ""))

@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use super::{iostat, prometheus, units};
 use crate::control::CodeChoice;
+use crate::pool::Compression;
 
 /// One filesystem over a box of disks, which survives the loss of any R of them.
 #[derive(Parser)]
@@ -19,12 +20,15 @@ pub(super) struct Pbfs {
     pub command: Command,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone, Default)]
 pub(super) struct Config {
     /// The pool file [default: $PBFS_CONFIG, else /etc/pbfs/default.toml for root and
     /// ~/.config/pbfs/default.toml for others]
     #[arg(long = "config", value_name = "FILE", global = true, display_order = 100)]
     pub file: Option<PathBuf>,
+    /// A file that holds an encrypted pool's passphrase [default: key_file in the pool file, else ask]
+    #[arg(long, value_name = "FILE", global = true, display_order = 101)]
+    pub key_file: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -65,6 +69,12 @@ pub(super) enum Command {
     /// Take, list, delete, compare or roll back to snapshots, which are in MOUNTPOINT/.snapshots
     #[command(subcommand)]
     Snapshot(Snapshot),
+    /// Change a setting of the pool
+    #[command(subcommand)]
+    Set(Setting),
+    /// Add, remove or list the passphrases of an encrypted pool
+    #[command(subcommand)]
+    Key(Key),
     /// Reset the error counts of one disk, or of all
     Clear {
         /// Print one JSON object
@@ -129,6 +139,38 @@ pub(super) enum Command {
 }
 
 #[derive(Subcommand)]
+pub(super) enum Setting {
+    /// Compress what is written from now on, or stop that. What is stored stays as it is
+    Compression {
+        /// zstd, zstd:LEVEL from 1 to 19, or none
+        #[arg(value_name = "HOW")]
+        compression: Compression,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum Key {
+    /// Let another passphrase open the pool. It takes one that does already
+    Add {
+        /// A file that holds the new passphrase [default: ask]
+        #[arg(long, value_name = "FILE")]
+        new_key_file: Option<PathBuf>,
+    },
+    /// Take away the passphrase that is given, unless it is the last
+    Remove {
+        /// Take away this one of `pbfs key list` instead, which may have been forgotten
+        #[arg(long, value_name = "N")]
+        number: Option<u32>,
+    },
+    /// Show how many passphrases there are, and when each was added. It needs none
+    List {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Subcommand)]
 pub(super) enum Snapshot {
     /// Take a snapshot of the whole pool
     Create {
@@ -180,6 +222,12 @@ pub(super) struct Create {
     /// An empty directory on a further disk, such as an SSD, that is to hold only metadata. The option repeats
     #[arg(long, value_name = "DIR")]
     pub metadata: Vec<PathBuf>,
+    /// Compress files' data: zstd, zstd:LEVEL from 1 to 19, or none
+    #[arg(long, value_name = "HOW", default_value = "none")]
+    pub compression: Compression,
+    /// Encrypt data and metadata, under a passphrase from --key-file or the terminal. It cannot be done later
+    #[arg(long)]
+    pub encrypt: bool,
     /// Empty directories, one on each disk
     #[arg(value_name = "DIR", required = true)]
     pub dirs: Vec<PathBuf>,
@@ -218,7 +266,7 @@ pub(super) struct Mount {
     /// Stay in the foreground, and exit after the unmount
     #[arg(short, long)]
     pub foreground: bool,
-    /// Comma-separated: ro, config=FILE, memory=SIZE, timeout=TIME, allow_other, allow_root, nodev, nosuid,
+    /// Comma-separated: ro, config=FILE, key_file=FILE, memory=SIZE, timeout=TIME, allow_other, allow_root, nodev, nosuid,
     /// noexec, sync
     #[arg(short, value_name = "OPTIONS")]
     pub options: Vec<OsString>,

@@ -1,8 +1,8 @@
-//! The commands that change a pool's disks or its code: `add`, `remove`, `reshape`, `upgrade`, `offline` and `online`.
+//! The commands that change a pool's disks, code or settings: `add`, `remove`, `reshape`, `upgrade`, `set`, `offline` and `online`.
 
 use std::path::{Path, PathBuf};
 
-use super::args::Reshape;
+use super::args::{Config, Reshape};
 use super::pool_file::{self, PoolFile};
 use super::units::printable;
 use super::{Verdict, advice, long_request, print, status, unexpected_response};
@@ -10,19 +10,19 @@ use crate::control::{Change, Outcome, Request, Response};
 use crate::maintenance::Access;
 
 /// Runs a change that is about one directory.
-pub(super) fn disk(config: Option<&Path>, change: fn(PathBuf) -> Change, dir: &Path) -> Outcome<Verdict> {
+pub(super) fn disk(config: &Config, change: fn(PathBuf) -> Change, dir: &Path) -> Outcome<Verdict> {
     run(config, change(pool_file::absolute(dir)?))
 }
 
-pub(super) fn add_metadata_disks(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<Verdict> {
+pub(super) fn add_metadata_disks(config: &Config, dirs: &[PathBuf]) -> Outcome<Verdict> {
     run(config, Change::AddMetadata(dirs.iter().map(|dir| pool_file::absolute(dir)).collect::<Outcome<_>>()?))
 }
 
-pub(super) fn reshape(config: Option<&Path>, args: Reshape) -> Outcome<Verdict> {
+pub(super) fn reshape(config: &Config, args: Reshape) -> Outcome<Verdict> {
     run(config, Change::Reshape { code: args.code, segment_bytes: args.segment_size })
 }
 
-pub(super) fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
+pub(super) fn run(config: &Config, change: Change) -> Outcome<Verdict> {
     let request = Request::Change(change.clone());
     let Response::Status(mut after) =
         long_request::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)?
@@ -48,6 +48,10 @@ pub(super) fn run(config: Option<&Path>, change: Change) -> Outcome<Verdict> {
             "The pool has every feature: {}. Release 0.1.0 can no longer open it.",
             after.features.join(", ")
         ),
+        Change::SetCompression(compression) => match compression.level() {
+            Some(_) => format!("What is written from now on is compressed with {compression}."),
+            None => "What is written from now on is not compressed.".into(),
+        },
         Change::Offline(dir) => format!("{} is offline, and can be unmounted.", shown(dir)),
         Change::Online(dir) => format!("{} is online.", shown(dir)),
     };

@@ -4,13 +4,14 @@ use std::path::Path;
 
 use serde_json::json;
 
+use super::args::Config;
 use super::pool_file::{self, PoolFile};
 use super::units::{errors, printable};
 use super::{Verdict, long_request, print, print_json, print_json_failure, unexpected_response};
 use crate::control::{Outcome, Request, Response};
 use crate::maintenance::{Access, DiskStatus};
 
-pub(super) fn run(config: Option<&Path>, dir: Option<&Path>, json: bool) -> Outcome<Verdict> {
+pub(super) fn run(config: &Config, dir: Option<&Path>, json: bool) -> Outcome<Verdict> {
     let disks = clear(config, dir).inspect_err(|failure| {
         if json {
             print_json_failure(json!({"cleared": []}), failure);
@@ -33,7 +34,7 @@ pub(super) fn run(config: Option<&Path>, dir: Option<&Path>, json: bool) -> Outc
 }
 
 /// Returns the disks as they were.
-fn clear(config: Option<&Path>, dir: Option<&Path>) -> Outcome<Vec<DiskStatus>> {
+fn clear(config: &Config, dir: Option<&Path>) -> Outcome<Vec<DiskStatus>> {
     let request = Request::Clear { dir: dir.map(pool_file::absolute).transpose()? };
     match long_request::run_on_pool(&PoolFile::load(config)?, Access::ReadWrite, &request)? {
         Response::Cleared(disks) => Ok(disks),

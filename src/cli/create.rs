@@ -3,10 +3,11 @@
 //! Neither replaces a pool file. `create` labels no disk until every check has passed and the pool file is
 //! safely written under a temporary name.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::advice::command_line;
-use super::args::Create;
+use super::args::{Config, Create};
+use super::passphrase::{self, KeySource, Lacking};
 use super::pool_file::{self, Draft};
 use super::{Verdict, find_or_open, print, units};
 use crate::code::CodeSpec;
@@ -17,16 +18,24 @@ use crate::pool::Blueprint;
 
 const DEFAULT_PARITY: usize = 2;
 
-pub(super) fn create(config: Option<&Path>, args: &Create) -> Outcome<Verdict> {
+pub(super) fn create(config: &Config, args: &Create) -> Outcome<Verdict> {
     let (path, dirs) = destination_and_disks(config, &[&args.dirs[..], &args.metadata].concat())?;
     let code = choose_code(args)?;
-    let blueprint = Blueprint { code, segment_bytes: args.segment_size, metadata_disks: args.metadata.len() };
+    let (metadata_disks, compression) = (args.metadata.len(), args.compression);
+    let blueprint = Blueprint { metadata_disks, compression, ..Blueprint::new(code, args.segment_size) };
+    if config.key_file.is_some() && !args.encrypt {
+        return Err(Failure::usage(
+            "--key-file alone would make a pool that is not encrypted. Add --encrypt, or leave it out",
+        ));
+    }
     let warnings = maintenance::check_create(&dirs, blueprint).map_err(|error| match error {
         Error::Locked(disk) => {
             Failure::usage(format!("{}. Give an empty directory", find_or_open::describe_lock(&disk)))
         }
         error => error.into(),
     })?;
+    let passphrase =
+        args.encrypt.then(|| passphrase::new(config.key_file.as_deref(), "--key-file")).transpose()?;
     let draft = Draft::write(&path, &dirs)?;
     for warning in warnings {
         log::warn!("{warning}");
@@ -38,10 +47,14 @@ pub(super) fn create(config: Option<&Path>, args: &Create) -> Outcome<Verdict> {
             code.parity + 1 - args.metadata.len()
         );
     }
-    maintenance::create(&dirs, blueprint)?;
+    maintenance::create(&dirs, blueprint, passphrase)?;
     draft.publish()?;
+    let mut more = compression.level().map(|_| format!("Compression: {compression}\n")).unwrap_or_default();
+    if args.encrypt {
+        more += "Encrypted: keep a copy of the passphrase elsewhere. Without it nobody can read the pool.\n";
+    }
     print(&format!(
-        "Created a pool of {} disks that survives the loss of any {}.\nCode: {code}\nPool file: {}\nNext: {}",
+        "Created a pool of {} disks that survives the loss of any {}.\nCode: {code}\n{more}Pool file: {}\nNext: {}",
         dirs.len(),
         code.parity,
         path.display(),
@@ -50,9 +63,10 @@ pub(super) fn create(config: Option<&Path>, args: &Create) -> Outcome<Verdict> {
     Ok(Verdict::Good)
 }
 
-pub(super) fn import(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<Verdict> {
+pub(super) fn import(config: &Config, dirs: &[PathBuf]) -> Outcome<Verdict> {
     let (path, dirs) = destination_and_disks(config, dirs)?;
-    let disks = maintenance::identify(&dirs)?;
+    KeySource { file: config.key_file.clone(), lacking: Lacking::Fail }.load()?;
+    let disks = maintenance::identify(&dirs, passphrase::known())?;
     Draft::write(&path, &disks)?.publish()?;
     print(&format!(
         "Wrote {}, which lists {}.\nNext: {}",
@@ -63,8 +77,8 @@ pub(super) fn import(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<Verdict
     Ok(Verdict::Good)
 }
 
-fn destination_and_disks(config: Option<&Path>, dirs: &[PathBuf]) -> Outcome<(PathBuf, Vec<PathBuf>)> {
-    let path = pool_file::locate(config)?;
+fn destination_and_disks(config: &Config, dirs: &[PathBuf]) -> Outcome<(PathBuf, Vec<PathBuf>)> {
+    let path = pool_file::locate(config.file.as_deref())?;
     let dirs = dirs.iter().map(|dir| pool_file::absolute(dir)).collect::<Outcome<Vec<_>>>()?;
     let resolved = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
     if let Some(disk) = dirs.iter().find(|dir| resolved.starts_with(dir)) {

@@ -40,7 +40,8 @@ pub(super) fn pool<T>(
     loop {
         let client = match Client::find(Search::PoolFile(&file.path), file.owner, same_pool)? {
             Some(client) => Some(client),
-            None => match open() {
+            None => match file.key.load().map(|()| open())? {
+                Err(Error::NoPassphrase) => file.key.require(&file.path).map(|_| None)?,
                 Err(Error::Locked(disk)) => holder_or_wait(&disk, &mut wait)?,
                 result => return Ok(Held::Here(result?)),
             },

@@ -1,7 +1,8 @@
 //! The commands: arguments in, text or JSON and an exit status out.
 //!
 //! Results go to standard output; progress, warnings and errors go to standard error. With `--json`,
-//! standard output holds exactly one object, even when the command fails, or one a line if it repeats. Nothing prompts.
+//! standard output holds exactly one object, even when the command fails, or one a line if it repeats.
+//! Nothing prompts, but for a passphrase.
 
 mod advice;
 mod args;
@@ -13,6 +14,7 @@ mod find_or_open;
 mod hooks;
 mod inherited;
 mod iostat;
+mod key;
 mod logging;
 mod long_request;
 mod manuals;
@@ -20,6 +22,7 @@ mod mount;
 mod mount_options;
 mod mount_point;
 mod opened;
+mod passphrase;
 mod plan;
 mod pool_file;
 mod progress;
@@ -40,7 +43,7 @@ use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 
-use self::args::{Command, Pbfs, PbfsRepair};
+use self::args::{Command, Pbfs, PbfsRepair, Setting};
 use crate::control::{Change, Failure, Outcome};
 
 /// How a command that ran to its end left things.
@@ -59,7 +62,7 @@ impl Verdict {
 /// The `main` of `pbfs`.
 pub fn pbfs_main() -> ExitCode {
     let Pbfs { config, command } = Pbfs::parse_from(args::from_mount_helper(std::env::args_os().collect()));
-    let config = config.file.as_deref();
+    let config = &config;
     run("pbfs", || match command {
         Command::Create(args) => create::create(config, &args),
         Command::Import { dirs } => create::import(config, &dirs),
@@ -73,6 +76,10 @@ pub fn pbfs_main() -> ExitCode {
         Command::Clear { json, dir } => clear::run(config, dir.as_deref(), json),
         Command::Export { json, no_snapshots, dir } => reports::export(config, &dir, !no_snapshots, json),
         Command::Snapshot(command) => snapshot::run(config, command),
+        Command::Set(Setting::Compression { compression }) => {
+            change::run(config, Change::SetCompression(compression))
+        }
+        Command::Key(command) => key::run(config, command),
         Command::Add { dir: Some(dir), .. } => change::disk(config, Change::Add, &dir),
         Command::Add { metadata, .. } => change::add_metadata_disks(config, &metadata),
         Command::Remove { dir } => change::disk(config, Change::Remove, &dir),
@@ -88,7 +95,7 @@ pub fn pbfs_main() -> ExitCode {
 /// The `main` of `pbfs-repair`.
 pub fn repair_main() -> ExitCode {
     let PbfsRepair { config, repair } = PbfsRepair::parse();
-    run("pbfs-repair", || reports::repair(config.file.as_deref(), &repair))
+    run("pbfs-repair", || reports::repair(&config, &repair))
 }
 
 fn run(program: &'static str, command: impl FnOnce() -> Outcome<Verdict>) -> ExitCode {

@@ -11,10 +11,12 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::args::Config;
 use super::daemon::{self, Side};
 use super::find_or_open::{self, Held};
 use super::hooks::Hooks;
 use super::mount_options::MountOptions;
+use super::passphrase::{self, Lacking};
 use super::pool_file::PoolFile;
 use super::{Verdict, args, inherited, logging, mount_point, opened};
 use crate::control::{Dispatcher, Failure, Greeting, Outcome, Phase, Server};
@@ -40,23 +42,39 @@ struct Daemon {
     _hooks: Hooks,
 }
 
-pub(super) fn run(config: Option<&Path>, args: &args::Mount) -> Outcome<Verdict> {
+pub(super) fn run(config: &Config, args: &args::Mount) -> Outcome<Verdict> {
     let options = MountOptions::parse(&args.options, rustix::process::geteuid().is_root())?;
-    let file = PoolFile::load(options.config.as_deref().or(config))?;
+    let (file, key_file) = (
+        options.config.clone().or(config.file.clone()),
+        options.key_file.clone().or(config.key_file.clone()),
+    );
+    let mut file = PoolFile::load(&Config { file, key_file })?;
+    if args.source.is_some() {
+        file.key.lacking = Lacking::AskAtBoot;
+    }
     mount_point::check_fuse_device()?;
+    // The daemon gives up its working directory and its descriptors.
+    file.key.load()?;
     if args.foreground {
         Daemon::start(&file, args, options)?.serve()?;
         return Ok(Verdict::Good);
     }
-    match daemon::fork().map_err(|error| Failure::new(format!("cannot start the daemon: {error}")))? {
-        Side::Caller(started) => started?,
-        Side::Daemon(report) => {
-            let daemon = Daemon::start(&file, args, options);
-            report.send(&daemon.as_ref().map(drop).map_err(Failure::clone));
-            daemon?.serve()?;
+    let key = file.key.clone();
+    // It has no terminal either.
+    file.key.lacking = Lacking::Fail;
+    loop {
+        match daemon::fork().map_err(|error| Failure::new(format!("cannot start the daemon: {error}")))? {
+            Side::Caller(Err(failure)) if failure.lacks_passphrase && passphrase::known().is_none() => {
+                key.require(&file.path)?;
+            }
+            Side::Caller(started) => return started.map(|()| Verdict::Good),
+            Side::Daemon(report) => {
+                let daemon = Daemon::start(&file, args, options);
+                report.send(&daemon.as_ref().map(drop).map_err(Failure::clone));
+                return daemon?.serve().map(|()| Verdict::Good);
+            }
         }
     }
-    Ok(Verdict::Good)
 }
 
 impl Daemon {

@@ -18,7 +18,7 @@ const SWITCHES: [[(&str, MountOption); 2]; 5] = [
     [("sync", MountOption::Sync), ("async", MountOption::Async)],
 ];
 
-const OWN: [&str; 5] = ["config", "memory", "timeout", "allow_other", "allow_root"];
+const OWN: [&str; 6] = ["config", "key_file", "memory", "timeout", "allow_other", "allow_root"];
 
 /// Meant for `mount` or systemd, always on, or about access times, which reading never changes.
 const IGNORED: &str = "defaults auto noauto user users nouser owner group nofail _netdev comment \
@@ -31,6 +31,7 @@ const MOST_TYPOS: usize = 2;
 #[derive(Debug, PartialEq)]
 pub(super) struct MountOptions {
     pub config: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
     pub memory_bytes: Option<u64>,
     pub timeout: Option<Duration>,
     pub users: SessionACL,
@@ -44,7 +45,8 @@ impl MountOptions {
             true => (SessionACL::All, vec![MountOption::Dev, MountOption::Suid]),
             false => (SessionACL::Owner, Vec::new()),
         };
-        let mut options = Self { config: None, memory_bytes: None, timeout: None, users, flags };
+        let mut options =
+            Self { config: None, key_file: None, memory_bytes: None, timeout: None, users, flags };
         for option in lists.iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b',')) {
             options.apply(option).map_err(|problem| {
                 Failure::usage(format!("mount option {:?}: {problem}", OsStr::from_bytes(option)))
@@ -63,6 +65,7 @@ impl MountOptions {
         let required = || value.filter(|value| !value.is_empty()).ok_or(format!("expected {name}=VALUE"));
         match &*name {
             "config" => self.config = Some(required()?.into()),
+            "key_file" => self.key_file = Some(required()?.into()),
             "memory" => self.memory_bytes = Some(units::parse_size(&required()?.to_string_lossy())?),
             "timeout" => self.timeout = Some(units::parse_duration(&required()?.to_string_lossy())?),
             "" => {}

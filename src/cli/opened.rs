@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::passphrase;
 use super::pool_file::{self, PoolFile};
 use crate::control::{Address, Dispatcher, Failure, Outcome, Server};
 use crate::fuse::Mount;
@@ -15,6 +16,7 @@ pub(super) fn options(file: &PoolFile, access: Access) -> Options {
     options.spare_after = file.contents.spare_after.unwrap_or(options.spare_after);
     options.schedule.clone_from(&file.contents.snapshots);
     options.access = access;
+    options.passphrase = passphrase::known();
     options.automatic = false;
     options
 }

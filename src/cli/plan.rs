@@ -5,13 +5,12 @@
 
 mod hard_disks;
 
-use std::path::Path;
-
 use serde::Serialize;
 use serde_json::json;
 
 use self::hard_disks::{ASSUMPTIONS, HardDisks, Rebuild};
 use super::advice::command_line;
+use super::args::Config;
 use super::{Verdict, args, print, print_json, print_json_failure, units};
 use crate::code::{Base, Code, CodeSpec, Outer};
 use crate::control::{Failure, Outcome};
@@ -69,7 +68,7 @@ struct Formula {
     disk_reads: f64,
 }
 
-pub(super) fn run(config: Option<&Path>, args: &args::Plan) -> Outcome<Verdict> {
+pub(super) fn run(config: &Config, args: &args::Plan) -> Outcome<Verdict> {
     let (data, parity) = (usize::from(args.data), usize::from(args.parity));
     if let Err(error) = Code::new(CodeSpec::new(data, parity)) {
         let nearest = nearest_accepted(data, parity);
@@ -106,7 +105,7 @@ fn nearest_accepted(data: usize, parity: usize) -> Vec<(usize, usize)> {
     accepted
 }
 
-fn plan(data: usize, parity: usize, hard_disks: Option<HardDisks>, config: Option<&Path>) -> Outcome<Plan> {
+fn plan(data: usize, parity: usize, hard_disks: Option<HardDisks>, config: &Config) -> Outcome<Plan> {
     if hard_disks.is_some_and(|given| given.disks < data + parity) {
         return Err(Failure::usage(format!(
             "{data}+{parity} needs at least {} disks. Raise --disks, or lower --data or --parity",
@@ -301,13 +300,13 @@ mod tests {
 
     #[test]
     fn default_is_recommended_where_nothing_reads_less() {
-        let plan = plan(5, 1, None, None).unwrap();
+        let plan = plan(5, 1, None, &Config::default()).unwrap();
         assert_eq!((plan.codes.len(), &*plan.command), (1, "pbfs create --data 5 --parity 1 DIR..."));
     }
 
     #[test]
     fn time_outweighs_bytes_and_the_helpers_break_a_tie() {
-        let mut codes = plan(4, 2, None, None).unwrap().codes;
+        let mut codes = plan(4, 2, None, &Config::default()).unwrap().codes;
         codes.truncate(2);
         assert_eq!(recommend(&codes).name, "long, coupled");
         for (times, best) in

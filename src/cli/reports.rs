@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::args::Config;
 use super::args::{Reads, Repair};
 use super::pool_file::{self, PoolFile};
 use super::units::{count, duration, printable, size};
@@ -23,7 +24,7 @@ trait Report: Serialize + Sized {
     fn lines(&self) -> Vec<String>;
 }
 
-pub(super) fn repair(config: Option<&Path>, args: &Repair) -> Outcome<Verdict> {
+pub(super) fn repair(config: &Config, args: &Repair) -> Outcome<Verdict> {
     let absolute = |path: &Option<PathBuf>| path.as_deref().map(pool_file::absolute).transpose();
     let (sequential, auto) = (args.reads == Reads::Sequential, args.reads == Reads::Auto);
     let request = absolute(&args.dir).and_then(|dir| {
@@ -32,22 +33,17 @@ pub(super) fn repair(config: Option<&Path>, args: &Repair) -> Outcome<Verdict> {
     run::<RepairReport>(config, request, args.json)
 }
 
-pub(super) fn scrub(config: Option<&Path>, json: bool) -> Outcome<Verdict> {
+pub(super) fn scrub(config: &Config, json: bool) -> Outcome<Verdict> {
     run::<ScrubReport>(config, Ok(Request::Scrub), json)
 }
 
-pub(super) fn export(
-    config: Option<&Path>,
-    dir: &Path,
-    with_snapshots: bool,
-    json: bool,
-) -> Outcome<Verdict> {
+pub(super) fn export(config: &Config, dir: &Path, with_snapshots: bool, json: bool) -> Outcome<Verdict> {
     let request =
         |to| if with_snapshots { Request::Export { to } } else { Request::ExportWithoutSnapshots { to } };
     run::<ExportReport>(config, pool_file::absolute(dir).map(request), json)
 }
 
-fn run<R: Report>(config: Option<&Path>, request: Outcome<Request>, json: bool) -> Outcome<Verdict> {
+fn run<R: Report>(config: &Config, request: Outcome<Request>, json: bool) -> Outcome<Verdict> {
     let report = request
         .and_then(|request| long_request::run_on_pool(&PoolFile::load(config)?, R::ACCESS, &request))
         .and_then(|response| R::from_response(response).ok_or_else(unexpected_response));

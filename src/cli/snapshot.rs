@@ -1,18 +1,16 @@
 //! `pbfs snapshot`: taking, listing, deleting, comparing and rolling back to snapshots.
 
-use std::path::Path;
-
 use serde::Serialize;
 use serde_json::json;
 
-use super::args::Snapshot;
+use super::args::{Config, Snapshot};
 use super::pool_file::PoolFile;
 use super::units::{count, size};
 use super::{Verdict, long_request, print, print_json, print_json_failure, unexpected_response};
 use crate::control::{Outcome, Request, Response, SnapshotRequest, SnapshotResponse};
 use crate::maintenance::{Access, Differences, SnapshotList, SnapshotStatus};
 
-pub(super) fn run(config: Option<&Path>, command: Snapshot) -> Outcome<Verdict> {
+pub(super) fn run(config: &Config, command: Snapshot) -> Outcome<Verdict> {
     match command {
         Snapshot::Create { name, json } => {
             let text = |taken: &SnapshotStatus| format!("Took the snapshot {}.", taken.name);
@@ -40,28 +38,28 @@ fn show<T: Serialize>(
     }
 }
 
-fn ask(config: Option<&Path>, access: Access, request: SnapshotRequest) -> Outcome<SnapshotResponse> {
+fn ask(config: &Config, access: Access, request: SnapshotRequest) -> Outcome<SnapshotResponse> {
     match long_request::run_on_pool(&PoolFile::load(config)?, access, &Request::Snapshot(request))? {
         Response::Snapshot(response) => Ok(response),
         _ => Err(unexpected_response()),
     }
 }
 
-fn create(config: Option<&Path>, name: Option<String>) -> Outcome<SnapshotStatus> {
+fn create(config: &Config, name: Option<String>) -> Outcome<SnapshotStatus> {
     match ask(config, Access::ReadWrite, SnapshotRequest::Create { name })? {
         SnapshotResponse::Created(taken) => Ok(taken),
         _ => Err(unexpected_response()),
     }
 }
 
-fn list(config: Option<&Path>) -> Outcome<SnapshotList> {
+fn list(config: &Config) -> Outcome<SnapshotList> {
     match ask(config, Access::ReadOnly, SnapshotRequest::List)? {
         SnapshotResponse::Listed(list) => Ok(list),
         _ => Err(unexpected_response()),
     }
 }
 
-fn delete(config: Option<&Path>, mut names: Vec<String>) -> Outcome<()> {
+fn delete(config: &Config, mut names: Vec<String>) -> Outcome<()> {
     names.sort();
     names.dedup();
     let deleted = format!("Deleted {}.", count(names.len() as u64, "snapshot"));
@@ -74,7 +72,7 @@ fn delete(config: Option<&Path>, mut names: Vec<String>) -> Outcome<()> {
     }
 }
 
-fn roll_back(config: Option<&Path>, name: String, delete_later: bool) -> Outcome<()> {
+fn roll_back(config: &Config, name: String, delete_later: bool) -> Outcome<()> {
     let done = format!("The pool is as it was in {name}.");
     match ask(config, Access::ReadWrite, SnapshotRequest::Rollback { name, delete_later })? {
         SnapshotResponse::RolledBack { deleted } if deleted.is_empty() => print(&done),
@@ -87,7 +85,7 @@ fn roll_back(config: Option<&Path>, name: String, delete_later: bool) -> Outcome
     }
 }
 
-fn diff(config: Option<&Path>, old: &str, new: Option<&str>) -> Outcome<Differences> {
+fn diff(config: &Config, old: &str, new: Option<&str>) -> Outcome<Differences> {
     let (mut all, mut place) = (Differences::default(), Some(0));
     while let Some(from) = place {
         let request = SnapshotRequest::Diff { old: old.into(), new: new.map(str::to_owned), from };

@@ -1,14 +1,13 @@
 //! `pbfs status`: the pool at a glance, ending with a verdict and the command to run next.
 
-use std::path::Path;
-
 use serde::Serialize;
 use serde_json::json;
 
 use super::advice::{conclusion, since_scrub};
+use super::args::Config;
 use super::find_or_open::{self, Held};
 use super::pool_file::PoolFile;
-use super::units::{duration, errors, name, printable, size};
+use super::units::{count, duration, errors, name, printable, size};
 use super::{
     Verdict, args, opened, print, print_json, print_json_failure, progress, prometheus, unexpected_response,
 };
@@ -56,7 +55,7 @@ pub(super) fn forget_future_scrub(status: &mut Status) -> bool {
     status.last_scrub.take_if(|at| *at > now + CLOCK_SLACK_SECONDS).is_some()
 }
 
-pub(super) fn run(config: Option<&Path>, args: &args::Status) -> Outcome<Verdict> {
+pub(super) fn run(config: &Config, args: &args::Status) -> Outcome<Verdict> {
     prometheus::check_distinct(&args.labels)?;
     let seen = look(config);
     match &seen {
@@ -74,8 +73,13 @@ pub(super) fn run(config: Option<&Path>, args: &args::Status) -> Outcome<Verdict
     Ok(Verdict::good_if(matches!(seen?.status.state, PoolState::Healthy)))
 }
 
-fn look(config: Option<&Path>) -> Outcome<Seen> {
-    let file = PoolFile::load(config)?;
+/// It needs no passphrase.
+pub(super) fn of_pool(config: &Config) -> Outcome<Status> {
+    look(config).map(|seen| seen.status)
+}
+
+fn look(config: &Config) -> Outcome<Seen> {
+    let file = PoolFile::load_to_look(config)?;
     let inspect = || Service::inspect(opened::options(&file, Access::ReadOnly));
     // A daemon that is closing no longer watches the disks, so what it knows may be out of date.
     match find_or_open::pool(&file, |greeting| greeting.phase != Phase::Closing, inspect)? {
@@ -102,7 +106,7 @@ fn mount_points(client: &Client) -> Vec<String> {
     }
 }
 
-fn render(seen @ Seen { status, mount_point, .. }: &Seen, config: Option<&Path>) -> String {
+fn render(seen @ Seen { status, mount_point, .. }: &Seen, config: &Config) -> String {
     let mut lines = Vec::new();
     // A pool that could not be opened has no figures worth showing.
     if status.total_bytes > 0 {
@@ -125,12 +129,31 @@ fn render(seen @ Seen { status, mount_point, .. }: &Seen, config: Option<&Path>)
         lines.push(format!("Code:     {}", status.code));
         lines.push(format!("Mounted:  {mounted}"));
         lines.push(format!("Space:    {used} used, {free} free, of {}", size(status.total_bytes)));
+        if status.compression.level().is_some() || status.logical_bytes != status.used_bytes {
+            let logical = size(status.logical_bytes);
+            lines.push(format!(
+                "Compress: {}; with no compression {logical} would be used",
+                status.compression
+            ));
+        }
+        if status.encrypted {
+            lines.push(format!(
+                "Key:      encrypted, with {}",
+                count(status.passphrases.len() as u64, "passphrase")
+            ));
+        }
         lines.push(format!("Scrubbed: {}", scrubbed.as_deref().unwrap_or(unscrubbed)));
         lines.extend(
             status.snapshot_problem.iter().map(|problem| format!("Warning:  {}", printable(problem))),
         );
         lines.extend(status.job.iter().map(|job| format!("Running:  {}", progress::describe(job))));
         lines.push(String::new());
+    } else if status.locked {
+        lines.push(format!("Code:     {}\nMounted:  no", status.code));
+        lines.push(
+            "Key:      encrypted, and locked. The space, error counts and damaged files need --key-file\n"
+                .into(),
+        );
     }
     lines.extend(disk_table(&status.disks));
     lines.push(String::new());

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 
 use super::guests::{Door, Guests};
 use super::{
-    Change, Failure, Greeting, Outcome, Phase, Request, Response, SnapshotRequest, SnapshotResponse,
+    Change, Failure, Greeting, KeyRequest, Outcome, Phase, Request, Response, SnapshotRequest,
+    SnapshotResponse,
 };
 use crate::error::Error;
 use crate::fuse::Mount;
@@ -102,6 +103,15 @@ impl Dispatcher {
                 Ok(Response::Exported(self.service.export(to, matches!(request, Request::Export { .. }))?))
             }
             Request::Snapshot(request) => self.snapshot(request).map(Response::Snapshot),
+            Request::Key(request) => {
+                let number = match request {
+                    KeyRequest::Add { known, new } => self.service.passphrases()?.add(known, new)?,
+                    KeyRequest::Remove { known, number } => {
+                        self.service.passphrases()?.remove(known, *number)?
+                    }
+                };
+                Ok(Response::KeyChanged { number, status: self.service.status() })
+            }
             Request::Change(change) => {
                 let changed = self.change(change);
                 // A change that failed halfway may still have taken a disk in or out.
@@ -188,6 +198,7 @@ impl Dispatcher {
                 self.service.reshape(code, *segment_bytes)?;
             }
             Change::Upgrade => self.service.upgrade()?,
+            Change::SetCompression(compression) => self.service.set_compression(*compression)?,
             Change::Offline(dir) => self.service.offline(dir)?,
             Change::Online(dir) => self.service.online(dir)?,
         }

@@ -26,5 +26,7 @@ pub(crate) use code_choice::CodeChoice;
 pub(crate) use dispatch::Dispatcher;
 pub(crate) use failure::{Failure, Outcome};
 pub(crate) use holder::Holder;
-pub(crate) use protocol::{Change, Greeting, Phase, Request, Response, SnapshotRequest, SnapshotResponse};
+pub(crate) use protocol::{
+    Change, Greeting, KeyRequest, Phase, Request, Response, SnapshotRequest, SnapshotResponse,
+};
 pub(crate) use server::Server;

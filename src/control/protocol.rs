@@ -10,10 +10,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::CodeChoice;
+use crate::crypto::Passphrase;
 use crate::maintenance::{
     Differences, DiskStatus, ExportReport, RepairReport, ScrubReport, SnapshotList, SnapshotStatus, Status,
 };
-use crate::pool::PoolTraffic;
+use crate::pool::{Compression, PoolTraffic};
 
 /// One may name as many snapshots as a command line holds.
 pub(super) const MAX_REQUEST_BYTES: u64 = 4 << 20;
@@ -74,13 +75,14 @@ pub(crate) enum Request {
         to: PathBuf,
     },
     Snapshot(SnapshotRequest),
+    Key(KeyRequest),
     /// Answered with the status that it leaves.
     Change(Change),
     /// Sent after an unmount, to learn how the last commit went.
     AwaitClose,
 }
 
-/// A change to the pool's disks or to its code.
+/// A change to the pool's disks, its code or its settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Change {
@@ -95,6 +97,22 @@ pub(crate) enum Change {
     Online(PathBuf),
     /// Turns on every stored feature that the pool lacks.
     Upgrade,
+    SetCompression(Compression),
+}
+
+/// `known` is a passphrase that the pool has.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum KeyRequest {
+    Add {
+        known: Passphrase,
+        new: Passphrase,
+    },
+    /// Without a number, `known` itself goes.
+    Remove {
+        known: Passphrase,
+        number: Option<u32>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -143,6 +161,10 @@ pub(crate) enum Response {
     Cleared(Vec<DiskStatus>),
     Exported(ExportReport),
     Snapshot(SnapshotResponse),
+    KeyChanged {
+        number: u32,
+        status: Status,
+    },
     Closed,
     /// Everything so far is on disk, but something still holds the filesystem, so the daemon goes on.
     StillInUse,

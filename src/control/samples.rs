@@ -13,6 +13,8 @@ pub(crate) fn all() -> Vec<Sample> {
     let messages = [
         ("request", r#"{"repair":{"sequential":true,"dir":"/d","instead_of":null}}"#),
         ("snapshot request", r#"{"snapshot":{"diff":{"old":"a","new":null,"from":0}}}"#),
+        ("key request", r#"{"key":{"add":{"known":[1],"new":[2,3]}}}"#),
+        ("setting", r#"{"change":{"set_compression":"zstd:3"}}"#),
         ("snapshots", r#"{"Ok":{"snapshot":{"listed":{"snapshots":[{"name":"a","created":1,"bytes":2}]}}}}"#),
         ("greeting", r#"{"Ok":{"pid":1,"phase":{"mounted":"/m"},"disks":["/d"]}}"#),
         ("response", r#"{"Ok":{"exported":{"files":1,"bytes":2,"damaged_files":["/f"]}}}"#),

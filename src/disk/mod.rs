@@ -34,7 +34,7 @@ pub(crate) use local::LocalHost;
 pub(crate) use pending::Pending;
 pub(crate) use progress::Wakings;
 pub(crate) use queue::{Disk, Queue};
-pub(crate) use shelf::{CALL_BYTES, Shelf, Upload, draft_name};
+pub(crate) use shelf::{CALL_BYTES, Shelf, Sink, Upload, draft_name};
 pub(crate) use timed::Io;
 pub(crate) use traffic::{FlowCounts, Occupancy, Traffic, TrafficCounts};
 
@@ -72,6 +72,10 @@ pub(crate) trait Host: Send + Sync {
 
     /// Whether work may run on other threads. A simulation says no, so that a seed replays.
     fn has_threads(&self) -> bool;
+
+    /// Shows a simulation each text that is encrypted, after what is only authenticated with it.
+    #[cfg(any(test, fuzzing))]
+    fn note_encryption(&self, _key: &[u8; 32], _nonce: u64, _text: [&[u8]; 2]) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -12,15 +12,19 @@ use crate::error::is_full;
 /// The most for one call, so that a slow disk shows progress and reads get their turn.
 pub(crate) const CALL_BYTES: usize = 8 << 20;
 
+/// Takes the next whole blocks of a shard.
+pub(crate) type Sink<'a> = &'a mut dyn FnMut(&[&[u8]]) -> io::Result<()>;
+
 /// Whole blocks of a shard, on their way to a disk.
 #[derive(Clone, Copy)]
 pub(crate) struct Upload<'a> {
     pub name: &'a str,
     /// The length of the whole shard, as far as it is known.
     pub len_bytes: u64,
-    /// Where `parts` go. All before it was taken by [`Shelf::put_ahead`].
+    /// Where the contents go. All before it was taken by [`Shelf::put_ahead`].
     pub offset_bytes: u64,
-    pub parts: &'a [&'a [u8]],
+    /// Hands over its bytes in order, so that they need not all be in memory at once. It is called once at most.
+    pub contents: &'a dyn Fn(Sink) -> io::Result<()>,
 }
 
 pub(crate) trait Shelf {
@@ -32,8 +36,8 @@ pub(crate) trait Shelf {
     /// The sorted names in a directory of shards.
     fn names(&self, dir: &str) -> io::Result<Vec<String>>;
 
-    /// Stores a new shard, whose last bytes are `end`. It is durable on return.
-    fn put(&self, upload: Upload, end: &[u8]) -> io::Result<()>;
+    /// Stores a new shard, to its end. It is durable on return.
+    fn put(&self, upload: Upload) -> io::Result<()>;
 
     /// Deletes shards for good. It is no error if they are gone already.
     fn delete(&self, names: &[String]) -> io::Result<()>;
@@ -50,8 +54,8 @@ pub(crate) trait Shelf {
 
     /// Like [`Shelf::put`], but a shard of that name may stay, and the new one need not last, until it is published.
     /// If that never comes, it may leave one under [`draft_name`].
-    fn draft(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
-        self.put(upload, end)
+    fn draft(&self, upload: Upload) -> io::Result<()> {
+        self.put(upload)
     }
 
     /// Puts drafts in the place of whatever has their names, each whole or not at all. They are durable on return.
@@ -88,8 +92,11 @@ impl Io {
         self
     }
 
-    /// At offset zero it makes the file. Returns the offset after the parts.
-    fn write_parts(&self, Upload { name, len_bytes, mut offset_bytes, parts }: Upload) -> io::Result<u64> {
+    /// At offset zero it makes the file.
+    fn write_contents(
+        &self,
+        Upload { name, len_bytes, mut offset_bytes, contents }: Upload,
+    ) -> io::Result<()> {
         if offset_bytes == 0 {
             self.create_dir(parent(name))?;
             self.create(name)?;
@@ -100,21 +107,23 @@ impl Io {
                 return Err(error);
             }
         }
-        let mut pieces = parts.iter().flat_map(|part| part.chunks(CALL_BYTES)).peekable();
-        while pieces.peek().is_some() {
-            let (mut call, mut len) = (Vec::new(), 0);
-            while let Some(piece) = pieces.next_if(|_| len < CALL_BYTES) {
-                len += piece.len();
-                call.push(piece);
+        contents(&mut |parts| {
+            let mut pieces = parts.iter().flat_map(|part| part.chunks(CALL_BYTES)).peekable();
+            while pieces.peek().is_some() {
+                let (mut call, mut len) = (Vec::new(), 0);
+                while let Some(piece) = pieces.next_if(|_| len < CALL_BYTES) {
+                    len += piece.len();
+                    call.push(piece);
+                }
+                self.write(name, offset_bytes, &call, Caching::Direct)?;
+                offset_bytes += len as u64;
             }
-            self.write(name, offset_bytes, &call, Caching::Direct)?;
-            offset_bytes += len as u64;
-        }
-        Ok(offset_bytes)
+            Ok(())
+        })
     }
 
-    fn write_to_end(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
-        self.write(upload.name, self.write_parts(upload)?, &[end], Caching::Direct)?;
+    fn write_to_end(&self, upload: Upload) -> io::Result<()> {
+        self.write_contents(upload)?;
         // It may have been begun for a full segment.
         if self.len(upload.name)? > upload.len_bytes {
             self.set_len(upload.name, upload.len_bytes)?;
@@ -141,8 +150,8 @@ impl Shelf for Io {
         self.list(dir, usize::MAX)
     }
 
-    fn put(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
-        self.write_to_end(upload, end)?;
+    fn put(&self, upload: Upload) -> io::Result<()> {
+        self.write_to_end(upload)?;
         self.sync(upload.name)?;
         self.sync_name(upload.name)
     }
@@ -157,7 +166,7 @@ impl Shelf for Io {
     }
 
     fn put_ahead(&self, upload: Upload) -> io::Result<bool> {
-        self.write_parts(upload).map(|_| true)
+        self.write_contents(upload).map(|()| true)
     }
 
     fn keep(&self, name: &str, is_new: bool) -> io::Result<bool> {
@@ -165,10 +174,10 @@ impl Shelf for Io {
         if is_new { self.sync_name(name) } else { Ok(()) }.map(|()| true)
     }
 
-    fn draft(&self, upload: Upload, end: &[u8]) -> io::Result<()> {
+    fn draft(&self, upload: Upload) -> io::Result<()> {
         let draft = draft_name(upload.name);
         self.remove(&draft)?;
-        self.write_to_end(Upload { name: &draft, ..upload }, end).inspect_err(|_| drop(self.remove(&draft)))
+        self.write_to_end(Upload { name: &draft, ..upload }).inspect_err(|_| drop(self.remove(&draft)))
     }
 
     fn publish(&self, names: &[String]) -> io::Result<()> {

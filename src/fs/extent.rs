@@ -6,14 +6,14 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::encoding::Extent;
+use super::encoding::{Extent, Shape};
 use super::node::{Inode, extents, references};
+use super::tally;
 use crate::error::Result;
 use crate::meta::{Key, Read, Txn};
-use crate::store::usage;
 
 /// An extent at its offset in a file.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Mapped {
     pub offset_bytes: u64,
     pub extent: Extent,
@@ -39,7 +39,7 @@ impl Mapped {
         ranges.overlapping(self.range()).filter_map(move |range| self.clip(range))
     }
 
-    fn reference(&self, inode: Inode) -> Key<u32> {
+    fn reference(&self, inode: Inode) -> Key<Shape> {
         references(self.extent.piece.segment)
             .number(self.extent.piece.offset_bytes.into())
             .number(inode.0)
@@ -104,7 +104,7 @@ pub(super) fn searched_to(found: &[Mapped], limit: usize, end_bytes: u64) -> u64
 
 fn store(txn: &mut Txn, inode: Inode, mapped: Mapped) {
     txn.put(extents(inode).number(mapped.offset_bytes), &mapped.extent);
-    txn.put(mapped.reference(inode), &mapped.extent.piece.len_bytes);
+    txn.put(mapped.reference(inode), &mapped.extent.shape());
 }
 
 /// Maps an extent, already counted as live, into a hole. It joins the extent before it if it can.
@@ -123,18 +123,25 @@ pub(super) fn insert_after(txn: &mut Txn, inode: Inode, before: Option<Mapped>, 
 }
 
 /// Unmaps a range, given all the extents in it. Returns what was there, whose references the caller now has.
-pub(super) fn remove(txn: &mut Txn, inode: Inode, range: &Range<u64>, found: &[Mapped]) -> Vec<Mapped> {
+pub(super) fn remove(
+    txn: &mut Txn,
+    inode: Inode,
+    range: &Range<u64>,
+    found: &[Mapped],
+) -> Result<Vec<Mapped>> {
     for old in found {
         txn.delete(extents(inode).number(old.offset_bytes));
         txn.delete(old.reference(inode));
         for kept in [0..range.start, range.end..u64::MAX].iter().filter_map(|outside| old.clip(outside)) {
             store(txn, inode, kept);
         }
+        let parts = [0..range.start, range.clone(), range.end..u64::MAX];
+        tally::split(txn, parts.iter().filter_map(|part| Some(old.clip(part)?.extent)))?;
     }
-    found.iter().filter_map(|old| old.clip(range)).collect()
+    Ok(found.iter().filter_map(|old| old.clip(range)).collect())
 }
 
-/// Gives up the references of extents that were removed.
-pub(super) fn release(txn: &mut Txn, gone: impl IntoIterator<Item = Mapped>) -> Result<()> {
-    usage::release(txn, gone.into_iter().map(|gone| gone.extent.piece))
+/// Gives up the references of extents that were removed. Returns how many stored bytes that frees.
+pub(super) fn release(txn: &mut Txn, gone: impl IntoIterator<Item = Mapped>) -> Result<u64> {
+    tally::release(txn, gone.into_iter().map(|gone| gone.extent))
 }

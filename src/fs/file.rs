@@ -8,10 +8,10 @@ use super::encoding::encode;
 use super::extent::{self, Mapped, overlapping};
 use super::keys::Edit;
 use super::node::{self, Inode, Node, Time, orphans};
-use super::{Fs, refuse};
+use super::{Fs, refuse, tally};
 use crate::error::Result;
 use crate::meta::Read;
-use crate::store::{Filling, Purpose, usage};
+use crate::store::{Filling, Purpose};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most extents that one batch removes or shares, so that none grows without bound.
@@ -108,28 +108,45 @@ impl Fs {
     ) -> Result<Filling<'a>> {
         let mut range = span(offset_bytes, data.len() as u64)?;
         let _busy = self.activity.begin(data.len());
+        let recipe = self.codec.recipe().inspect(|_| self.help_to_pack());
+        let compressed =
+            recipe.map(|recipe| self.codec.compress(recipe, inode, offset_bytes, data)).unwrap_or_default();
+        let in_data = |at: u64| (at - offset_bytes) as usize;
         while !range.is_empty() {
-            let rest = &data[(range.start - offset_bytes) as usize..];
-            let filling = self.change_file(inode, Purpose::Grow, rest.len(), |mut txn, mut node| {
-                let end = make_way(&mut txn, inode, &mut node, &range)?;
-                // From the append on, a miss would hold everyone up.
-                txn.prepare_put(&node::node(inode))?;
-                let mut before = extent::last_before(&txn, inode, range.start)?;
-                let (extents, filling) =
-                    encode(&self.log, txn.unguarded(), inode.0, &rest[..(end - range.start) as usize])?;
-                for extent in extents {
-                    usage::count_new(txn.unguarded(), extent.piece)?;
-                    let new = Mapped { offset_bytes: range.start, extent };
-                    before = Some(extent::insert_after(txn.unguarded(), inode, before, new));
-                    range.start += extent.len_bytes();
-                    node.stored_bytes += u64::from(extent.piece.len_bytes);
-                }
-                if drop_privileges {
-                    node.drop_privileges();
-                }
-                finish(txn, inode, node, end)?;
-                Ok(filling)
-            })?;
+            let filling = self.change_file(
+                inode,
+                Purpose::Grow,
+                data.len() - in_data(range.start),
+                |mut txn, mut node| {
+                    let end = make_way(&mut txn, inode, &mut node, &range)?;
+                    // From the append on, a miss would hold everyone up.
+                    txn.prepare_put(&node::node(inode))?;
+                    let mut before = extent::last_before(&txn, inode, range.start)?;
+                    let (written, size_bytes) = (range.start..end, node.size_bytes);
+                    let (extents, filling) = encode(
+                        &self.log,
+                        txn.unguarded(),
+                        inode.0,
+                        (data, &compressed),
+                        in_data(range.start)..in_data(end),
+                    )?;
+                    for extent in extents {
+                        tally::count_new(txn.unguarded(), &extent)?;
+                        let new = Mapped { offset_bytes: range.start, extent };
+                        before = Some(extent::insert_after(txn.unguarded(), inode, before, new));
+                        range.start += extent.len_bytes();
+                        node.stored_bytes += extent.len_bytes();
+                    }
+                    if drop_privileges {
+                        node.drop_privileges();
+                    }
+                    finish(txn, inode, node, end)?;
+                    if let Some(recipe) = recipe.filter(|_| !compressed.resists) {
+                        self.loose.note(recipe, inode, &written, size_bytes);
+                    }
+                    Ok(filling)
+                },
+            )?;
             if range.is_empty() {
                 return Ok(filling);
             }
@@ -270,7 +287,7 @@ impl Fs {
             let target = to_bytes..to_bytes + (source.end - source.start);
             let found: Vec<Mapped> = found.iter().filter_map(|mapped| mapped.clip(&source)).collect();
             extents = found.len();
-            usage::share(txn.unguarded(), found.iter().map(|mapped| mapped.extent.piece))?;
+            tally::share(txn.unguarded(), found.iter().map(|mapped| mapped.extent))?;
             make_way(&mut txn, to, &mut node, &target)?;
             for Mapped { offset_bytes, extent } in found {
                 extent::insert(
@@ -278,7 +295,7 @@ impl Fs {
                     to,
                     Mapped { offset_bytes: offset_bytes - from_bytes + to_bytes, extent },
                 )?;
-                node.stored_bytes += u64::from(extent.piece.len_bytes);
+                node.stored_bytes += extent.len_bytes();
             }
             finish(txn, to, node, target.end)?;
             Ok(target.end - target.start)

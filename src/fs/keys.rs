@@ -133,7 +133,7 @@ impl Read for Tree<'_> {
 }
 
 fn stored_bytes(extents: &[Mapped]) -> u64 {
-    extents.iter().map(|mapped| u64::from(mapped.extent.piece.len_bytes)).sum()
+    extents.iter().map(|mapped| mapped.extent.len_bytes()).sum()
 }
 
 /// The live inode that a key belongs to, if any.
@@ -202,14 +202,14 @@ impl<'a> Edit<'a> {
 
     /// Turns a range of a file into a hole, given all the extents in it, and returns the bytes that it stored there.
     pub fn punch(&mut self, inode: Inode, range: &Range<u64>, found: &[Mapped]) -> Result<u64> {
-        let gone = extent::remove(&mut self.txn, inode, range, found);
+        let gone = extent::remove(&mut self.txn, inode, range, found)?;
         let ranges = gone.iter().map(Mapped::range);
         self.bequeath(inode, |heirs, txn| heirs.keep_ranges(txn, ranges, &gone)).map(|()| stored_bytes(&gone))
     }
 
     /// The same for a range that is about to get new extents, whose holes are therefore kept too.
     pub fn clear(&mut self, inode: Inode, range: &Range<u64>, found: &[Mapped]) -> Result<u64> {
-        let gone = extent::remove(&mut self.txn, inode, range, found);
+        let gone = extent::remove(&mut self.txn, inode, range, found)?;
         self.bequeath(inode, |heirs, txn| heirs.keep_ranges(txn, [range.clone()], &gone))
             .map(|()| stored_bytes(&gone))
     }

@@ -6,13 +6,16 @@
 mod acl;
 mod activity;
 mod attr;
+mod codec;
 mod dir;
 mod encoding;
 mod extent;
 mod file;
+mod frames;
 mod keys;
 mod names;
 mod node;
+mod pack;
 mod read;
 mod read_ahead;
 mod reap;
@@ -21,6 +24,7 @@ mod relocate;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
 mod snapshot;
+mod tally;
 mod xattr;
 mod xattr_values;
 
@@ -38,13 +42,16 @@ pub(crate) use node::{Attr, Inode, Time};
 pub(crate) use relocate::Copies;
 pub(crate) use snapshot::{Difference, SNAPSHOTS_NAME, Snapshot};
 
+use self::codec::Codec;
 use self::keys::{Edit, Keys};
 use self::node::{Counts, Node};
+use self::pack::Loose;
 use self::read_ahead::ReadAhead;
 use self::snapshot::Clearing;
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Meta, OnMiss, Read, restarting};
-use crate::store::{Accounts, Admission, Collector, Committer, Log, Purpose, Reader, StoreParts};
+use crate::pool::Pool;
+use crate::store::{Accounts, Admission, Collector, Committer, Geometry, Log, Purpose, Reader, StoreParts};
 
 /// Tries to free space, harder with each attempt from 0 on. Says whether the change may now fit.
 type MakeRoom = Box<dyn Fn(u32) -> bool + Send + Sync>;
@@ -57,6 +64,9 @@ pub(crate) struct Fs {
     committer: Arc<Committer>,
     accounts: Arc<Accounts>,
     collector: Arc<Collector>,
+    geometry: Arc<Geometry>,
+    codec: Codec,
+    loose: Loose,
     has_threads: bool,
     activity: Activity,
     read_ahead: ReadAhead,
@@ -85,6 +95,8 @@ pub(crate) struct Space {
     /// Includes what compaction can win back.
     pub free_bytes: u64,
     pub files: u64,
+    /// How much more would be used with no compression.
+    pub saved_bytes: i64,
 }
 
 fn refuse<T>(errno: i32) -> Result<T> {
@@ -100,7 +112,7 @@ impl Fs {
         first.put(node::counts(), &Counts { next_inode: Inode(2), inodes: 1 });
     }
 
-    pub(crate) fn new(meta: &Arc<Meta>, store: &StoreParts, has_threads: bool) -> Result<Fs> {
+    pub(crate) fn new(pool: &Arc<Pool>, meta: &Arc<Meta>, store: &StoreParts) -> Result<Fs> {
         let keys = Keys::new(meta, &store.admission)?;
         Ok(Fs {
             clearing: Clearing::new(keys.has_had_snapshots()),
@@ -111,7 +123,10 @@ impl Fs {
             committer: store.committer.clone(),
             accounts: store.accounts.clone(),
             collector: store.collector.clone(),
-            has_threads,
+            geometry: store.geometry.clone(),
+            codec: Codec::new(pool, &store.geometry),
+            loose: Loose::new(),
+            has_threads: pool.host.has_threads(),
             activity: Activity::default(),
             read_ahead: ReadAhead::default(),
             held: Mutex::default(),
@@ -174,8 +189,9 @@ impl Fs {
         // `df` asks for the root too. Reading it with the rest keeps it in memory, so that no disk wakes for it.
         let _ = self.getattr(Inode::ROOT);
         let files = self.keys.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
+        let saved_bytes = tally::saved_bytes(&self.keys.view()).unwrap_or(0);
         let free_bytes = self.accounts.unused_bytes() + totals.dead_bytes();
-        Space { total_bytes: totals.live_bytes + free_bytes, free_bytes, files }
+        Space { total_bytes: totals.live_bytes + free_bytes, free_bytes, files, saved_bytes }
     }
 
     pub(crate) fn retain(&self, inode: Inode) {

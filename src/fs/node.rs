@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::encoding::Extent;
+use super::encoding::{Extent, Shape};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Read, Table};
 use crate::store::SegmentId;
@@ -103,7 +103,7 @@ stored! {
         pub gid: u32,
         pub rdev: u32,
         pub size_bytes: u64,
-        /// The total length of the extents.
+        /// The total length of the extents, before any compression.
         pub stored_bytes: u64,
         pub atime: Time,
         pub mtime: Time,
@@ -267,8 +267,8 @@ pub(super) fn extents(inode: Inode) -> Key<Extent> {
     part(inode, Part::Extent)
 }
 
-/// By offset in the segment, inode and offset in the file: the length of each extent in a segment.
-pub(super) fn references(segment: SegmentId) -> Key<u32> {
+/// By offset in the segment, inode and offset in the file: each extent in a segment.
+pub(super) fn references(segment: SegmentId) -> Key<Shape> {
     Key::new(Table::Reference).number(segment.0)
 }
 

@@ -51,7 +51,7 @@ impl Fs {
             let start = (mapped.offset_bytes - offset_bytes) as usize;
             into[filled..start].fill(0);
             filled = start + mapped.extent.len_bytes() as usize;
-            let read = mapped.extent.decode(source, &mut into[start..filled], alone);
+            let read = mapped.extent.decode(&self.codec, source, &mut into[start..filled], alone);
             read.inspect_err(|error| log::error!("{error}"))?;
         }
         into[filled..len as usize].fill(0);

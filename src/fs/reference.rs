@@ -6,7 +6,7 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use super::Fs;
-use super::encoding::Extent;
+use super::encoding::Shape;
 use super::extent::Mapped;
 use super::keys::Keys;
 use super::names::{Place, path_of, places};
@@ -31,11 +31,10 @@ pub(super) struct Reference {
 }
 
 impl Reference {
-    pub(super) fn new(segment: SegmentId, (key, len_bytes): (Suffix, u32)) -> Reference {
-        let piece = Piece { segment, offset_bytes: key.number(0) as u32, len_bytes };
+    pub(super) fn new(segment: SegmentId, (key, shape): (Suffix, Shape)) -> Reference {
         Reference {
             inode: Inode(key.number(1)),
-            mapped: Mapped { offset_bytes: key.number(2), extent: Extent::plain(piece) },
+            mapped: Mapped { offset_bytes: key.number(2), extent: shape.at(segment, key.number(0) as u32) },
         }
     }
 
@@ -43,11 +42,13 @@ impl Reference {
         self.mapped.extent.piece.offset_bytes..self.mapped.extent.piece.end_bytes()
     }
 
-    /// The part within a piece of the segment, if there is any.
+    /// The part that depends on a piece of the segment, if there is any.
     pub(super) fn within(self, window: Piece) -> Option<Reference> {
-        let (start, in_file) = (self.range().start, self.mapped.offset_bytes);
-        let in_file = |at: u32| in_file + u64::from(at.saturating_sub(start));
-        let mapped = self.mapped.clip(&(in_file(window.offset_bytes)..in_file(window.end_bytes())))?;
+        let (start, part) = (
+            self.mapped.offset_bytes,
+            self.mapped.extent.depending_on(window.offset_bytes..window.end_bytes()),
+        );
+        let mapped = self.mapped.clip(&(start + part.start..start + part.end))?;
         Some(Reference { mapped, ..self })
     }
 }

@@ -3,7 +3,7 @@
 //! First the bytes are copied to the head of the log, where nothing refers to them. Only when that
 //! segment is sealed with all its shards do the extents move, so disks that drop out in between cost
 //! the copy and not the redundancy. The batch that moves them looks the extents up again, so a write
-//! in between is never undone, and bytes that several extents share stay shared.
+//! in between is never undone, and bytes that several extents share stay shared. Frames move whole, and are not decoded.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -13,10 +13,11 @@ use super::encoding::Extent;
 use super::extent::{self, Mapped};
 use super::node::references;
 use super::reference::{Reference, STEP_REFERENCES, Walk};
+use super::tally;
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::{OnMiss, Read, Txn, restarting};
-use crate::store::{Fetching, Piece, Purpose, SegmentId, Source, segments, usage};
+use crate::store::{Fetching, Piece, Purpose, SegmentId, Source, segments};
 
 const STEP_BYTES: u32 = 1 << 20;
 /// Extents up to this length are fetched many at a time.
@@ -47,6 +48,8 @@ struct Gathered {
     from: Piece,
     extents_from: u32,
     bytes: Buffer,
+    /// Where its frames end, if it has any.
+    cuts: Vec<usize>,
 }
 
 impl Copies {
@@ -87,6 +90,42 @@ fn batch_bytes(view: &impl Read, piece: Piece) -> Result<u32> {
         .map_or(piece.len_bytes, |(key, _)| key.number(0) as u32 - piece.offset_bytes))
 }
 
+/// What to copy at once, and where its frames end.
+type Step = (Piece, Vec<usize>);
+
+/// The steps that copy an extent from an offset of its segment on, around the `lost` pieces, which are in order.
+fn steps(extent: &Extent, from_bytes: u32, lost: &[Piece]) -> Vec<Step> {
+    let next_gap = |at: u32| lost.get(lost.partition_point(|gap| gap.end_bytes() <= at));
+    if extent.frames.is_some() {
+        let is_intact = |frame: &Piece| {
+            next_gap(frame.offset_bytes).is_none_or(|gap| gap.offset_bytes >= frame.end_bytes())
+        };
+        let frames = extent
+            .placed()
+            .map(|(frame, _)| frame)
+            .filter(|frame| frame.offset_bytes >= from_bytes && is_intact(frame));
+        let step = |run: &[Piece]| {
+            let cuts =
+                Vec::from_iter(run.iter().map(|frame| (frame.end_bytes() - run[0].offset_bytes) as usize));
+            (run[0].slice(0, cuts[run.len() - 1] as u32), cuts)
+        };
+        return Vec::from_iter(frames).chunk_by(|a, b| a.adjoins(*b)).map(step).collect();
+    }
+    let (mut at, end, mut steps) =
+        (from_bytes.max(extent.piece.offset_bytes), extent.piece.end_bytes(), Vec::new());
+    while at < end {
+        match next_gap(at) {
+            Some(gap) if gap.offset_bytes <= at => at = gap.end_bytes(),
+            gap => {
+                let len_bytes = STEP_BYTES.min(gap.map_or(end, |gap| gap.offset_bytes.min(end)) - at);
+                steps.push((Piece { offset_bytes: at, len_bytes, ..extent.piece }, Vec::new()));
+                at += len_bytes;
+            }
+        }
+    }
+    steps
+}
+
 impl Fs {
     /// Copies all that is live in a segment, calling `proceed` with the bytes of each step. The `lost`
     /// pieces stay where they are, and so does any other step that cannot be read.
@@ -114,22 +153,14 @@ impl Fs {
             pieces
                 .filter(|piece| piece.len_bytes <= SMALL_BYTES)
                 .for_each(|piece| source.fetch(piece, Fetching::AlongTheSegment));
-            for range in found.iter().map(Reference::range) {
-                copied_to = range.start.max(copied_to);
-                while copied_to < range.end {
-                    let gap = lost.get(lost.partition_point(|gap| gap.end_bytes() <= copied_to));
-                    if let Some(gap) = gap.filter(|gap| gap.offset_bytes <= copied_to) {
-                        copied_to = gap.end_bytes();
-                        continue;
-                    }
-                    let end = gap.map_or(range.end, |gap| gap.offset_bytes.min(range.end));
-                    let len_bytes = STEP_BYTES.min(end - copied_to);
-                    let piece = Piece { segment: id, offset_bytes: copied_to, len_bytes };
+            for Mapped { extent, .. } in found.iter().map(|reference| reference.mapped) {
+                let from_bytes = copied_to;
+                copied_to = copied_to.max(extent.piece.end_bytes());
+                for (piece @ Piece { len_bytes, .. }, cuts) in steps(&extent, from_bytes, &lost) {
                     if len_bytes > SMALL_BYTES {
                         source.fetch(piece, Fetching::AlongTheSegment);
                     }
-                    self.copy(copies, &source, piece, range.start)?;
-                    copied_to += len_bytes;
+                    self.copy(copies, &source, (piece, cuts), extent.piece.offset_bytes)?;
                     if copies.in_log.len() < MOST_COPIES {
                         self.move_to_sealed(copies)
                     } else {
@@ -142,7 +173,13 @@ impl Fs {
     }
 
     /// Copies a piece, unless it cannot be read.
-    fn copy(&self, copies: &mut Copies, source: &Source, from: Piece, extents_from: u32) -> Result<()> {
+    fn copy(
+        &self,
+        copies: &mut Copies,
+        source: &Source,
+        (from, cuts): Step,
+        extents_from: u32,
+    ) -> Result<()> {
         let mut bytes = Buffer::new(from.len_bytes as usize);
         match source.read(from.offset_bytes, &mut bytes) {
             Err(Error::Damaged(_)) => return Ok(()),
@@ -150,7 +187,7 @@ impl Fs {
         }
         copies.gathered_bytes += bytes.len();
         copies.gathered_memory_bytes += Buffer::footprint(bytes.len()) + size_of::<Gathered>();
-        copies.gathered.push_back(Gathered { from, extents_from, bytes });
+        copies.gathered.push_back(Gathered { from, extents_from, bytes, cuts });
         self.review_copies(copies)
     }
 
@@ -167,9 +204,9 @@ impl Fs {
     /// After an error the rest are dropped, and their extents stay where they are.
     fn append_gathered(&self, copies: &mut Copies) -> Result<()> {
         (copies.gathered_bytes, copies.gathered_memory_bytes) = (0, 0);
-        for Gathered { from, extents_from, bytes } in std::mem::take(&mut copies.gathered) {
+        for Gathered { from, extents_from, bytes, cuts } in std::mem::take(&mut copies.gathered) {
             let (mut txn, mut done_bytes) = (self.keys.edit(Purpose::Move, bytes.len(), OnMiss::Wait)?, 0);
-            let (pieces, _) = self.log.append(txn.unguarded(), None, &bytes)?;
+            let (pieces, _) = self.log.append(txn.unguarded(), None, &bytes, &cuts)?;
             for to in pieces {
                 copies.push(Copied { from: from.slice(done_bytes, to.len_bytes), to, extents_from });
                 done_bytes += to.len_bytes;
@@ -235,6 +272,12 @@ impl Fs {
                 let mut txn = self.keys.edit(Purpose::Shrink, 0, on_miss)?;
                 let window = rest.slice(0, batch_bytes(&txn, rest)?);
                 for (range, members) in clusters(txn.unguarded(), extents_from, window)? {
+                    if range.start < window.offset_bytes || range.end > window.end_bytes() {
+                        return Err(Error::Damaged(format!(
+                            "the frames in segment {} overlap",
+                            from.segment.0
+                        )));
+                    }
                     let copy = to.slice(range.start - from.offset_bytes, range.len() as u32);
                     move_cluster(txn.unguarded(), range.start, copy, &members)?;
                 }
@@ -251,19 +294,17 @@ impl Fs {
 /// Moves extents that together cover the bytes from `start` on of which `copy` is a copy. Their files do not change, so
 /// nothing is kept for a snapshot.
 fn move_cluster(txn: &mut Txn, start: u32, copy: Piece, members: &[Reference]) -> Result<()> {
-    let is_shared =
-        members.iter().map(|member| member.range().len()).sum::<usize>() > copy.len_bytes as usize;
-    usage::count_new(txn, copy)?;
-    for Reference { inode, mapped } in members {
+    let moved = |Reference { mapped: Mapped { extent, .. }, .. }: &Reference| Extent {
+        piece: copy.slice(extent.piece.offset_bytes - start, extent.piece.len_bytes),
+        ..*extent
+    };
+    tally::count_overlapping(txn, &Vec::from_iter(members.iter().map(moved)))?;
+    for member @ Reference { inode, mapped } in members {
         let range = mapped.range();
         let found = extent::overlapping(txn, *inode, &range, usize::MAX)?;
-        let gone = extent::remove(txn, *inode, &range, &found);
+        let gone = extent::remove(txn, *inode, &range, &found)?;
         extent::release(txn, gone)?;
-        let piece = copy.slice(mapped.extent.piece.offset_bytes - start, mapped.extent.piece.len_bytes);
-        if is_shared {
-            usage::share(txn, [piece])?;
-        }
-        extent::insert(txn, *inode, Mapped { extent: Extent { piece, ..mapped.extent }, ..*mapped })?;
+        extent::insert(txn, *inode, Mapped { extent: moved(member), ..*mapped })?;
     }
-    if is_shared { usage::release(txn, [copy]) } else { Ok(()) }
+    Ok(())
 }

@@ -1,12 +1,16 @@
 //! Examples of the records about files, for pinning their bytes and for fuzzing.
 
 use super::acl::Acl;
+use super::codec::decode_with;
 use super::encoding::Extent;
+use super::frames::{Frame, Frames};
 use super::node::{self, Counts, Entry, Inode, Listed, Node, SnapshotId, Time};
 use super::snapshot::catalog::{Catalog, Snapshot};
 use super::snapshot::layer::Kept;
+use super::tally::SharedPlain;
 use crate::sample::Sample;
 use crate::store::{Piece, SegmentId};
+use crate::wire::Wire;
 
 pub(crate) fn all() -> Vec<Sample> {
     let [atime, mtime, ctime, btime] = [8, 10, 12, -14].map(|seconds| Time { seconds, nanos: 9 });
@@ -29,12 +33,18 @@ pub(crate) fn all() -> Vec<Sample> {
         trimming,
     };
     let piece = Piece { segment: SegmentId(1), offset_bytes: 2, len_bytes: 3 };
+    let frames = Some(Frames::new(&[Frame::new(4, 50), Frame::new(6, 70)]));
+    let compressed = Extent { piece: piece.slice(0, 10), frames }.slice(8, 90);
     let acl = [2_u32, 0x6_0001, u32::MAX, 0x4_0004, u32::MAX, 0x20, u32::MAX].map(u32::to_le_bytes).concat();
     vec![
         Sample { check: check_node, ..Sample::value("inode", &node) },
         Sample::value("entry", &Entry { inode: Inode(1), position: 2 }),
         Sample::value("listed", &Listed { inode: Inode(1), kind: 8, name: b"name".to_vec() }),
         Sample::value("extent", &Extent::plain(piece)),
+        Sample { check: check_extent, ..Sample::value("compressed extent", &compressed) },
+        Sample::value("compressed extent's shape", &compressed.shape()),
+        Sample::value("compressed and shared", &SharedPlain { len: 1, extra: 2 }),
+        Sample { target: "metadata", name: "compressed frame", bytes: FRAME.to_vec(), check: check_frame },
         Sample::value("counts", &Counts { next_inode: Inode(1), inodes: 2 }),
         Sample::value(
             "snapshot catalog",
@@ -56,14 +66,40 @@ pub(crate) fn all() -> Vec<Sample> {
     ]
 }
 
+/// A hundred sevens.
+const FRAME: &[u8] = b"\x28\xb5\x2f\xfd\x20\x64\x23\x03\x00\x07";
+
+fn check_frame(bytes: &[u8]) {
+    let mut plain = [0; 100];
+    let decoded = decode_with(&mut Default::default(), bytes, &mut plain);
+    assert!(bytes != FRAME || decoded.is_ok() && plain == [7; 100]);
+}
+
+/// Whatever is accepted can be cut anywhere, into parts that are valid too.
+fn check_extent(bytes: &[u8]) {
+    let Some(extent) = Extent::from_bytes(bytes).filter(|extent| extent.len_bytes() > 1) else { return };
+    assert_eq!(extent.to_bytes(), bytes);
+    let cut = 1 + extent.piece.segment.0 % (extent.len_bytes() - 1);
+    let [head, tail] = [extent.slice(0, cut), extent.slice(cut, extent.len_bytes() - cut)];
+    assert!([head, tail].iter().all(|part| Extent::from_bytes(&part.to_bytes()) == Some(*part)));
+    assert!(
+        head.join(tail).map_or(head.piece.end_bytes() > tail.piece.offset_bytes, |whole| whole == extent)
+    );
+}
+
 fn check_node(bytes: &[u8]) {
-    if let Some(node) = <node::Node as crate::wire::Wire>::from_bytes(bytes) {
+    if let Some(node) = Node::from_bytes(bytes) {
         let _ = [node.atime, node.mtime].map(std::time::SystemTime::from);
     }
 }
 
 #[cfg(test)]
 impl super::Fs {
+    /// How many frames were decoded since the last call. None of them is remembered.
+    pub(crate) fn take_frames_decoded(&self) -> u64 {
+        self.codec.take_frames_decoded()
+    }
+
     /// Gives an empty file bytes of a sealed segment that no other has.
     pub(crate) fn give_piece(&self, inode: Inode, piece: Piece) -> crate::error::Result<()> {
         self.change_file(inode, crate::store::Purpose::Shrink, 0, |mut txn, mut node| {

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use super::foundation::Foundation;
 use crate::error::Result;
@@ -11,6 +12,9 @@ use crate::meta::{Key, Meta, Read, Table};
 use crate::pool::{DiskId, DiskStatus, Epochs, Need, Pool, Reserves};
 use crate::store::{Admission, Checkpointer, Collector, Committer, Geometry, RepairList};
 use crate::wire::stored;
+
+/// How long an unmount spends on compressing the last small writes.
+const LAST_PACKING: Duration = Duration::from_secs(5);
 
 stored! {
     #[derive(Default)]
@@ -134,6 +138,8 @@ impl Chores {
     /// What a clean unmount does after its last commit.
     pub fn leave_tidy(&self) -> Result<()> {
         self.committer.check_writable()?;
+        let began = Instant::now();
+        self.fs.pack(true, &|| began.elapsed() < LAST_PACKING)?;
         self.committer.seal_begun()?;
         self.committer.seal_open(self.geometry.least_segment_bytes())?;
         self.reclaim()?;

@@ -26,10 +26,8 @@ impl Foundation {
         let meta =
             Arc::new(Meta::open(disks.pool.clone(), disks.epochs.clone(), memory.index_cache_bytes())?);
         let (store, shutdown) = (StoreParts::open(&disks, &meta, memory)?, Shutdown::default());
-        let (fs, walker) = (
-            Arc::new(Fs::new(&meta, &store, disks.pool.host.has_threads())?),
-            Walker::new(&meta, &store.log, &shutdown),
-        );
+        let (fs, walker) =
+            (Arc::new(Fs::new(&disks.pool, &meta, &store)?), Walker::new(&meta, &store.log, &shutdown));
         if disks.pool.access == Access::ReadWrite {
             check_head(&fs, &store.log.lost())?;
         }

@@ -56,7 +56,7 @@ pub(crate) use service::Service;
 pub(crate) use snapshots::{
     Differences, Period, Schedule, SnapshotList, SnapshotStatus, explain as explain_refused_snapshot,
 };
-pub(crate) use status::{Advice, PoolState, Status};
+pub(crate) use status::{Advice, PassphraseStatus, PoolState, Status};
 #[cfg(test)]
 pub(crate) use volume::Volume;
 

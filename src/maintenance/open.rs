@@ -25,6 +25,7 @@ use super::status::Monitor;
 use super::volume::{Jobs, Volume};
 use super::wants::Assessor;
 use crate::code::CodeSpec;
+use crate::crypto::Passphrase;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Layer, Meta};
@@ -36,8 +37,8 @@ pub(crate) fn check_create(dirs: &[PathBuf], blueprint: Blueprint) -> Result<Vec
     pool::check_new_disks(&Options::new(dirs.to_vec()).settings(), blueprint)
 }
 
-pub(crate) fn create(dirs: &[PathBuf], blueprint: Blueprint) -> Result<()> {
-    Volume::create_from(&Options::new(dirs.to_vec()), blueprint)
+pub(crate) fn create(dirs: &[PathBuf], blueprint: Blueprint, passphrase: Option<Passphrase>) -> Result<()> {
+    Volume::create_from(&Options { passphrase, ..Options::new(dirs.to_vec()) }, blueprint)
 }
 
 /// The segment size that a code gets by default on large disks.
@@ -45,15 +46,15 @@ pub(crate) fn largest_segment_bytes(code: CodeSpec) -> Result<u64> {
     pool::check_geometry(code, code.shards(), u64::MAX, None)
 }
 
-/// The paths for a pool file, from the labels in some of the pool's directories.
-pub(crate) fn identify(dirs: &[PathBuf]) -> Result<Vec<PathBuf>> {
-    pool::identify(&Options::new(dirs.to_vec()).settings())
+/// The paths for a pool file, from the labels in some of the pool's directories. It needs no passphrase, but checks one.
+pub(crate) fn identify(dirs: &[PathBuf], passphrase: Option<Passphrase>) -> Result<Vec<PathBuf>> {
+    pool::identify(&Options { passphrase, ..Options::new(dirs.to_vec()) }.settings())
 }
 
 impl Volume {
     #[cfg(test)]
     pub(crate) fn create(options: &Options, code: CodeSpec, segment_bytes: Option<u64>) -> Result<()> {
-        Volume::create_from(options, Blueprint { code, segment_bytes, metadata_disks: 0 })
+        Volume::create_from(options, Blueprint::new(code, segment_bytes))
     }
 
     /// Makes a pool, or leaves the directories empty.
@@ -72,6 +73,9 @@ impl Volume {
 
     pub(super) fn open_pool(disks: PoolParts, options: &Options) -> Result<Arc<Volume>> {
         let pool = disks.pool.clone();
+        if pool.is_locked() {
+            return Err(Error::NoPassphrase);
+        }
         if options.memory_bytes.is_some_and(|bytes| bytes < LEAST_MEMORY_BYTES) {
             return Err(Error::Usage(format!(
                 "the memory option must be at least {}M",

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::snapshots::Schedule;
+use crate::crypto::Passphrase;
 use crate::disk::{Host, LocalHost};
 use crate::pool::{Access, Event, Events, Settings};
 
@@ -26,6 +27,8 @@ pub(crate) struct Options {
     /// Must not block.
     pub events: Arc<dyn Fn(&Event) + Send + Sync>,
     pub host: Arc<dyn Host>,
+    /// With one, a new pool is encrypted, and an existing one must be.
+    pub passphrase: Option<Passphrase>,
 }
 
 impl Options {
@@ -41,11 +44,13 @@ impl Options {
             schedule: Schedule::default(),
             events: Arc::new(|_| {}),
             host: Arc::new(LocalHost),
+            passphrase: None,
         }
     }
 
     pub(super) fn settings(&self) -> Settings {
-        let Options { disks, spares, spare_after, access, timeout, events, host, .. } = self.clone();
-        Settings { host, disks, spares, spare_after, access, timeout, events: Events(events) }
+        let Options { disks, spares, spare_after, access, timeout, events, host, passphrase, .. } =
+            self.clone();
+        Settings { host, disks, spares, spare_after, access, timeout, events: Events(events), passphrase }
     }
 }

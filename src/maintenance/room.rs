@@ -15,15 +15,10 @@ use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::meta::Meta;
 use crate::pool::{Pool, Reserves, size};
-use crate::store::{Accounts, Geometry, Segment, SegmentId, segments};
+use crate::store::{Accounts, Brand, Geometry, Segment, SegmentId, segments};
 
 /// How many shards may be on their way to a disk when its room is measured.
 const SHARDS_IN_FLIGHT: u64 = 4;
-
-/// What a shard's file takes: its rows, and their checksums in whole blocks.
-fn file_bytes(segment: &Segment) -> u64 {
-    (segment.shard_bytes() + (segment.shard_bytes() / 1024 + 1).next_multiple_of(BLOCK_BYTES)) as u64
-}
 
 /// Of slots with their free bytes: a shard's own while that has `ample_bytes`, and otherwise the roomiest.
 fn choose(own: (usize, u64), outside: impl Iterator<Item = (usize, u64)>, ample_bytes: u64) -> (usize, u64) {
@@ -78,6 +73,12 @@ pub(super) struct Room {
 }
 
 impl Room {
+    /// What a shard's file takes: its rows, and their checksums in whole blocks.
+    fn file_bytes(&self, segment: &Segment) -> u64 {
+        let rows_bytes = segment.shard_bytes() as u64;
+        rows_bytes + (Brand::of(&self.pool).sums_bytes(rows_bytes) + 1).next_multiple_of(BLOCK_BYTES as u64)
+    }
+
     pub fn new(base: &Foundation, assessor: &Arc<Assessor>) -> Arc<Room> {
         Arc::new(Room {
             pool: base.disks.pool.clone(),
@@ -97,7 +98,7 @@ impl Room {
     }
 
     fn ample_bytes(&self, segment: &Segment) -> u64 {
-        self.geometry.headroom_bytes() + SHARDS_IN_FLIGHT * file_bytes(segment)
+        self.geometry.headroom_bytes() + SHARDS_IN_FLIGHT * self.file_bytes(segment)
     }
 
     /// The slot that a shard is to be written to: its own, unless that is being emptied or is nearly full, and
@@ -132,9 +133,9 @@ impl Room {
     /// Counts one shard as written. Measuring waits for every disk, so it is left until one that had `room_bytes` may
     /// have less than `limit_bytes`.
     fn measure_near(&self, segment: &Segment, room_bytes: u64, limit_bytes: u64) {
-        if room_bytes < self.unmeasured_bytes.fetch_add(file_bytes(segment), SeqCst) + limit_bytes {
+        if room_bytes < self.unmeasured_bytes.fetch_add(self.file_bytes(segment), SeqCst) + limit_bytes {
             self.reserves.measure();
-            self.unmeasured_bytes.store(SHARDS_IN_FLIGHT * file_bytes(segment), SeqCst);
+            self.unmeasured_bytes.store(SHARDS_IN_FLIGHT * self.file_bytes(segment), SeqCst);
         }
     }
 
@@ -143,7 +144,8 @@ impl Room {
         self.reserves.measure();
         let least_bytes = self.reserves.open_slots().iter().map(|(_, room)| *room).min().unwrap_or(0);
         let spare_bytes = least_bytes.saturating_sub(2 * self.ample_bytes(segment));
-        (spare_bytes / file_bytes(segment).max(self.geometry.shard_bytes())).clamp(1, most as u64) as usize
+        (spare_bytes / self.file_bytes(segment).max(self.geometry.shard_bytes())).clamp(1, most as u64)
+            as usize
     }
 
     /// What any replacement must have room for. It is zero where other disks might take a share.
@@ -187,7 +189,7 @@ impl Room {
         }
         for found in self.walker.walk(segments, SegmentId(0)) {
             let (_, segment) = found?;
-            trial.place(&segment, file_bytes(&segment), self.ample_bytes(&segment));
+            trial.place(&segment, self.file_bytes(&segment), self.ample_bytes(&segment));
         }
         let Trial { fits: false, needed_bytes, .. } = trial else { return Ok(()) };
         Err(Error::Unavailable(format!(
@@ -210,7 +212,11 @@ impl Room {
         let error = (1.0 - hits / sample.segments.len() as f64) * (0.25 + 3.0 / hits.sqrt());
         let weight = sample.weight(self.accounts.totals()?.stored_bytes) * (1.001 + error);
         for segment in &sample.segments {
-            trial.place(segment, (file_bytes(segment) as f64 * weight) as u64, self.ample_bytes(segment));
+            trial.place(
+                segment,
+                (self.file_bytes(segment) as f64 * weight) as u64,
+                self.ample_bytes(segment),
+            );
         }
         Ok(trial.fits)
     }

@@ -215,6 +215,10 @@ pub(super) fn rewrite() -> impl FnMut(&Volume) -> Result<()> {
     }
 }
 
+pub(super) fn pack(volume: &Volume) -> Result<()> {
+    volume.fs.pack(false, &|| volume.shutdown.proceed().is_ok() && volume.pool.check_writable().is_ok())
+}
+
 pub(super) fn clear_snapshots(volume: &Volume) -> Result<()> {
     if volume.pool.check_writable().is_ok() { volume.clear_snapshots() } else { Ok(()) }
 }

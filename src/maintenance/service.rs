@@ -1,6 +1,6 @@
 //! The threads of an open pool.
 //!
-//! Committing, chores, copying the metadata, decoding ahead, watching the disks, rebuilding, taking snapshots and clearing
+//! Committing, chores, packing, copying the metadata, decoding ahead, watching the disks, rebuilding, taking snapshots and clearing
 //! deleted ones each have their own, so that none waits behind a long job. One more reshapes and compacts.
 
 use std::path::PathBuf;
@@ -30,6 +30,7 @@ impl Service {
         if options.access == Access::ReadWrite {
             service.spawn("pbfs-commit", Duration::ZERO, routines::commit());
             service.spawn("pbfs-upkeep", TICK, routines::do_chores());
+            service.spawn("pbfs-pack", TICK, routines::pack);
         }
         if options.automatic {
             service.spawn(
@@ -55,15 +56,15 @@ impl Service {
         let options = Options { access: Access::ReadOnly, automatic: false, ..options };
         let disks = match pool::assemble(options.settings()) {
             Ok(disks) => disks,
-            Err(error @ Error::Locked(_)) => return Err(error),
+            Err(error @ (Error::Locked(_) | Error::WrongPassphrase(_))) => return Err(error),
             Err(error) => return Ok(Status::unknown(&options.disks, &error)),
         };
         let writable = disks.pool.check_quorum().is_ok();
-        let opened = Volume::open_pool(disks.clone(), &options);
-        let status = opened.map_or_else(
-            |error| Status::failed(&disks, &error),
-            |volume| Status { writable, ..volume.status() },
-        );
+        let status = match Volume::open_pool(disks.clone(), &options) {
+            Ok(volume) => Status { writable, ..volume.status() },
+            Err(Error::NoPassphrase) => Status { writable, ..Status::locked(&disks) },
+            Err(error) => Status::failed(&disks, &error),
+        };
         disks.pool.close();
         Ok(status)
     }

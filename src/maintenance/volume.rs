@@ -23,7 +23,7 @@ use crate::code::CodeSpec;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::Meta;
-use crate::pool::{Access, DiskStatus, Features, Initiative, Pool, PoolParts};
+use crate::pool::{Access, Compression, DiskStatus, Features, Initiative, Passphrases, Pool, PoolParts};
 use crate::store::StoreParts;
 
 pub(crate) struct Volume {
@@ -170,7 +170,23 @@ impl Volume {
     /// Turns on every stored feature. It rewrites nothing but the labels.
     pub(crate) fn upgrade(&self) -> Result<()> {
         self.store.committer.check_writable()?;
-        self.disks.epochs.change(|membership| membership.features = Features::ALL)
+        self.disks.epochs.change(|membership| membership.features = membership.features.with(Features::USUAL))
+    }
+
+    /// For what is written from now on.
+    pub(crate) fn set_compression(&self, compression: Compression) -> Result<()> {
+        self.store.committer.check_writable()?;
+        self.disks.epochs.change(|membership| {
+            membership.compression = compression;
+            if compression.level().is_some() {
+                membership.features = membership.features.with(Features::COMPRESSION);
+            }
+        })
+    }
+
+    pub(crate) fn passphrases(&self) -> Result<Passphrases<'_>> {
+        self.store.committer.check_writable()?;
+        Ok(Passphrases { pool: &self.pool, epochs: &self.disks.epochs })
     }
 
     /// Lets go of a disk, so that its filesystem can be unmounted.

@@ -11,7 +11,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
-use super::pages::{GROUP_PAGES, GroupEntry, PAGE_BYTES, Pages, Root, page_offset, page_sum, sums_offset};
+use super::pages::{GroupEntry, Pages, Root};
+use super::scheme::{Entry, PAGE_BYTES};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result};
 
@@ -28,6 +29,7 @@ pub(super) struct Draft {
 
 struct State {
     root: Root,
+    /// As they will be stored.
     unwritten: BTreeMap<u64, Arc<[u8]>>,
     /// The checksums of each group that has changed since the root was published.
     sums: BTreeMap<u64, Vec<u64>>,
@@ -47,19 +49,30 @@ impl Draft {
     }
 
     fn read_page(&self, page: u64, into: &mut [u8]) -> Result<()> {
-        let (group, within) = (page / GROUP_PAGES, (page % GROUP_PAGES) as usize);
-        let state = self.state.lock();
-        let held =
-            if page == 0 { Some(&*state.root.first_page) } else { state.unwritten.get(&page).map(|p| &**p) };
-        if let Some(bytes) = held {
-            into.copy_from_slice(bytes);
+        let (scheme, state) = (&self.pages.scheme, self.state.lock());
+        if page == 0 {
+            into.copy_from_slice(&state.root.first_page);
             return Ok(());
         }
-        let (changed, entry) = (state.sums.get(&group).map(|sums| sums[within]), state.root.group(group));
+        let ((group, within), held) = (scheme.locate(page), state.unwritten.get(&page).cloned());
+        let (changed, of_group) =
+            (state.sums.get(&group).map(|sums| scheme.entry(sums, within)), state.root.group(group));
         drop(state);
-        let sum = changed.map_or_else(|| self.pages.sums(group, entry).map(|sums| sums[within]), Ok)?;
-        into.copy_from_slice(&self.pages.read(page_offset(page), sum)?);
-        Ok(())
+        let published = || self.pages.sums(group, of_group).map(|sums| scheme.entry(&sums, within));
+        let entry = changed.map_or_else(published, Ok)?;
+        match held {
+            Some(bytes) => into.copy_from_slice(&bytes),
+            None => into.copy_from_slice(&self.pages.read(scheme.page_offset(page), entry.sum)?),
+        }
+        match scheme.open(page, entry, into) {
+            true => Ok(()),
+            false => Err(Error::Damaged(format!("page {page} of the metadata does not decrypt"))),
+        }
+    }
+
+    fn set_entry(&self, page: u64, entry: Entry) -> Result<()> {
+        let (group, within) = self.pages.scheme.locate(page);
+        self.edit_sums(group, |sums| self.pages.scheme.set_entry(sums, within, entry))
     }
 
     /// Changes some of a group's checksums.
@@ -78,14 +91,18 @@ impl Draft {
             self.state.lock().root.first_page.copy_from_slice(bytes);
             return Ok(());
         }
-        self.state.lock().unwritten.insert(page, bytes.into());
-        let sum = page_sum(bytes);
-        self.edit_sums(page / GROUP_PAGES, |sums| sums[(page % GROUP_PAGES) as usize] = sum)
+        let mut stored: Arc<[u8]> = bytes.into();
+        let entry = self.pages.scheme.seal(page, Arc::make_mut(&mut stored));
+        self.state.lock().unwritten.insert(page, stored);
+        self.set_entry(page, entry)
     }
 
     fn flush(&self) -> Result<()> {
         let written = self.state.lock().unwritten.clone();
-        self.pages.write(written.iter().map(|(page, bytes)| (page_offset(*page), &**bytes)), self.attempt)?;
+        self.pages.write(
+            written.iter().map(|(page, bytes)| (self.pages.scheme.page_offset(*page), &**bytes)),
+            self.attempt,
+        )?;
         let is_written =
             |page: &u64, bytes: &Arc<[u8]>| written.get(page).is_some_and(|old| Arc::ptr_eq(old, bytes));
         self.state.lock().unwritten.retain(|page, bytes| !is_written(page, bytes));
@@ -95,19 +112,22 @@ impl Draft {
     fn publish(&self) -> Result<()> {
         self.flush()?;
         for page in self.pages.spoilt() {
-            self.edit_sums(page / GROUP_PAGES, |sums| sums[(page % GROUP_PAGES) as usize] = 0)?;
+            self.set_entry(page, Entry::default())?;
         }
-        let state = self.state.lock();
+        let (scheme, state) = (&self.pages.scheme, self.state.lock());
         let mut root = Root { generation: state.root.generation + 1, ..state.root.clone() };
-        root.groups.resize(root.len_bytes.div_ceil(GROUP_PAGES * PAGE_BYTES) as usize, GroupEntry::default());
+        root.groups.resize(
+            root.len_bytes.div_ceil(scheme.group_pages() * PAGE_BYTES) as usize,
+            GroupEntry::default(),
+        );
         let mut runs = Vec::new();
         for (group, sums) in state.sums.range(..root.groups.len() as u64) {
             let page: Vec<u8> = sums.iter().flat_map(|sum| sum.to_le_bytes()).collect();
             let entry =
-                GroupEntry { second_place: !state.root.group(*group).second_place, sum: page_sum(&page) };
+                GroupEntry { second_place: !state.root.group(*group).second_place, sum: scheme.sum(&page) };
             root.groups[*group as usize] = entry;
             self.pages.remember_sums(entry.sum, sums[..].into());
-            runs.push((sums_offset(*group, entry.second_place), page));
+            runs.push((scheme.sums_offset(*group, entry.second_place), page));
         }
         drop(state);
         self.pages.write(runs.iter().map(|(offset_bytes, page)| (*offset_bytes, &**page)), self.attempt)?;
@@ -120,10 +140,12 @@ impl Draft {
 
     fn resize(&self, len_bytes: u64) -> Result<()> {
         let old_pages = self.state.lock().root.len_bytes.div_ceil(PAGE_BYTES);
-        let pages = len_bytes.div_ceil(PAGE_BYTES);
+        let (pages, group_pages) = (len_bytes.div_ceil(PAGE_BYTES), self.pages.scheme.group_pages());
         // What is cut off must read as zeros if the file grows again.
-        for group in (pages / GROUP_PAGES..old_pages.div_ceil(GROUP_PAGES)).filter(|_| pages < old_pages) {
-            self.edit_sums(group, |sums| sums[pages.saturating_sub(group * GROUP_PAGES) as usize..].fill(0))?;
+        for group in (pages / group_pages..old_pages.div_ceil(group_pages)).filter(|_| pages < old_pages) {
+            self.edit_sums(group, |sums| {
+                sums[pages.saturating_sub(group * group_pages) as usize..group_pages as usize].fill(0)
+            })?;
         }
         let mut state = self.state.lock();
         state.unwritten.split_off(&pages);

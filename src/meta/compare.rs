@@ -6,14 +6,14 @@
 
 use std::sync::Arc;
 
-use super::pages::{GROUP_PAGES, INDEX, PAGE_BYTES, PageSet, Pages, page_sum, sums_offset};
+use super::pages::{INDEX, PageSet, Pages};
 use super::pieces::Piece;
+use super::scheme::PAGE_BYTES;
 use super::targets::is_among;
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::{Error, Result};
 use crate::pool::Member;
 
-const GROUP_BYTES: usize = (GROUP_PAGES as usize + 2) * BLOCK_BYTES;
 /// With more pages to mend than this, one long write of the whole group is faster.
 const MOST_SINGLE_PAGES: usize = 16;
 
@@ -46,7 +46,7 @@ pub(super) struct Comparison<'a> {
 impl Comparison<'_> {
     /// Gives each disk every page of the group that should hold `expected`. Says whether all were found.
     pub(super) fn mend_group(&mut self, group: u64, expected: &[u64], disks: &[Arc<Member>]) -> Result<bool> {
-        let (pool, start) = (&self.pages.pool, sums_offset(group, false));
+        let (pool, start) = (&self.pages.pool, self.pages.scheme.sums_offset(group, false));
         let mut copies = self.read(disks, start);
         let source = |copies: &[Copy], place: usize| {
             copies.iter().position(|copy| copy.sums[place] == expected[place])
@@ -102,14 +102,16 @@ impl Comparison<'_> {
     }
 
     fn read(&mut self, disks: &[Arc<Member>], start: u64) -> Vec<Copy> {
-        let pending: Vec<_> = disks.iter().map(|disk| disk.read(move |io| read_group(io, start))).collect();
+        let len = self.pages.scheme.sums_offset(1, false) as usize;
+        let pending: Vec<_> =
+            disks.iter().map(|disk| disk.read(move |io| read_group(io, start, len))).collect();
         let mut copies = Vec::new();
         for (disk, pending) in disks.iter().zip(pending) {
             let (bytes, count, error) =
-                pending.wait().unwrap_or_else(|error| (Buffer::zeroed(GROUP_BYTES), 0, Some(error)));
+                pending.wait().unwrap_or_else(|error| (Buffer::zeroed(len), 0, Some(error)));
             error.iter().for_each(|error| self.pages.pool.blame_replica(disk, error));
             self.tally.bytes_read += count as u64;
-            let sums = bytes.chunks(BLOCK_BYTES).map(page_sum).collect();
+            let sums = bytes.chunks(BLOCK_BYTES).map(|page| self.pages.scheme.sum(page)).collect();
             copies.push(Copy { bytes, sums, was_read: error.is_none() });
         }
         copies
@@ -117,8 +119,8 @@ impl Comparison<'_> {
 }
 
 /// Returns the pages, how many bytes were read, and any error on the way.
-fn read_group(io: &Io, start: u64) -> std::io::Result<(Buffer, usize, Option<std::io::Error>)> {
-    let mut group = Buffer::zeroed(GROUP_BYTES);
+fn read_group(io: &Io, start: u64, len: usize) -> std::io::Result<(Buffer, usize, Option<std::io::Error>)> {
+    let mut group = Buffer::zeroed(len);
     match io.read(INDEX, start, &mut group, Caching::Direct) {
         Ok(count) => Ok((group, count, None)),
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(error),

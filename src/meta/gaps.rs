@@ -2,7 +2,8 @@
 
 use std::io;
 
-use super::pages::{GROUP_PAGES, INDEX, PAGE_BYTES, ROOT, page_offset, page_sum};
+use super::pages::{INDEX, ROOT};
+use super::scheme::{PAGE_BYTES, Scheme};
 use super::{Meta, journal};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io, two_copies};
 use crate::error::Result;
@@ -33,7 +34,9 @@ impl Meta {
                 let beyond =
                     self.last_page()?.filter(|(offset_bytes, _)| offset_bytes + PAGE_BYTES > *least_bytes);
                 beyond.is_some_and(|(offset_bytes, sum)| {
-                    disks.iter().any(|disk| has_page(disk, offset_bytes, sum))
+                    disks
+                        .iter()
+                        .any(|disk| has_page(disk, self.index.pages.scheme.clone(), offset_bytes, sum))
                 })
             }
             _ => false,
@@ -46,21 +49,24 @@ impl Meta {
 
     /// The offset and the checksum of the last page that was ever written.
     fn last_page(&self) -> Result<Option<(u64, u64)>> {
-        let root = self.index.pages.root();
+        let (root, scheme) = (self.index.pages.root(), &self.index.pages.scheme);
         for (group, entry) in root.groups.iter().enumerate().rev().filter(|(_, entry)| entry.sum != 0) {
             let sums = self.index.pages.sums(group as u64, *entry)?;
-            if let Some(at) = sums.iter().rposition(|sum| *sum != 0) {
-                return Ok(Some((page_offset(group as u64 * GROUP_PAGES + at as u64), sums[at])));
+            if let Some(at) = scheme.sums(&sums).iter().rposition(|sum| *sum != 0) {
+                return Ok(Some((
+                    scheme.page_offset(group as u64 * scheme.group_pages() + at as u64),
+                    sums[at],
+                )));
             }
         }
         Ok(None)
     }
 }
 
-fn has_page(disk: &Member, offset_bytes: u64, sum: u64) -> bool {
+fn has_page(disk: &Member, scheme: Scheme, offset_bytes: u64, sum: u64) -> bool {
     let read = disk.read(move |io| {
         let mut page = Buffer::zeroed(BLOCK_BYTES);
-        io.read(INDEX, offset_bytes, &mut page, Caching::Cached).map(|_| page_sum(&page) == sum)
+        io.read(INDEX, offset_bytes, &mut page, Caching::Cached).map(|_| scheme.sum(&page) == sum)
     });
     read.wait_if(false).unwrap_or(false)
 }

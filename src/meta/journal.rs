@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::overlay::Layer;
-use super::record::{self, HEADER_BYTES, Header, Position};
+use super::record::{HEADER_BYTES, Header, Position, Scribe};
 use super::targets::{Part, Targets};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::{Error, Result, is_full};
@@ -55,28 +55,18 @@ impl Journal {
         pool: &Pool,
         epochs: &Epochs,
         targets: &Targets,
-        mut record: Vec<u8>,
+        changes: &[u8],
     ) -> Result<()> {
-        let len = record.len();
+        let scribe = Scribe::of(pool);
         // A replica that left and came back meanwhile may have missed the write.
         loop {
             epochs.settle()?;
             let attempt = pool.attempt();
-            record.truncate(len);
-            let header = record::seal(
-                &mut record,
-                pool.id,
-                pool.membership().epoch(),
-                self.next.sequence,
-                self.next.link,
-            );
             let (file, offset_bytes) = (self.next.file(), self.offset_bytes);
-            let end = offset_bytes + header.record_bytes();
+            let end = offset_bytes + scribe.record_bytes(changes);
             let laid = if end > self.laid_bytes[file] { end.next_multiple_of(STEP_BYTES) } else { end };
             let mut blocks = Buffer::new((laid - offset_bytes) as usize);
-            let (body, zeros) = blocks.split_at_mut(record.len());
-            body.copy_from_slice(&record);
-            zeros.fill(0);
+            let header = scribe.write(&mut blocks, changes, pool.membership().epoch(), self.next);
             self.unsure = true;
             targets.write(Part::Rest, move |io| {
                 write_blocks(io, file, offset_bytes, &blocks)?;
@@ -168,12 +158,14 @@ impl Copy {
 
     /// The header at an offset, if it continues the chain.
     fn header(&self, pool: &Pool, at: Position, offset_bytes: u64) -> Option<Header> {
-        Header::decode(self.from(offset_bytes), pool.id)
+        Scribe::of(pool)
+            .header(self.from(offset_bytes))
             .filter(|found| (found.sequence, found.link) == (at.sequence, at.link))
     }
 
     fn record(&self, pool: &Pool, at: Position, offset_bytes: u64) -> Option<Header> {
-        self.header(pool, at, offset_bytes).filter(|header| header.body(self.from(offset_bytes)).is_some())
+        self.header(pool, at, offset_bytes)
+            .filter(|header| Scribe::of(pool).changes(header, self.from(offset_bytes)).is_some())
     }
 
     /// Whether an error may be hiding a record here.
@@ -235,7 +227,7 @@ pub(super) fn replay(
         }
         let mut bytes =
             copy[at.file()].from(offset_bytes)[..HEADER_BYTES + header.body_bytes as usize].to_vec();
-        let changes = Layer::decode(&bytes[HEADER_BYTES..]);
+        let changes = Scribe::of(pool).changes(&header, &bytes).and_then(|changes| Layer::decode(&changes));
         committed
             .absorb(changes.ok_or_else(|| Error::Damaged("a record of the journal is malformed".into()))?);
         bytes.resize(header.record_bytes() as usize, 0);
@@ -247,7 +239,7 @@ pub(super) fn replay(
     let blocks = copies.iter().flatten().flat_map(|copy| copy.from(0).chunks(BLOCK_BYTES));
     let has_gap = end_is_doubtful
         || blocks
-            .filter_map(|block| Header::decode(block, pool.id))
+            .filter_map(|block| Scribe::of(pool).header(block))
             .any(|h| h.sequence > journal.next.sequence);
     Ok(Replay { journal, frozen, committed, records: Records(records), has_gap })
 }

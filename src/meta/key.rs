@@ -32,6 +32,8 @@ pub(crate) enum Table {
     SnapshotName = 0x25,
     DeletedSnapshot = 0x26,
     Layer = 0x27,
+    Saved = 0x28,
+    SharedPlain = 0x29,
     Scrub = 0x30,
     Errors = 0x31,
 }

@@ -10,7 +10,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::compare::{Comparison, Mirrored};
-use super::pages::{self, INDEX, PAGE_BYTES, Root};
+use super::pages::{self, INDEX, Root};
+use super::scheme::PAGE_BYTES;
 use super::targets::{Lesson, is_among};
 use super::{Meta, journal};
 use crate::disk::{Caching, Io, two_copies};
@@ -224,7 +225,9 @@ impl Meta {
         for (disk, (root, _)) in disks.iter().zip(pages::read_roots(&self.pool, &disks, Caching::Cached)) {
             let has_pages = |root: &Root| {
                 let last = root.groups.iter().rposition(|entry| entry.sum != 0).unwrap_or(0) as u64;
-                disk.read(|io| io.len(INDEX)).wait().is_ok_and(|len| len > pages::sums_offset(last, false))
+                disk.read(|io| io.len(INDEX))
+                    .wait()
+                    .is_ok_and(|len| len > self.index.pages.scheme.sums_offset(last, false))
             };
             let Some(root) = root.filter(has_pages) else { continue };
             let held = holdings.entry(disk.id).or_default();

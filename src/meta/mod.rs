@@ -18,6 +18,7 @@ mod pieces;
 mod record;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod samples;
+mod scheme;
 mod targets;
 mod view;
 
@@ -227,13 +228,13 @@ impl Meta {
     /// `also` takes effect only now, beneath any later batches, so they must not have written its keys.
     pub(crate) fn commit(&self, stage: u64, also: Layer) -> Result<()> {
         let mut journal = self.journal.lock();
-        let mut record = vec![0; record::HEADER_BYTES];
+        let mut changes = Vec::new();
         let overlay = self.overlay.read();
         let groups = overlay.pending.iter().take_while(|group| group.stage <= stage).count();
-        overlay.pending.iter().take(groups).for_each(|group| group.layer.encode(&mut record));
+        overlay.pending.iter().take(groups).for_each(|group| group.layer.encode(&mut changes));
         drop(overlay);
-        also.encode(&mut record);
-        journal.append(&self.pool, &self.epochs, &self.index.pages.targets, record)?;
+        also.encode(&mut changes);
+        journal.append(&self.pool, &self.epochs, &self.index.pages.targets, &changes)?;
         self.journal_bytes.store(journal.offset_bytes, SeqCst);
         let mut last_batch = self.durable();
         for _ in 0..groups {

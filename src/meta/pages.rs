@@ -15,18 +15,17 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::hold;
 use super::pieces::{Piece, PieceSize};
+use super::scheme::{PAGE_BYTES, Scheme};
 use super::targets::{Part, Targets};
+use crate::crypto::{Cipher, STAMP_BYTES, Subject};
 use crate::disk::two_copies::{self, Version};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io};
 use crate::error::{Error, Result};
 use crate::pool::{Attempt, Epochs, META_DIR, Member, Pool, PoolId};
-use crate::wire::{Wire, crc64, stored};
+use crate::wire::{Wire, stored};
 
 pub(super) const INDEX: &str = "meta/index";
 pub(super) const ROOT: &str = "meta/root";
-pub(super) const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
-/// The pages that one page of checksums covers.
-pub(super) const GROUP_PAGES: u64 = PAGE_BYTES / 8;
 const CACHED_SUM_PAGES: usize = 1024;
 /// The replicas take turns at stretches of this length. A page always comes from the same one, which may have it cached.
 const STRETCH_BYTES: u64 = 256 << 10;
@@ -53,37 +52,26 @@ stored! {
 }
 
 impl Root {
-    fn version(&self) -> Version {
-        Version { generation: self.generation, payload: self.to_bytes() }
+    pub(super) fn encode(&self, cipher: Option<&Cipher>) -> Version {
+        let mut payload = self.to_bytes();
+        let stamp =
+            cipher.map(|cipher| cipher.seal(Subject::Root, &self.generation.to_bytes(), &mut payload));
+        payload.extend(stamp.iter().flatten());
+        Version { generation: self.generation, payload }
+    }
+
+    pub(super) fn decode(
+        Version { generation, mut payload }: Version,
+        cipher: Option<&Cipher>,
+    ) -> Option<Root> {
+        let Some(cipher) = cipher else { return Root::from_bytes(&payload) };
+        let (text, stamp) = payload.split_last_chunk_mut::<STAMP_BYTES>()?;
+        cipher.open(Subject::Root, &generation.to_bytes(), stamp, text).then(|| Root::from_bytes(text))?
     }
 
     pub(super) fn group(&self, group: u64) -> GroupEntry {
         self.groups.get(group as usize).copied().unwrap_or_default()
     }
-
-    pub(super) fn file_bytes(&self) -> u64 {
-        sums_offset(self.groups.len() as u64, false)
-    }
-}
-
-/// Never zero, which stands for a page that was never written and reads as zeros.
-pub(super) fn page_sum(page: &[u8]) -> u64 {
-    crc64(page).max(1)
-}
-
-pub(super) fn sums_offset(group: u64, second_place: bool) -> u64 {
-    (group * (GROUP_PAGES + 2) + u64::from(second_place)) * PAGE_BYTES
-}
-
-pub(super) fn page_offset(page: u64) -> u64 {
-    sums_offset(page / GROUP_PAGES, false) + (2 + page % GROUP_PAGES) * PAGE_BYTES
-}
-
-/// The page at an offset, unless one of checksums is there.
-fn page_at(offset_bytes: u64) -> Option<u64> {
-    let (group, place) =
-        (offset_bytes / PAGE_BYTES / (GROUP_PAGES + 2), offset_bytes / PAGE_BYTES % (GROUP_PAGES + 2));
-    Some(group * GROUP_PAGES + place.checked_sub(2)?)
 }
 
 /// Pages by their offset and checksum.
@@ -112,6 +100,7 @@ pub(super) struct Expected {
 pub(super) struct Pages {
     pub pool: Arc<Pool>,
     pub epochs: Arc<Epochs>,
+    pub scheme: Scheme,
     pub targets: Targets,
     pub piece_size: PieceSize,
     /// Counts the reasons to think that the replicas differ.
@@ -133,7 +122,7 @@ pub(super) fn read_roots(pool: &Pool, disks: &[Arc<Member>], caching: Caching) -
         let Ok(found) = pending.wait().inspect_err(|error| pool.blame_replica(disk, error)) else {
             return (None, false);
         };
-        let root = found.newest.and_then(|version| Root::from_bytes(&version.payload));
+        let root = found.newest.and_then(|version| Root::decode(version, pool.cipher.as_deref()));
         (root.filter(|root| root.pool == pool.id && root.first_page.len() == BLOCK_BYTES), found.whole)
     };
     disks.iter().zip(pending).map(decode).collect()
@@ -171,6 +160,7 @@ impl Pages {
     fn with_root(pool: Arc<Pool>, epochs: Arc<Epochs>, root: Root) -> Pages {
         Pages {
             targets: Targets::new(pool.clone()),
+            scheme: Scheme(pool.cipher.clone()),
             pool,
             epochs,
             piece_size: PieceSize::new(),
@@ -200,12 +190,12 @@ impl Pages {
         self.root.lock().clone()
     }
 
-    /// The checksums of a group's pages.
+    /// A group's page of checksums.
     pub(super) fn sums(&self, group: u64, entry: GroupEntry) -> Result<Arc<[u64]>> {
         if let Some(sums) = self.sums.lock().get(&entry.sum) {
             return Ok(sums.clone());
         }
-        let page = self.read(sums_offset(group, entry.second_place), entry.sum)?;
+        let page = self.read(self.scheme.sums_offset(group, entry.second_place), entry.sum)?;
         let sums: Arc<[u64]> = page.as_chunks().0.iter().map(|sum| u64::from_le_bytes(*sum)).collect();
         self.remember_sums(entry.sum, sums.clone());
         Ok(sums)
@@ -253,7 +243,7 @@ impl Pages {
         if disks
             .first()
             .is_some_and(|disk| disk.read_at_once(INDEX, offset_bytes, &mut page, Caching::Nearby))
-            && page_sum(&page) == sum
+            && self.scheme.sum(&page) == sum
         {
             return Ok(page);
         }
@@ -275,7 +265,7 @@ impl Pages {
             let patient = begun.is_some();
             let read = begun.unwrap_or_else(|| self.start_read(&disk, offset_bytes, sum));
             match read.wait_if(patient) {
-                Ok(page) if page_sum(&page) == sum => return Some(page),
+                Ok(page) if self.scheme.sum(&page) == sum => return Some(page),
                 Err(error) if !patient && error.kind() == io::ErrorKind::WouldBlock => {
                     turns.push_back((disk, Some(read)))
                 }
@@ -292,10 +282,10 @@ impl Pages {
             io.read(INDEX, offset_bytes, &mut page, Caching::Nearby).map(|_| page)
         });
         if self.shunned.is_none() && self.pool.is_replica(disk) {
-            let (disk, doubts) = (disk.clone(), self.doubts.clone());
+            let (disk, doubts, scheme) = (disk.clone(), self.doubts.clone(), self.scheme.clone());
             read.when_done(move |page| {
                 match page {
-                    Ok(page) if page_sum(page) == sum => return,
+                    Ok(page) if scheme.sum(page) == sum => return,
                     Ok(_) => disk.note_bad_blocks(1),
                     Err(error) => disk.note_read_error(error),
                 }
@@ -312,16 +302,17 @@ impl Pages {
     /// How many groups have pages, those that no root refers to yet included.
     pub(super) fn groups(&self) -> u64 {
         let turn = self.take_turn();
-        let drafted = turn.0.last_key_value().map_or(0, |(last, _)| last / sums_offset(1, false) + 1);
+        let drafted =
+            turn.0.last_key_value().map_or(0, |(last, _)| last / self.scheme.sums_offset(1, false) + 1);
         drafted.max(self.root().groups.len() as u64)
     }
 
     pub(super) fn expected(&self, turn: &PageWriting, group: u64) -> Result<Expected> {
-        let (entry, start) = (self.root().group(group), sums_offset(group, false));
-        let mut sums = [&[0, 0], &*self.sums(group, entry)?].concat();
+        let (entry, start) = (self.root().group(group), self.scheme.sums_offset(group, false));
+        let mut sums = [&[0, 0], self.scheme.sums(&self.sums(group, entry)?)].concat();
         sums[usize::from(entry.second_place)] = entry.sum;
         let mut is_changing = false;
-        for (offset_bytes, sum) in turn.0.range(start..sums_offset(group + 1, false)) {
+        for (offset_bytes, sum) in turn.0.range(start..self.scheme.sums_offset(group + 1, false)) {
             sums[((offset_bytes - start) / PAGE_BYTES) as usize] = *sum;
             is_changing = true;
         }
@@ -339,7 +330,7 @@ impl Pages {
         drafted
             .iter()
             .filter(|(_, sum)| **sum == 0)
-            .filter_map(|(offset_bytes, _)| page_at(*offset_bytes))
+            .filter_map(|(offset_bytes, _)| self.scheme.page_at(*offset_bytes))
             .collect()
     }
 
@@ -354,7 +345,7 @@ impl Pages {
         while let Some(piece) = Piece::take(&mut pages, &self.piece_size).map(Arc::new) {
             let (mut turn, began, job) = (self.take_turn(), self.pool.host.now(), piece.clone());
             let written = self.targets.write(Part::Pages, move |io| job.write(io, INDEX));
-            let sum = |page| if written.is_ok() { page_sum(page) } else { 0 };
+            let sum = |page| if written.is_ok() { self.scheme.sum(page) } else { 0 };
             turn.0.extend(piece.pages().map(|(offset_bytes, page)| (offset_bytes, sum(page))));
             drop(turn);
             self.piece_size.learn(&piece, self.pool.host.now() - began);
@@ -363,17 +354,21 @@ impl Pages {
         Ok(())
     }
 
+    fn file_bytes(&self, root: &Root) -> u64 {
+        self.scheme.sums_offset(root.groups.len() as u64, false)
+    }
+
     /// Makes `root` durable. Its pages were all written since `attempt`.
     pub(super) fn publish(&self, root: Root, attempt: Attempt) -> Result<()> {
         self.confirm_root()?;
         self.epochs.conclude(attempt)?;
-        let (mut turn, file_bytes) = (self.take_turn(), root.file_bytes());
+        let (mut turn, file_bytes) = (self.take_turn(), self.file_bytes(&root));
         let old = std::mem::replace(&mut *self.root.lock(), Arc::new(root));
         turn.0.clear();
         self.root_unsure.store(true, SeqCst);
         drop(turn);
         self.confirm_root()?;
-        if file_bytes < old.file_bytes() {
+        if file_bytes < self.file_bytes(&old) {
             let _turn = self.take_turn();
             self.targets.write(Part::Pages, move |io| io.set_len(INDEX, file_bytes))?;
         }
@@ -406,7 +401,7 @@ impl Pages {
         &self,
         _: &PageWriting,
     ) -> impl Fn(&Io) -> io::Result<()> + Send + Sync + use<> {
-        let version = self.root().version();
+        let version = self.root().encode(self.pool.cipher.as_deref());
         move |io| two_copies::write(&**io, META_DIR, ROOT, &version)
     }
 }

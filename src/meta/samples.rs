@@ -1,9 +1,11 @@
 //! Examples of a journal record and the index's root, for pinning their bytes and for fuzzing.
 
 use super::pages::{GroupEntry, Root};
-use super::record::Position;
-use super::record::{self, HEADER_BYTES, Header};
+use super::record::{Position, Scribe};
 use super::{Key, Layer, Table};
+use crate::crypto::Cipher;
+use crate::crypto::samples::cipher;
+use crate::disk::two_copies::Version;
 use crate::pool::{Epoch, PoolId};
 use crate::sample::Sample;
 
@@ -13,23 +15,52 @@ pub(crate) fn all() -> Vec<Sample> {
     let mut layer = Layer::default();
     layer.put(Key::<u32>::new(Table::Reference).number(7), &8);
     layer.delete(Key::<()>::new(Table::Orphan).number(9));
-    let mut record = vec![0; HEADER_BYTES];
-    layer.encode(&mut record);
-    let changes = record[HEADER_BYTES..].to_vec();
-    record::seal(&mut record, POOL, Epoch(2), 3, 4);
-    let groups = vec![GroupEntry { second_place: true, sum: 5 }];
+    let mut changes = Vec::new();
+    layer.encode(&mut changes);
+    let record = |cipher: Option<&Cipher>| {
+        let (scribe, at) =
+            (Scribe { pool: POOL, cipher }, Position { second_file: false, sequence: 3, link: 4 });
+        let mut record = vec![0; scribe.record_bytes(&changes) as usize];
+        scribe.write(&mut record, &changes, Epoch(2), at);
+        record
+    };
+    let (plain, encrypted) = (record(None), record(Some(&cipher())));
+    let check_encrypted = |bytes: &[u8]| check_record(bytes, Some(&cipher()));
     vec![
-        Sample { target: "journal", name: "journal record", bytes: record, check: check_record },
+        Sample {
+            target: "journal",
+            name: "journal record",
+            bytes: plain,
+            check: |bytes| check_record(bytes, None),
+        },
+        Sample { target: "journal", name: "encrypted record", bytes: encrypted, check: check_encrypted },
         Sample { target: "journal", name: "journal changes", bytes: changes, check: check_changes },
         Sample::value("checkpoint", &Position { second_file: true, sequence: 1, link: 2 }),
-        Sample::value("root", &Root { pool: POOL, generation: 2, len_bytes: 3, first_page: vec![4], groups }),
+        Sample::value("root", &root()),
+        Sample {
+            target: "metadata",
+            name: "encrypted root",
+            bytes: root().encode(Some(&cipher())).payload,
+            check: check_root,
+        },
     ]
 }
 
-fn check_record(bytes: &[u8]) {
-    if let Some(header) = Header::decode(bytes, POOL) {
+fn root() -> Root {
+    let groups = vec![GroupEntry { second_place: true, sum: 5 }];
+    Root { pool: POOL, generation: 2, len_bytes: 3, first_page: vec![4], groups }
+}
+
+fn check_root(bytes: &[u8]) {
+    let found = Root::decode(Version { generation: 2, payload: bytes.to_vec() }, Some(&cipher()));
+    assert!(found.is_none_or(|found| found == root()));
+}
+
+fn check_record(bytes: &[u8], cipher: Option<&Cipher>) {
+    let scribe = Scribe { pool: POOL, cipher };
+    if let Some(header) = scribe.header(bytes) {
         assert!(header.record_bytes() > header.body_bytes);
-        header.body(bytes).into_iter().for_each(check_changes);
+        scribe.changes(&header, bytes).iter().for_each(|changes| check_changes(changes));
     }
 }
 

@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::label::{DiskId, Label, Membership, PoolId};
+use super::label::{DiskId, Features, Label, Membership, PoolId};
 use super::probe::{self, Probe};
 use super::rules::diagnosis::Sight;
 use super::rules::quorum;
+use super::unlock::unlock;
 use super::{Access, Pool, PoolParts, Settings};
+use crate::crypto::Cipher;
 use crate::disk::{Caching, Lock, Queue};
 use crate::error::{Error, Result, at};
 
@@ -81,12 +84,28 @@ fn check_any_readable(paths: &[PathBuf], probes: &[io::Result<Probe>]) -> Result
     }
 }
 
+/// The pool that the disks belong to, its newest membership, and its key if there is a passphrase. With that, labels
+/// which it has not signed count as damaged.
+fn recognise(
+    settings: &Settings,
+    probes: &mut [io::Result<Probe>],
+) -> Result<(PoolId, Membership, Option<Arc<Cipher>>)> {
+    check_any_readable(&settings.disks, probes)?;
+    let unchecked: Vec<&Label> =
+        labels(&settings.disks, probes).into_iter().map(|(_, label)| label).collect();
+    let unlocked =
+        settings.passphrase.as_ref().map_or(Ok(None), |it| unlock(&unchecked, it, &settings.host))?;
+    let cipher = unlocked.as_ref().map(|unlocked| unlocked.cipher.clone());
+    probes.iter_mut().flatten().for_each(|probe| probe.check_signature(cipher.as_deref()));
+    let (id, membership) = quorum::decide(&labels(&settings.disks, probes))?;
+    unlocked.map_or(Ok(()), |unlocked| unlocked.check_current(&membership))?;
+    Ok((id, membership, cipher))
+}
+
 /// The paths for a pool file: those given, then where each other disk was last seen.
 pub(crate) fn identify(settings: &Settings) -> Result<Vec<PathBuf>> {
-    let probes = probe_all(settings, false)?;
-    check_any_readable(&settings.disks, &probes)?;
-    let labels = labels(&settings.disks, &probes);
-    let (pool, membership) = quorum::decide(&labels)?;
+    let mut probes = probe_all(settings, false)?;
+    let (pool, membership, _) = recognise(settings, &mut probes)?;
     let mut found = BTreeMap::new();
     for (path, probe) in settings.disks.iter().zip(&probes) {
         let refuse = |cause: &str| Error::Usage(format!("{}: {cause}; leave it out", path.display()));
@@ -155,12 +174,17 @@ fn with_unlisted_members(
     Some(paths)
 }
 
-/// Takes the disks in hand, and writes nothing. Check [`Pool::check_readable`] before use.
+/// Takes the disks in hand, and writes nothing. Check [`Pool::is_locked`] and [`Pool::check_readable`] before use.
 pub(crate) fn assemble(settings: Settings) -> Result<PoolParts> {
-    let probes = probe_all(&settings, true)?;
-    check_any_readable(&settings.disks, &probes)?;
+    let mut probes = probe_all(&settings, true)?;
+    let (id, mut membership, cipher) = recognise(&settings, &mut probes)?;
+    if membership.features.has(Features::ENCRYPTION)
+        && cipher.is_none()
+        && settings.access != Access::ReadOnly
+    {
+        return Err(Error::NoPassphrase);
+    }
     let mut labels = labels(&settings.disks, &probes);
-    let (id, mut membership) = quorum::decide(&labels)?;
     if let Some(disks) = with_unlisted_members(&settings, &probes, id, &membership) {
         drop(probes);
         return assemble(Settings { disks, ..settings });
@@ -170,7 +194,7 @@ pub(crate) fn assemble(settings: Settings) -> Result<PoolParts> {
     let originals: Vec<PathBuf> =
         quorum::originals(&labels, &mut membership).into_iter().map(Path::to_owned).collect();
 
-    let pool = Pool::new(&settings, id, membership);
+    let pool = Pool::new(&settings, id, membership, cipher);
     let mut probes: Vec<_> = settings.disks.iter().zip(probes).collect();
     probes.sort_by_key(|(path, _)| !originals.contains(path));
     for (path, probe) in probes {

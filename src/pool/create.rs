@@ -1,6 +1,7 @@
 //! Making a new pool: checking the call, choosing the segment size, and writing the first labels.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::assemble::probe_all;
 use super::joiner::prepare;
@@ -9,8 +10,9 @@ use super::placement::choose_replicas;
 use super::probe::{self, Probe, check_apart, claim_empty};
 use super::reserve::{NO_INODES, lacks_inodes};
 use super::rules::quorum;
-use super::{Pool, PoolParts, Settings};
+use super::{Compression, Pool, PoolParts, Settings};
 use crate::code::{Code, CodeSpec};
+use crate::crypto::{Cipher, KeySlot, Keyring};
 use crate::disk::BLOCK_BYTES;
 use crate::error::{Error, Result, at};
 
@@ -69,10 +71,18 @@ pub(crate) struct Blueprint {
     pub segment_bytes: Option<u64>,
     /// How many of the disks, at the end of the list, are for metadata only.
     pub metadata_disks: usize,
+    pub compression: Compression,
+}
+
+impl Blueprint {
+    /// With no metadata disks, and no compression.
+    pub(crate) fn new(code: CodeSpec, segment_bytes: Option<u64>) -> Blueprint {
+        Blueprint { code, segment_bytes, metadata_disks: 0, compression: Compression::default() }
+    }
 }
 
 fn examine(settings: &Settings, blueprint: Blueprint) -> Result<(Vec<Probe>, u64)> {
-    let Blueprint { code, segment_bytes, metadata_disks } = blueprint;
+    let Blueprint { code, segment_bytes, metadata_disks, .. } = blueprint;
     let data_disks = settings.disks.len() - metadata_disks;
     check_geometry(code, data_disks, 0, segment_bytes)?;
     check_count(settings.disks.len())?;
@@ -141,6 +151,15 @@ pub(crate) fn create(settings: Settings, blueprint: Blueprint) -> Result<PoolPar
     let ranked =
         by_size.into_iter().map(|at| (at, probes[at].footing(), !slots[at].holds_shards())).collect();
     choose_replicas(ranked, code.parity + 1).into_iter().for_each(|at| slots[at].replica = true);
+    let (mut features, mut keyring, mut cipher) = (Features::USUAL, Keyring::default(), None);
+    if let Some(passphrase) = &settings.passphrase {
+        features = features.with(Features::ENCRYPTION);
+        keyring.add(&KeySlot::new(
+            cipher.insert(Arc::new(Cipher::generate(&settings.host))),
+            id.0,
+            passphrase,
+        ));
+    }
     let membership = Membership {
         history: Vec::new(),
         forks: Vec::new(),
@@ -150,9 +169,11 @@ pub(crate) fn create(settings: Settings, blueprint: Blueprint) -> Result<PoolPar
         rebalancing: false,
         segment_bytes,
         slots: slots.clone(),
-        features: Features::ALL,
+        features,
+        compression: blueprint.compression,
+        keyring,
     };
-    let pool = Pool::new(&settings, id, membership);
+    let pool = Pool::new(&settings, id, membership, cipher);
     for (slot, probe) in slots.iter().zip(probes) {
         let member = pool.new_member(slot.disk, slot.path(), probe);
         pool.update(|roll| roll.hold(slot.disk, member));

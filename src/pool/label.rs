@@ -4,7 +4,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use super::compression::Compression;
 use crate::code::{Base, CodeSpec, Diagonal, Outer};
+use crate::crypto::{Cipher, Keyring, Subject};
 use crate::disk::two_copies::Version;
 use crate::wire::{Wire, stored};
 
@@ -21,7 +23,12 @@ impl Features {
     pub(crate) const RANKED_SEGMENTS: Features = Features(2);
     pub(crate) const METADATA_DISKS: Features = Features(4);
     pub(crate) const SNAPSHOTS: Features = Features(8);
-    pub(crate) const ALL: Features = Features(15);
+    pub(crate) const COMPRESSION: Features = Features(16);
+    /// What a new pool has, and an upgrade gives.
+    pub(crate) const USUAL: Features = Features(31);
+    /// A pool has it from its creation, or never.
+    pub(crate) const ENCRYPTION: Features = Features(32);
+    const KNOWN: Features = Features(63);
 
     /// As `status` shows them.
     pub(crate) fn names(self) -> Vec<String> {
@@ -30,6 +37,8 @@ impl Features {
             (Features::RANKED_SEGMENTS, "ranked_segments"),
             (Features::METADATA_DISKS, "metadata_disks"),
             (Features::SNAPSHOTS, "snapshots"),
+            (Features::COMPRESSION, "compression"),
+            (Features::ENCRYPTION, "encryption"),
         ];
         all.into_iter().filter(|(feature, _)| self.has(*feature)).map(|(_, name)| name.into()).collect()
     }
@@ -43,30 +52,12 @@ impl Features {
     }
 }
 
-/// They take no room in a membership, since they head the label, where every release finds them.
-impl Wire for Features {
-    fn put(&self, _out: &mut Vec<u8>) {}
-
-    fn take(_input: &mut &[u8]) -> Option<Features> {
-        Some(Features::default())
-    }
-}
-
 /// What a slot's disk may hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Duty {
     #[default]
     Everything,
     MetadataOnly,
-}
-
-/// It takes no room in a slot, whose form is older. The label ends with a flag for each.
-impl Wire for Duty {
-    fn put(&self, _out: &mut Vec<u8>) {}
-
-    fn take(_input: &mut &[u8]) -> Option<Duty> {
-        Some(Duty::Everything)
-    }
 }
 
 stored! {
@@ -177,6 +168,8 @@ stored! {
         pub segment_bytes: u64,
         pub slots: Vec<Slot>,
         pub features: Features,
+        pub compression: Compression,
+        pub keyring: Keyring,
     }
 }
 
@@ -221,8 +214,27 @@ stored! {
         pub promised: Epoch,
         /// The latest membership known to have been promised by all its members.
         pub membership: Membership,
+        pub signature: Signature,
     }
 }
+
+/// Of all the rest of a label, if its pool is encrypted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Signature(u128);
+
+/// These take no room in the structures that have them, whose forms are older. [`Label::encode`] finds them a place.
+macro_rules! stored_elsewhere {
+    ($($type:ty),*) => {$(
+        impl Wire for $type {
+            fn put(&self, _out: &mut Vec<u8>) {}
+
+            fn take(_input: &mut &[u8]) -> Option<Self> {
+                Some(Self::default())
+            }
+        }
+    )*};
+}
+stored_elsewhere!(Features, Duty, Compression, Keyring, Signature);
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Unreadable {
@@ -231,12 +243,39 @@ pub(crate) enum Unreadable {
 }
 
 impl Label {
-    pub(crate) fn encode(&self) -> Version {
-        let mut payload = FORMAT.to_bytes();
-        self.membership.features.0.put(&mut payload);
+    fn unsigned_payload(&self) -> Vec<u8> {
+        let (Membership { features, keyring, slots, compression, .. }, mut payload) =
+            (&self.membership, FORMAT.to_bytes());
+        features.0.put(&mut payload);
+        if features.has(Features::ENCRYPTION) {
+            keyring.0.put(&mut payload);
+        }
         self.put(&mut payload);
-        if self.membership.features.has(Features::METADATA_DISKS) {
-            Vec::from_iter(self.membership.slots.iter().map(|slot| !slot.holds_shards())).put(&mut payload);
+        if features.has(Features::METADATA_DISKS) {
+            Vec::from_iter(slots.iter().map(|slot| !slot.holds_shards())).put(&mut payload);
+        }
+        if features.has(Features::COMPRESSION) {
+            compression.0.put(&mut payload);
+        }
+        payload
+    }
+
+    fn signature_by(&self, cipher: &Cipher) -> Signature {
+        Signature(cipher.sign(Subject::Label, &self.unsigned_payload()))
+    }
+
+    pub(crate) fn signed(self, cipher: Option<&Cipher>) -> Label {
+        Label { signature: cipher.map(|cipher| self.signature_by(cipher)).unwrap_or_default(), ..self }
+    }
+
+    pub(crate) fn is_signed_by(&self, cipher: &Cipher) -> bool {
+        self.signature == self.signature_by(cipher)
+    }
+
+    pub(crate) fn encode(&self) -> Version {
+        let mut payload = self.unsigned_payload();
+        if self.membership.features.has(Features::ENCRYPTION) {
+            self.signature.0.put(&mut payload);
         }
         let confirmed = self.membership.epoch() == self.promised;
         Version { generation: self.promised.0 * 2 + u64::from(confirmed), payload }
@@ -245,19 +284,35 @@ impl Label {
     pub(crate) fn decode(mut payload: &[u8]) -> Result<Label, Unreadable> {
         let (format, features) =
             u32::take(&mut payload).zip(u64::take(&mut payload)).ok_or(Unreadable::Malformed)?;
-        if format != FORMAT || !Features::ALL.has(Features(features)) {
-            return Err(Unreadable::Newer { format, features: features & !Features::ALL.0 });
+        if format != FORMAT || !Features::KNOWN.has(Features(features)) {
+            return Err(Unreadable::Newer { format, features: features & !Features::KNOWN.0 });
         }
+        Label::take_with(Features(features), &mut payload)
+            .filter(|_| payload.is_empty())
+            .ok_or(Unreadable::Malformed)
+    }
+
+    fn take_with(features: Features, input: &mut &[u8]) -> Option<Label> {
+        let keyring = match features.has(Features::ENCRYPTION) {
+            true => Some(Keyring(Vec::take(input)?)).filter(Keyring::is_sane)?,
+            false => Keyring::default(),
+        };
         let sane = |label: &Label| label.membership.slots.len() <= MAX_SLOTS && label.promised.0 < 1 << 62;
-        let mut label = Label::take(&mut payload).filter(sane).ok_or(Unreadable::Malformed)?;
-        let Membership { features: known, slots, .. } = &mut label.membership;
-        *known = Features(features);
-        if known.has(Features::METADATA_DISKS) {
-            let flags = Vec::<bool>::take(&mut payload).filter(|flags| flags.len() == slots.len());
-            let flagged = slots.iter_mut().zip(flags.ok_or(Unreadable::Malformed)?).filter(|(_, flag)| *flag);
+        let mut label = Label::take(input).filter(sane)?;
+        let membership = &mut label.membership;
+        (membership.features, membership.keyring) = (features, keyring);
+        if features.has(Features::METADATA_DISKS) {
+            let flags = Vec::<bool>::take(input).filter(|flags| flags.len() == membership.slots.len())?;
+            let flagged = membership.slots.iter_mut().zip(flags).filter(|(_, flag)| *flag);
             flagged.for_each(|(slot, _)| slot.duty = Duty::MetadataOnly);
         }
-        if payload.is_empty() { Ok(label) } else { Err(Unreadable::Malformed) }
+        if features.has(Features::COMPRESSION) {
+            membership.compression = Compression(u8::take(input)?);
+        }
+        if features.has(Features::ENCRYPTION) {
+            label.signature = Signature(u128::take(input)?);
+        }
+        Some(label)
     }
 }
 

@@ -120,7 +120,8 @@ impl Transition<'_> {
     fn write_labels(&self, members: &[Arc<Member>], membership: &Membership) -> Result<bool> {
         let results = write_each_own(members, |member| {
             let (pool, promised, membership) = (self.pool.id, *self.promised, membership.clone());
-            let version = Label { pool, disk: member.id, promised, membership }.encode();
+            let label = Label { pool, disk: member.id, promised, membership, signature: Default::default() };
+            let version = label.signed(self.pool.cipher.as_deref()).encode();
             move |io: &Io| {
                 // Someone has emptied the directory: it is theirs now, and must stay empty.
                 io.list(SHARD_DIR, 0)?;

@@ -11,6 +11,7 @@
 //! | [`Watcher`] | Looks at each path and spare, and acts on what is there |
 //! | [`Epochs`] | Settles and changes the membership, waiting for disks that left together |
 //! | [`DiskCommands`] | Adds, replaces, drops and pauses a disk at its owner's word |
+//! | [`Passphrases`] | Adds and removes those of an encrypted pool |
 //!
 //! Invariants:
 //! - A disk is known by its label. Paths only say where to look.
@@ -21,6 +22,7 @@
 
 mod assemble;
 mod commands;
+mod compression;
 mod create;
 mod disk_status;
 mod epochs;
@@ -40,11 +42,13 @@ mod rules;
 pub(crate) mod samples;
 mod settings;
 mod spares;
+mod unlock;
 mod vigil;
 mod watcher;
 
 pub(crate) use assemble::{assemble, identify};
 pub(crate) use commands::DiskCommands;
+pub(crate) use compression::Compression;
 pub(crate) use create::{Blueprint, abandon, check_geometry, check_new_disks, check_whole, create};
 pub(crate) use disk_status::{DiskRole, DiskState, DiskStatus, SpareState, SpareStatus, size};
 pub(crate) use epochs::Epochs;
@@ -61,4 +65,5 @@ pub(crate) use roster::{Attempt, DiskTraffic, Pool, PoolTraffic};
 pub(crate) use rules::health::Initiative;
 pub(crate) use settings::{Access, Settings};
 pub(crate) use spares::SpareBoard;
+pub(crate) use unlock::Passphrases;
 pub(crate) use watcher::Watcher;

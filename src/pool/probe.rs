@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::label::{DiskId, Label, PoolId, Unreadable};
 use super::placement::Footing;
 use super::rules::diagnosis::{Found, Seen, Sight};
+use crate::crypto::Cipher;
 use crate::disk::{Caching, Directory, Host, Lock, two_copies};
 use crate::error::{Error, Result, at};
 
@@ -29,6 +30,15 @@ pub(super) struct Probe {
 impl Probe {
     pub fn footing(&self) -> Footing {
         Footing { filesystem: self.found.space.filesystem, device: self.directory.device() }
+    }
+
+    /// Takes a label for damaged unless it is signed with the key, if there is one.
+    pub fn check_signature(&mut self, cipher: Option<&Cipher>) {
+        let label =
+            self.found.sight.label().filter(|label| cipher.is_some_and(|cipher| !label.is_signed_by(cipher)));
+        if let Some(&Label { pool, disk, .. }) = label {
+            self.found.sight = Sight::Unlabelled { pool, disk };
+        }
     }
 }
 

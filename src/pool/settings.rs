@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Events;
+use crate::crypto::Passphrase;
 use crate::disk::Host;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,4 +28,6 @@ pub(crate) struct Settings {
     /// How long a disk may complete nothing before it has failed.
     pub timeout: Duration,
     pub events: Events,
+    /// With one, a new pool is encrypted, and an existing one must be.
+    pub passphrase: Option<Passphrase>,
 }

@@ -18,6 +18,7 @@ use super::rules::{Outlook, diagnosis};
 use super::spares::{Judge, SpareBoard, Spares};
 use super::vigil::{Sighting, Vigil};
 use super::{Access, DiskRole, DiskState, Duty, Initiative, Joiner, Kind, Member, Pool, PoolId, Slot};
+use crate::crypto::Cipher;
 use crate::disk::{Caching, Host, Lock, Space, two_copies};
 use crate::error::Result;
 
@@ -244,7 +245,10 @@ impl Lookout {
                 }
                 let id = pool.id;
                 watch.began_in = pool.changes();
-                watch.vigil.begin(pool, path, move |host, path| look(host, path, id, is_deep));
+                let cipher = pool.cipher.clone();
+                watch
+                    .vigil
+                    .begin(pool, path, move |host, path| look(host, path, id, cipher.as_deref(), is_deep));
             }
         }
         let mut found = Vec::new();
@@ -426,8 +430,9 @@ fn working_at(pool: &Pool, path: &Path) -> Option<Arc<Member>> {
     pool.members().into_iter().find(|member| member.path == path && !member.has_failed())
 }
 
-fn look(host: &dyn Host, path: &Path, pool: PoolId, is_deep: bool) -> Look {
-    let probe = probe::probe(host, path, if is_deep { Caching::Direct } else { Caching::Cached })?;
+fn look(host: &dyn Host, path: &Path, pool: PoolId, cipher: Option<&Cipher>, is_deep: bool) -> Look {
+    let mut probe = probe::probe(host, path, if is_deep { Caching::Direct } else { Caching::Cached })?;
+    probe.check_signature(cipher);
     let is_ours = probe.found.sight.label().is_some_and(|label| label.pool == pool);
     let lock = if is_ours { probe.directory.lock()? } else { Lock::Unsupported };
     Ok((probe, lock))

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::segment::head_key;
 use super::usage::{live, usage_key};
-use super::{Geometry, Log};
+use super::{Brand, Geometry, Log};
 use crate::disk::BLOCK_BYTES;
 use crate::error::Result;
 use crate::meta::{Backlog, Meta, Read};
@@ -54,6 +54,7 @@ impl Totals {
 
 pub(crate) struct Accounts {
     pool: Arc<Pool>,
+    brand: Brand,
     reserves: Arc<Reserves>,
     meta: Arc<Meta>,
     geometry: Arc<Geometry>,
@@ -73,6 +74,7 @@ impl Accounts {
     ) -> Arc<Accounts> {
         Arc::new(Accounts {
             pool: pool.clone(),
+            brand: Brand::of(pool),
             reserves: reserves.clone(),
             meta: meta.clone(),
             geometry: geometry.clone(),
@@ -87,7 +89,8 @@ impl Accounts {
         let accepted = unsealed.bytes + data_bytes;
         let padding =
             (unsealed.closed + 2) * (self.geometry.least_segment_bytes() + 2 * data_shards * BLOCK_BYTES);
-        let shard_bytes = if accepted == 0 { 0 } else { (accepted + accepted / 512 + padding) / data_shards };
+        let sums_bytes = 2 * self.brand.sums_bytes(accepted as u64) as usize;
+        let shard_bytes = if accepted == 0 { 0 } else { (accepted + sums_bytes + padding) / data_shards };
         // A file for each segment that is touched, and a directory that one of them may begin.
         let shard_inodes =
             if accepted == 0 { 0 } else { unsealed.closed + 3 + data_bytes / self.geometry.segment_bytes() };
@@ -117,7 +120,9 @@ impl Accounts {
     fn with_standing(&self, need: Need) -> Option<Need> {
         let padding_bytes =
             4 * (self.geometry.least_segment_bytes() / self.geometry.spec().data + 2 * BLOCK_BYTES) as u64;
-        let shard_bytes = self.geometry.shard_bytes() + self.geometry.shard_bytes() / 256 + padding_bytes;
+        let shard_bytes = self.geometry.shard_bytes()
+            + 4 * self.brand.sums_bytes(self.geometry.shard_bytes())
+            + padding_bytes;
         let is_enough =
             need.lets_sleep && need.shard_bytes <= shard_bytes && need.shard_inodes <= STANDING_INODES;
         is_enough.then_some(Need { shard_bytes, shard_inodes: STANDING_INODES, ..need })
@@ -196,7 +201,7 @@ impl Accounts {
         // An absent disk gets its shards when it is back.
         let shards = code.shards().min(room.len()).max(1);
         let data_bytes = capacity_bytes(&room, shards) / shards as u64 * code.data as u64;
-        (data_bytes - data_bytes / 1024).saturating_sub(self.log.unsealed_size().bytes as u64)
+        (data_bytes - self.brand.sums_bytes(data_bytes)).saturating_sub(self.log.unsealed_size().bytes as u64)
     }
 
     pub(crate) fn totals(&self) -> Result<Totals> {

@@ -11,9 +11,10 @@ use std::sync::Arc;
 use super::growth::{self, Codeword, Step};
 use super::open_segment::OpenSegment;
 use super::segment::{Place, Segment};
-use super::shard::{ShardFile, Sum};
-use crate::disk::{BLOCK_BYTES, Buffer, Pending, Upload};
-use crate::pool::{DiskId, Member, Pool, PoolId};
+use super::shard::{Brand, ShardFile, Sum};
+use crate::disk::{BLOCK_BYTES, Buffer, Pending};
+use crate::pool::{DiskId, Member, Pool};
+use crate::wire::Raw;
 
 /// One write ahead of the seal takes at most this share of a segment. Once the segment is full, the
 /// seal is faster, because it keeps the parity's disks busy too.
@@ -24,7 +25,7 @@ const STRIPES_PER_STEP: usize = 2;
 const MOST_PARITY_SHARDS: usize = 2;
 
 pub(super) struct Ahead {
-    pool: PoolId,
+    brand: Brand,
     /// The segment as it will be if it fills up. Its places are final.
     pub layout: Arc<Segment>,
     /// [`Pool::changes`] from before its disks were chosen.
@@ -39,7 +40,7 @@ pub(super) struct Ahead {
 
 struct Begun {
     disk: Arc<Member>,
-    /// The checksums of a data shard's blocks so far.
+    /// The checksums of its file's blocks so far.
     sums: Vec<Sum>,
     durable_bytes: usize,
 }
@@ -62,7 +63,14 @@ impl Ahead {
             Some(Begun { disk: pool.writer(place.slot.into())?, sums: Vec::new(), durable_bytes: 0 })
         };
         let shards = layout.places.iter().map(begin).collect();
-        Ahead { pool: pool.id, layout: Arc::new(layout), placed_at, done_bytes: 0, parity_bytes: 0, shards }
+        Ahead {
+            brand: Brand::of(pool),
+            layout: Arc::new(layout),
+            placed_at,
+            done_bytes: 0,
+            parity_bytes: 0,
+            shards,
+        }
     }
 
     /// The layout, with the disks that are being written to.
@@ -92,7 +100,7 @@ impl Ahead {
             let begun = begun.as_ref().filter(|_| shard < self.layout.code.data)?;
             let range = begun.sums.len() * BLOCK_BYTES..self.layout.in_shard(shard, end_bytes);
             let (file, layout, open) =
-                (ShardFile::new(self.pool, &self.layout, shard), self.layout.clone(), open.clone());
+                (ShardFile::new(&self.brand, &self.layout, shard), self.layout.clone(), open.clone());
             Some(begun.disk.write_if_room(move |io| {
                 file.write_part(
                     io.shelf(),
@@ -121,12 +129,15 @@ impl Ahead {
             let sum = |(part, place): (&Buffer, &Range<usize>)| growth::sum(&part[..place.len()]);
             let sums = parts.iter().zip(&codeword.parts).map(sum).collect();
             let (len_bytes, parity_offset_bytes) = ((end - start) as u32, self.parity_bytes as u32);
-            steps.push((start as u64, Step { len_bytes, parity_offset_bytes, sums }));
             self.parity_bytes = codeword.parity().end;
             let write =
                 |(shard, part)| self.append(shard, part, codeword.parts[shard].clone(), end == range.end);
             let pending = parts.into_iter().enumerate().map(write).collect();
             self.finish(pending);
+            steps.push((
+                start as u64,
+                Step { len_bytes, parity_offset_bytes, sums, tags: self.tags(&codeword) },
+            ));
         }
         self.done_bytes = self.done_bytes.max(range.end);
         for shard in (0..self.shards.len()).filter(|shard| self.shards[*shard].is_none()) {
@@ -135,30 +146,34 @@ impl Ahead {
         Some(steps)
     }
 
+    /// Those of the parts of a step that is written, with zeros for a part that is not.
+    fn tags(&self, codeword: &Codeword) -> Raw {
+        let mut tags = Vec::new();
+        for (begun, place) in self.shards.iter().zip(&codeword.parts).filter(|_| self.brand.cipher.is_some())
+        {
+            let blocks = place.start / BLOCK_BYTES..place.end / BLOCK_BYTES;
+            tags.extend(blocks.map(|block| begun.as_ref().map_or(Sum::default(), |begun| begun.sums[block])));
+        }
+        Raw(tags.into_flattened())
+    }
+
     /// Starts to write what a file lacks of a step's part, and if it `syncs`, to make all up to there durable.
     fn append(&mut self, shard: usize, part: Buffer, place: Range<usize>, syncs: bool) -> Option<Written> {
-        let (begun, is_data) = (self.shards[shard].as_mut()?, shard < self.layout.code.data);
-        let offset_bytes =
-            if is_data { (begun.sums.len() * BLOCK_BYTES).min(place.end) } else { place.start };
+        let begun = self.shards[shard].as_mut()?;
+        let offset_bytes = (begun.sums.len() * BLOCK_BYTES).min(place.end);
         let (syncs, is_new) = (syncs && begun.durable_bytes < place.end, begun.durable_bytes == 0);
         if syncs {
             begun.durable_bytes = place.end;
         }
-        let (file, name) =
-            (ShardFile::new(self.pool, &self.layout, shard), growth::file_name(&self.layout, shard));
+        let file = growth::file(&self.brand, &self.layout, shard);
         Some(begun.disk.write_if_room(move |io| {
             let (shelf, parts) = (io.shelf(), [&part[offset_bytes - place.start..place.len()]]);
-            let sums = match () {
-                () if parts[0].is_empty() => Some(Vec::new()),
-                () if is_data => file.write_part(shelf, offset_bytes, &parts)?,
-                () => {
-                    let (len_bytes, offset_bytes) = (file.file_bytes(), offset_bytes as u64);
-                    shelf
-                        .put_ahead(Upload { name: &name, len_bytes, offset_bytes, parts: &parts })?
-                        .then(Vec::new)
-                }
+            let sums = if parts[0].is_empty() {
+                Some(Vec::new())
+            } else {
+                file.write_part(shelf, offset_bytes, &parts)?
             };
-            Ok(if sums.is_some() && syncs && !shelf.keep(&name, is_new)? { None } else { sums })
+            Ok(if sums.is_some() && syncs && !shelf.keep(&file.name, is_new)? { None } else { sums })
         }))
     }
 

@@ -3,9 +3,9 @@
 use std::io;
 
 use super::segment::{Segment, SegmentId, shard_dir};
-use super::shard::ShardFile;
+use super::shard::{Brand, ShardFile};
 use crate::disk::Shelf;
-use crate::pool::PoolId;
+use crate::pool::Pool;
 
 /// Segments go to the shard directories in turn, in runs of this many.
 pub(crate) const SEGMENTS_PER_RUN: u64 = 256;
@@ -21,8 +21,8 @@ pub(crate) struct Expected {
 }
 
 impl Expected {
-    pub(crate) fn new(pool: PoolId, segment: &Segment, shard: usize) -> Expected {
-        let file = ShardFile::new(pool, segment, shard);
+    pub(crate) fn new(pool: &Pool, segment: &Segment, shard: usize) -> Expected {
+        let file = ShardFile::new(&Brand::of(pool), segment, shard);
         Expected { segment: segment.id, shard, name: file.name.clone(), len_bytes: file.file_bytes() }
     }
 

@@ -8,12 +8,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::open_segment::{Filling, OpenSegment};
-use super::segment::{Segment, shard_name};
+use super::segment::Segment;
+use super::shard::{Brand, ShardFile};
 use crate::code::{Code, Plan};
 use crate::disk::{BLOCK_BYTES, Buffer, Pending};
 use crate::meta::{Key, Table};
 use crate::pool::{Member, Pool};
-use crate::wire::{crc64, stored};
+use crate::wire::{Raw, crc64, stored};
 
 /// The rows of a step's codeword are a multiple of this.
 const ROW_UNIT_BYTES: usize = 64;
@@ -27,6 +28,8 @@ stored! {
         pub parity_offset_bytes: u32,
         /// For each shard, the checksum of its part, or zero if no disk has that.
         pub sums: Vec<u64>,
+        /// Nothing, unless the pool is encrypted. Then the tag of each block of each part, since no file has them yet.
+        pub tags: Raw,
     }
 }
 
@@ -46,9 +49,9 @@ pub(super) fn parity_nonce(nonce: u64) -> u64 {
 }
 
 /// The file that has a shard's part of each step.
-pub(super) fn file_name(layout: &Segment, shard: usize) -> String {
+pub(super) fn file(brand: &Brand, layout: &Segment, shard: usize) -> Arc<ShardFile> {
     let nonce = if shard < layout.code.data { layout.nonce } else { parity_nonce(layout.nonce) };
-    shard_name(layout.id, nonce, shard)
+    ShardFile::new(brand, &Segment { nonce, ..layout.clone() }, shard)
 }
 
 pub(super) fn sum(part: &[u8]) -> u64 {
@@ -142,13 +145,14 @@ impl<'a> Codeword<'a> {
 
     /// The parts of these shards that are intact.
     fn read(&self, pool: &Pool, step: &Step, shards: Range<usize>) -> Vec<Option<Buffer>> {
+        let brand = Brand::of(pool);
         let start = |shard: usize| {
-            let (name, range) = (file_name(self.layout, shard), self.parts[shard].clone());
+            let (file, range) = (file(&brand, self.layout, shard), self.parts[shard].clone());
             let is_stored = step.sums[shard] != 0 && !range.is_empty();
             let (disk, mut part) =
                 (pool.reader(self.layout.places[shard].holder).filter(|_| is_stored)?, self.blank());
             let pending = disk.read(move |io| {
-                io.shelf().get(&name, range.start as u64, &mut part[..range.len()]).map(|_| part)
+                io.shelf().get(&file.name, range.start as u64, &mut part[..range.len()]).map(|_| part)
             });
             Some((disk, pending))
         };
@@ -159,8 +163,15 @@ impl<'a> Codeword<'a> {
                 return Some(self.blank());
             }
             let (disk, pending) = pending?;
-            let part = pending.wait().inspect_err(|error| disk.note_read_error(error)).ok()?;
-            let is_intact = sum(&part[..len_bytes]) == step.sums[shard];
+            let mut part = pending.wait().inspect_err(|error| disk.note_read_error(error)).ok()?;
+            let tags_before =
+                brand.sums_bytes(self.parts[..shard].iter().map(|part| part.len() as u64).sum());
+            let tags = step.tags.0.get(tags_before as usize..).unwrap_or_default();
+            let is_intact = file(&brand, self.layout, shard).open_part(
+                self.parts[shard].start,
+                tags,
+                &mut part[..len_bytes],
+            ) && sum(&part[..len_bytes]) == step.sums[shard];
             disk.note_bad_blocks((!is_intact).into());
             is_intact.then_some(part)
         };

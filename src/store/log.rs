@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::Geometry;
 use super::open_segment::{Filling, OpenSegment};
-use super::runs::Runs;
+use super::runs::{Runs, is_of_a_stream};
 use super::segment::{Piece, SegmentId};
 use crate::error::Result;
 use crate::meta::Txn;
@@ -162,15 +162,19 @@ impl Log {
 
     /// Adds bytes to the log, in as few pieces as there is room for. They are dead until
     /// [`super::usage::count_new`] is given the pieces.
+    ///
+    /// `writer` is a file, and how much it writes before any compression. If there are `cuts`, pieces end only at those
+    /// offsets of `data`, the last of which is its end, and room that is too short for the next stays empty.
     pub(crate) fn append<'a>(
         &self,
         txn: &Txn,
-        file: Option<u64>,
-        mut data: &'a [u8],
+        writer: Option<(u64, usize)>,
+        data: &'a [u8],
+        cuts: &[usize],
     ) -> Result<(Vec<Piece>, Filling<'a>)> {
         txn.see_through();
-        let (mut pieces, mut filling) = (Vec::new(), Filling::default());
-        while !data.is_empty() {
+        let (mut pieces, mut filling, mut done) = (Vec::new(), Filling::default(), 0);
+        while done < data.len() {
             let mut state = self.state.lock();
             let open = match &state.open {
                 Some(open) if state.room_bytes() > Some(0) => open.clone(),
@@ -181,21 +185,30 @@ impl Log {
                     continue;
                 }
                 None => {
-                    let open = Arc::new(self.geometry.new_segment(state.open_id, 0)?);
+                    let least_bytes = cuts.iter().find(|cut| **cut > done).map_or(0, |cut| cut - done);
+                    let open = Arc::new(self.geometry.new_segment(state.open_id, least_bytes)?);
                     state.open.insert(open).clone()
                 }
             };
-            let place = state.runs.place(file, data.len(), open.capacity_bytes);
-            let (at, len) = (place.start, place.len());
+            let file = writer.filter(|(_, write_bytes)| is_of_a_stream(*write_bytes, open.capacity_bytes));
+            let place = state.runs.place(file.map(|(file, _)| file), data.len() - done, open.capacity_bytes);
             drop(state);
             // An earlier piece may lie in the same stripe.
             drop(std::mem::take(&mut filling));
-            open.write(at, &data[..len], &mut filling);
-            if at / open.stripe_bytes() != (at + len) / open.stripe_bytes() {
+            let last_cut = cuts.iter().rfind(|cut| **cut <= done + place.len()).unwrap_or(&0);
+            let (at, len) =
+                (place.start, if cuts.is_empty() { place.len() } else { last_cut.saturating_sub(done) });
+            if len < place.len() {
+                open.pad(at + len..place.end);
+            }
+            if len > 0 {
+                open.write(at, &data[done..][..len], &mut filling);
+                pieces.push(Piece { segment: open.id, offset_bytes: at as u32, len_bytes: len as u32 });
+            }
+            if at / open.stripe_bytes() != place.end / open.stripe_bytes() {
                 self.wake();
             }
-            data = &data[len..];
-            pieces.push(Piece { segment: open.id, offset_bytes: at as u32, len_bytes: len as u32 });
+            done += len;
         }
         Ok((pieces, filling))
     }

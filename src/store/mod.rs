@@ -67,4 +67,5 @@ pub(crate) use reader::{Fetching, Reader, Source};
 pub(crate) use repair_list::RepairList;
 pub(crate) use sealed::{Contents, Inspection, Sealed, SealedSegments, Timing, Traffic};
 pub(crate) use segment::{Piece, Repair, Segment, SegmentId, repairs, segments};
+pub(crate) use shard::Brand;
 pub(crate) use shard_writer::{Draft, ShardWriter};

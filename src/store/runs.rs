@@ -35,6 +35,11 @@ struct File {
     since_commit_bytes: usize,
 }
 
+/// Whether a write is long enough for its file to be followed.
+pub(super) fn is_of_a_stream(write_bytes: usize, capacity_bytes: usize) -> bool {
+    write_bytes >= capacity_bytes / LEAST_STREAM_WRITE
+}
+
 impl Runs {
     pub fn after(end_bytes: usize) -> Runs {
         Runs { end_bytes, ..Runs::default() }
@@ -70,7 +75,6 @@ impl Runs {
 
     /// The place for the first bytes of a write. The segment must have room.
     pub fn place(&mut self, file: Option<u64>, len_bytes: usize, capacity_bytes: usize) -> Range<usize> {
-        let file = file.filter(|_| len_bytes >= capacity_bytes / LEAST_STREAM_WRITE);
         let run_bytes = file.map_or(0, |id| self.follow(id, len_bytes, capacity_bytes));
         let at = match self.kept.iter().position(|(id, _)| Some(*id) == file) {
             Some(own) => own,

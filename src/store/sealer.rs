@@ -14,7 +14,7 @@ use super::growth::Step;
 use super::log::Closed;
 use super::open_segment::{OpenSegment, unit_bytes};
 use super::segment::{Place, Segment, shard_name};
-use super::shard::{ShardFile, Sum};
+use super::shard::{Brand, ShardFile, Sum};
 use crate::disk::{BLOCK_BYTES, Buffer, Pending};
 use crate::error::{Error, Result};
 use crate::pool::{DiskId, Epochs, Features, Member, Pool, Reserves};
@@ -227,7 +227,8 @@ impl Sealer {
         sums: Option<Vec<Sum>>,
         is_relied_on: bool,
     ) -> Pending<()> {
-        let (file, is_retry) = (ShardFile::new(self.pool.id, &layout, shard), AtomicBool::new(false));
+        let (file, is_retry) =
+            (ShardFile::new(&Brand::of(&self.pool), &layout, shard), AtomicBool::new(false));
         disk.write(move |io| {
             // A sync that met a full disk may have dropped what was written ahead.
             let sums = sums.as_deref().filter(|_| !is_retry.swap(true, SeqCst));
@@ -235,10 +236,7 @@ impl Sealer {
             let stripes = open.hold(rest.clone());
             let cells = stripes.cells(&layout, shard, rest);
             match sums {
-                None if is_relied_on => {
-                    file.draft(io.shelf(), &cells, &[])?;
-                    io.shelf().publish(std::slice::from_ref(&file.name))
-                }
+                None if is_relied_on => file.write_again(io.shelf(), &cells),
                 _ => file.write(io.shelf(), sums.unwrap_or_default(), &cells),
             }
         })
@@ -269,7 +267,7 @@ impl Sealer {
         }
         let (parity, len) = (Arc::new(encode(&layout, open)), layout.shard_bytes());
         for (shard, disk) in (spec.data..spec.shards()).filter_map(disk) {
-            let (file, parity) = (ShardFile::new(self.pool.id, &layout, shard), parity.clone());
+            let (file, parity) = (ShardFile::new(&Brand::of(&self.pool), &layout, shard), parity.clone());
             let pending = disk
                 .write(move |io| file.write(io.shelf(), &[], &[&parity[(shard - spec.data) * len..][..len]]));
             writes.push((shard, pending, disk));

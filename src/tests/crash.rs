@@ -10,6 +10,9 @@
 //! A third of the pools begin with metadata disks, which suffer every fault too. Two thirds take, delete and roll back to
 //! snapshots, which are part of the model.
 //!
+//! Two fifths of the pools begin with compression, and any may turn it on or off. As many are encrypted. There no write may
+//! show anything of a file, and no key and nonce may meet two texts.
+//!
 //! `PBFS_SEED` replays one life. `PBFS_CRASHES` sets how many crashes to run in all.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,10 +21,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use memchr::memmem::Finder;
 
 use super::model::Model;
 use super::replacing::{AtHand, follow_advice_until};
-use super::world::{DISK_BYTES, World, number_from, path};
+use super::world::{DISK_BYTES, World, compression, number_from, path};
 use super::{ops, snapshot_ops};
 use crate::code::{CodeSpec, Outer};
 use crate::disk::sim::{Drive, Faults, Mishap, Sim, Speed};
@@ -73,8 +77,17 @@ impl Life {
         let is_old = seed % 7 == 6;
         let metadata_disks =
             if seed % 3 == 2 && !is_old { [3, 1, 3, 2, 3][(seed / 15 % 5) as usize] } else { 0 };
-        let blueprint = Blueprint { code, segment_bytes: Some(256 << 10), metadata_disks };
-        let mut world = World::create_from(sim, &vec![DISK_BYTES; disks + metadata_disks], blueprint);
+        let (compresses, encrypts) = (seed % 11 % 2 == 1 && !is_old, seed % 13 < 6 && !is_old);
+        let blueprint = Blueprint::new(code, Some(256 << 10));
+        let blueprint = Blueprint { metadata_disks, compression: compression(compresses), ..blueprint };
+        if encrypts {
+            let telltales = ops::TELLTALES.map(Finder::new);
+            sim.show_writes_to(move |bytes| {
+                assert!(telltales.iter().all(|it| it.find(bytes).is_none()), "a write shows text")
+            });
+        }
+        let mut world =
+            World::create_encrypted_if(encrypts, sim, &vec![DISK_BYTES; disks + metadata_disks], blueprint);
         if seed % 8 == 7 {
             world.options.spare_after = Some(Duration::ZERO);
         }
@@ -132,6 +145,8 @@ impl Life {
             Model::read(&Volume::open(&options).unwrap().fs).unwrap() == self.history[0],
             "the end is wrong"
         );
+        let (used, reused) = self.world.sim.nonces();
+        assert_eq!((used > 0, reused), (options.passphrase.is_some(), 0), "nonces");
     }
 
     /// Whether the process has been stopped, or a glitch has begun.
@@ -322,8 +337,10 @@ impl Life {
     }
 
     fn maintain(&mut self, volume: &Volume) {
-        let choice = self.random.u8(..8);
+        let choice = self.random.u8(..10);
         let result = match choice {
+            8 if self.random.u8(..8) == 0 => volume.set_compression(compression(self.random.bool())),
+            8 | 9 => volume.fs.pack(true, &|| true),
             0 | 1 => volume.store.checkpointer.checkpoint(),
             2 => volume.tidy(),
             3 => volume.compact(Urgency::Pressing).map(drop),

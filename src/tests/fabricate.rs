@@ -24,7 +24,7 @@ fn add_segments(options: &Options, count: u64) -> Segment {
     for id in 1..count {
         let segment = Segment { id: SegmentId(id), nonce: fastrand::u64(..), ..real.clone() };
         for (shard, place) in segment.places.iter().enumerate() {
-            let (name, len_bytes) = file_of(volume.pool.id, &segment, shard);
+            let (name, len_bytes) = file_of(&volume.pool, &segment, shard);
             let path = membership.slots[usize::from(place.slot)].path().join(name);
             if id % 256 == 0 {
                 fs::create_dir_all(path.parent().unwrap()).unwrap();

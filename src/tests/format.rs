@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::snapshots::{delete, find, read, take};
-use super::world::{assert_holds, put, scrub};
+use super::world::{PASSPHRASE, assert_holds, compression, passphrase, put, scrub};
 use crate::code::CodeSpec;
 use crate::fs::{Inode, NewNode, SetAttr, Time};
 use crate::fuzzing;
@@ -16,6 +16,8 @@ const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-form
 const GROWING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-growing-segments.tar.gz");
 const APART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-ranks-and-metadata-disks.tar.gz");
 const SNAPSHOTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-snapshots.tar.gz");
+const COMPRESSED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-compression.tar.gz");
+const ENCRYPTED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-encryption.tar.gz");
 const MODIFIED: Time = Time { seconds: -86_400, nanos: 123_456_789 };
 
 /// Hexadecimal, with each long run of zeros as its length in brackets.
@@ -30,10 +32,12 @@ fn hex(bytes: &[u8]) -> String {
 #[test]
 fn stored_structures_keep_their_bytes() {
     let stored = fuzzing::all().into_iter().filter(|sample| !["control", "options"].contains(&sample.target));
+    // These depend on their salts. The pool that has them pins them.
+    let stored = stored.filter(|sample| !sample.name.starts_with("encrypted"));
     let found: String = stored.map(|sample| format!("{}: {}\n", sample.name, hex(&sample.bytes))).collect();
-    let (of_features, first): (String, String) = found
-        .split_inclusive('\n')
-        .partition(|line| ["step:", "label with", "snapshot"].iter().any(|name| line.starts_with(name)));
+    let (of_features, first): (String, String) = found.split_inclusive('\n').partition(|line| {
+        ["step:", "label with", "snapshot", "key slot", "compress"].iter().any(|name| line.starts_with(name))
+    });
     assert_eq!(of_features, include_str!("../../tests/data/features.txt"));
     assert!(first == include_str!("../../tests/data/format-1.txt"), "the bytes are now:\n{found}");
 }
@@ -193,8 +197,7 @@ fn make_the_pool_with_ranks_and_metadata_disks() {
     let root = tempfile::tempdir().unwrap();
     let options = with_metadata_disks(root.path());
     options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
-    let blueprint =
-        Blueprint { code: CodeSpec::new(4, 2), segment_bytes: Some(256 << 10), metadata_disks: 2 };
+    let blueprint = Blueprint { metadata_disks: 2, ..Blueprint::new(CodeSpec::new(4, 2), Some(256 << 10)) };
     Volume::create_from(&options, blueprint).unwrap();
     let volume = Volume::open(&options).unwrap();
     put(&volume, "deleted", &pattern(100_000));
@@ -252,4 +255,80 @@ fn make_the_pool_with_snapshots() {
     volume.close().unwrap();
     options.disks.iter().for_each(|disk| std::fs::write(disk.join("reserve"), b"").unwrap());
     tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", SNAPSHOTS, "."]);
+}
+
+#[test]
+fn pool_of_format_1_gains_compression_and_no_other_feature() {
+    let root = tempfile::tempdir().unwrap();
+    tar(root.path(), &["--no-same-owner", "-xf", ARCHIVE]);
+    let open = || Volume::open(&Options::new(disks(root.path()))).unwrap();
+    let volume = open();
+    volume.set_compression(compression(false)).unwrap();
+    assert!(volume.status().features.is_empty());
+    volume.set_compression(compression(true)).unwrap();
+    put(&volume, "new", &pattern(400_000));
+    volume.close().unwrap();
+    let volume = open();
+    ["big", "new"].into_iter().for_each(|name| assert_holds(&volume, name, &pattern(400_000)));
+    let status = volume.status();
+    assert!(status.features == ["compression"] && status.logical_bytes > status.used_bytes + 300_000);
+}
+
+/// Both have sealed segments, a step, a tail, and changes that are only in the journal.
+const CODED: [(&str, bool); 2] = [(COMPRESSED, false), (ENCRYPTED, true)];
+
+fn coded(root: &Path, is_encrypted: bool) -> Options {
+    Options { passphrase: is_encrypted.then(|| passphrase(PASSPHRASE)), ..Options::new(disks(root)) }
+}
+
+#[test]
+fn compressed_and_encrypted_pools_open_whole() {
+    for ((archive, is_encrypted), away) in CODED.into_iter().flat_map(|it| [(it, &[][..]), (it, &[0, 3])]) {
+        let root = tempfile::tempdir().unwrap();
+        tar(root.path(), &["--no-same-owner", "-xf", archive]);
+        away.iter().for_each(|disk| std::fs::remove_dir_all(&disks(root.path())[*disk]).unwrap());
+        let (volume, big) = (Volume::open(&coded(root.path(), is_encrypted)).unwrap(), pattern(100_000));
+        assert_holds(&volume, "big", &[&big[..20_000], b"two", &big[20_003..]].concat());
+        assert_holds(&volume, "clone", &big[1000..51_000]);
+        assert_holds(&volume, "in a step", &pattern(20_000));
+        assert_holds(&volume, "in the tail", b"only committed");
+        if away.is_empty() {
+            assert_eq!(scrub(&volume).blocks_repaired, 0);
+        }
+        [&b"big"[..], b"clone"].into_iter().for_each(|name| volume.fs.unlink(Inode::ROOT, name).unwrap());
+        volume.reclaim().unwrap();
+        assert_eq!(
+            (volume.store.accounts.totals().unwrap().live_bytes, volume.fs.space().saved_bytes),
+            (20_014, 0)
+        );
+    }
+}
+
+#[test]
+#[ignore = "records how the archives were made; a released one must never be made again"]
+fn make_the_compressed_and_the_encrypted_pool() {
+    for (archive, is_encrypted) in CODED {
+        assert!(!Path::new(archive).exists());
+        let root = tempfile::tempdir().unwrap();
+        let options = coded(root.path(), is_encrypted);
+        options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
+        Volume::create(&options, CodeSpec::new(4, 2), Some(256 << 10)).unwrap();
+        let volume = Volume::open(&options).unwrap();
+        volume.set_compression(compression(true)).unwrap();
+        let big = put(&volume, "big", &pattern(100_000));
+        volume.fs.clone_range(big, 1000, put(&volume, "clone", b""), 0, 50_000).unwrap();
+        volume.fs.write(big, 20_000, b"two", false).unwrap();
+        volume.store.committer.seal_open(1).unwrap();
+        // A shard that was repaired has a salt.
+        std::fs::remove_dir_all(options.disks[5].join("shards/00")).unwrap();
+        scrub(&volume);
+        volume.store.checkpointer.checkpoint().unwrap();
+        volume.set_compression(compression(false)).unwrap();
+        volume.fs.write(put(&volume, "in a step", b""), 0, &pattern(20_000), false).unwrap();
+        volume.store.committer.sync_at_leisure().unwrap();
+        put(&volume, "in the tail", b"only committed");
+        drop(volume);
+        options.disks.iter().for_each(|disk| std::fs::write(disk.join("reserve"), b"").unwrap());
+        tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", archive, "."]);
+    }
 }

@@ -14,7 +14,7 @@ const SEGMENT_BYTES: usize = 16 << 20;
 
 /// 4+2 on d0 to d5, with a file. The metadata disks come after those.
 fn pool(metadata_disks: usize) -> (World, Arc<Volume>, Vec<u8>) {
-    let blueprint = Blueprint { code: CodeSpec::new(4, 2), segment_bytes: Some(256 << 10), metadata_disks };
+    let blueprint = Blueprint { metadata_disks, ..Blueprint::new(CodeSpec::new(4, 2), Some(256 << 10)) };
     let world = World::create_from(Sim::new(1), &vec![DISK_BYTES; 6 + metadata_disks], blueprint);
     let (volume, data) = (world.open(), bytes(1, 1_100_000));
     put(&volume, "file", &data);
@@ -132,7 +132,7 @@ fn small_work_reaches_no_other_disk_until_it_fills_a_segment_and_survives_a_cras
     let world = World::create_from(
         Sim::new(1),
         &[16 * DISK_BYTES; 9],
-        Blueprint { code, segment_bytes, metadata_disks: 3 },
+        Blueprint { metadata_disks: 3, ..Blueprint::new(code, segment_bytes) },
     );
     let (volume, data) = (world.open(), bytes(1, 50_000));
     volume.store.admission.rest().unwrap();

@@ -1,7 +1,9 @@
 //! Tests of the whole stack below FUSE, on simulated disks.
 
 mod beneath;
+mod compression;
 mod crash;
+mod encryption;
 mod fabricate;
 mod format;
 mod gaps;

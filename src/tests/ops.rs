@@ -16,6 +16,34 @@ pub fn random_bytes(random: &mut Rng, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// What gives away the contents, the names, the attributes and the links that these operations make.
+pub const TELLTALES: [&str; 4] = ["confidential", "name-of-", "user.telltale", "some/where"];
+
+/// It compresses to about a third, and worse in short pieces.
+pub fn random_text(random: &mut Rng, len: usize) -> Vec<u8> {
+    let mut text = Vec::with_capacity(len + 32);
+    while text.len() < len {
+        let word = Rng::with_seed(random.u64(..200)).u64(..).to_le_bytes().map(|byte| b'a' + byte % 26);
+        text.extend(if random.u8(..16) == 0 { &b"confidential\n"[..] } else { &word });
+    }
+    text.truncate(len);
+    text
+}
+
+/// Stretches that compress well, hardly and not at all.
+fn contents(random: &mut Rng, len: usize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while bytes.len() < len {
+        let len = (len - bytes.len()).min(length(random));
+        bytes.extend(match random.u8(..8) {
+            0..3 => random_bytes(random, len),
+            3 => vec![random.u8(..); len],
+            _ => random_text(random, len),
+        });
+    }
+    bytes
+}
+
 fn any(random: &mut Rng, model: &Model, kind: u32) -> Option<Inode> {
     random.choice(
         model.items.iter().filter(|(_, item)| item.is(kind)).map(|(inode, _)| *inode).collect::<Vec<_>>(),
@@ -25,7 +53,10 @@ fn any(random: &mut Rng, model: &Model, kind: u32) -> Option<Inode> {
 fn name(random: &mut Rng, model: &Model, should_exist: bool) -> Name {
     let existing = random.choice(model.names.keys()).filter(|_| should_exist && random.u8(..8) > 0).cloned();
     existing.unwrap_or_else(|| {
-        (any(random, model, libc::S_IFDIR).expect("the root"), vec![random.u8(b'a'..b'g')])
+        (
+            any(random, model, libc::S_IFDIR).expect("the root"),
+            format!("name-of-{}", random.char('a'..'g')).into(),
+        )
     })
 }
 
@@ -41,7 +72,7 @@ pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcom
     match (random.u8(..20), file) {
         (0..7, Some(file)) => {
             let at = if random.bool() { at } else { model.items[&file].data.len().min(MAX_OFFSET) };
-            let bytes = random_bytes(random, len);
+            let bytes = contents(random, len);
             model.write(file, at, &bytes);
             (fs.write(file, at as u64, &bytes, false).map(drop), Ok(()))
         }
@@ -127,7 +158,7 @@ fn create(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcome)
 }
 
 fn change_attribute(random: &mut Rng, fs: &Fs, model: &mut Model, file: Inode) -> (Result<()>, Outcome) {
-    let (item, name) = (model.item(file), [b"user.a", b"user.b"][random.usize(..2)]);
+    let (item, name) = (model.item(file), [b"user.telltale1", b"user.telltale2"][random.usize(..2)]);
     match random.u8(..3) {
         0 => {
             item.mode = libc::S_IFREG | random.u32(..0o10000);

@@ -18,7 +18,7 @@ use crate::fs::Inode;
 use crate::maintenance::{Options, PoolState, Reads, Service, Urgency};
 use crate::pool::{Blueprint, Initiative};
 
-const SEEDS: u64 = 2;
+const SEEDS: u64 = 3;
 const WRITERS: u64 = 3;
 const FAULTS: usize = 4;
 
@@ -29,15 +29,20 @@ fn write(service: &Service, mut random: Rng, is_over: &AtomicBool) -> Files {
     let mut synced = Files::new();
     while !is_over.load(SeqCst) {
         let len = [10, 5000, 300_000][random.usize(..3)];
-        let (name, data) = (format!("{:016x}", random.u64(..)), bytes(random.u64(..), len));
+        let contents = if random.bool() { bytes } else { text };
+        let (name, data) = (format!("{:016x}", random.u64(..)), contents(random.u64(..), len));
         let doomed = random.choice(synced.keys()).filter(|_| synced.len() > 12).cloned();
         let step = |synced: &mut Files| -> Result<()> {
             if let Some((name, data)) = doomed.and_then(|name| synced.remove_entry(&name)) {
                 assert!(get(service, &name)? == data, "{name} has the wrong contents");
                 service.fs.unlink(Inode::ROOT, name.as_bytes())?;
             }
-            try_put(service, &name, &data)?;
-            if data[0] < 128 { service.store.committer.sync_at_leisure() } else { service.fs.sync() }
+            let file = try_put(service, &name, &data)?;
+            // These leave something to pack.
+            for (at, piece) in (0..).step_by(700).zip(data.chunks(700)).take(8) {
+                service.fs.write(file, at, piece, false)?;
+            }
+            if data[0] % 2 == 0 { service.store.committer.sync_at_leisure() } else { service.fs.sync() }
         };
         match step(&mut synced) {
             Ok(()) => drop(synced.insert(name, data)),
@@ -53,7 +58,8 @@ fn write(service: &Service, mut random: Rng, is_over: &AtomicBool) -> Files {
 /// Any of these may fail while disks come and go.
 fn maintain(service: &Service, mut random: Rng, is_over: &AtomicBool) {
     while !is_over.load(SeqCst) {
-        let _ = match random.u8(..8) {
+        let _ = match random.u8(..10) {
+            8 | 9 => service.fs.pack(true, &|| true),
             0..3 => service.store.checkpointer.checkpoint(),
             3 => service.meta.mirror(&|| Ok(())).map(drop),
             4 => service.compact(Urgency::Pressing).map(drop),
@@ -107,9 +113,11 @@ fn strike(world: &World, service: &Service, random: &mut Rng) {
 fn race(seed: u64) {
     println!("seed {seed}");
     let metadata_disks = seed as usize % 2 * 3;
-    let blueprint = Blueprint { code: CodeSpec::new(4, 2), segment_bytes: Some(256 << 10), metadata_disks };
+    let blueprint = Blueprint { metadata_disks, ..Blueprint::new(CodeSpec::new(4, 2), Some(256 << 10)) };
+    let (blueprint, sim) =
+        (Blueprint { compression: compression(seed % 3 > 0), ..blueprint }, Sim::new(seed).with_threads());
     let world =
-        World::create_from(Sim::new(seed).with_threads(), &vec![DISK_BYTES; 6 + metadata_disks], blueprint);
+        World::create_encrypted_if(seed % 4 >= 2, sim, &vec![DISK_BYTES; 6 + metadata_disks], blueprint);
     world.sim.set_speed(Some(Speed { operations_per_second: 5000, bytes_per_second: 1 << 30 }));
     let service = Service::open(Options { automatic: true, ..world.options.clone() }).unwrap();
     let (mut random, is_over) = (Rng::with_seed(seed), AtomicBool::new(false));
@@ -133,6 +141,7 @@ fn race(seed: u64) {
     drop(service);
     world.sim.restart(true);
     world.sim.set_speed(None);
+    assert_eq!(world.sim.nonces().1, 0);
     assert!(synced.len() > 3, "the writers got nowhere");
     world.assert_survives_any_two(&synced.iter().map(|(name, data)| (&**name, &**data)).collect::<Vec<_>>());
 }

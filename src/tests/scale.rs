@@ -133,9 +133,9 @@ fn compaction_finds_the_same_segments_with_ranks_without_them_and_after_an_upgra
         volume.fs.unlink(Inode::ROOT, b"file").unwrap();
         volume.reclaim().unwrap();
         let ranked = crate::store::ranks::best(&volume.meta.view(), u64::from(u32::MAX), [10; 2]).unwrap();
-        assert_eq!(ranked, (features == Features::ALL || upgrades).then(Vec::new));
+        assert_eq!(ranked, (features == Features::USUAL || upgrades).then(Vec::new));
         dead_bytes
     };
     let walked = dead_after(Features::default(), false);
-    assert_eq!([dead_after(Features::ALL, false), dead_after(Features::default(), true)], [walked; 2]);
+    assert_eq!([dead_after(Features::USUAL, false), dead_after(Features::default(), true)], [walked; 2]);
 }

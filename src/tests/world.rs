@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::ops::random_bytes;
+use super::ops::{random_bytes, random_text};
 use crate::code::CodeSpec;
+use crate::crypto::Passphrase;
 use crate::disk::sim::{Drive, Sim};
 use crate::error::Result;
 use crate::fs::{Inode, NewNode};
 use crate::maintenance::{Access, Event, Options, PoolState, Reads, RepairReport, Volume};
 use crate::meta::Read;
-use crate::pool::Blueprint;
+use crate::pool::{Blueprint, Compression};
 use crate::store::segments;
 
 pub const DISK_BYTES: u64 = 64 << 20;
@@ -23,6 +24,31 @@ pub struct World {
     pub sim: Sim,
     pub options: Options,
     pub events: Arc<Mutex<Vec<Event>>>,
+}
+
+pub const PASSPHRASE: &str = "open sesame";
+
+/// How a 4+2 pool differs from that of [`World::new`].
+#[derive(Clone, Copy)]
+pub struct Extras {
+    pub compresses: bool,
+    pub encrypts: bool,
+    pub segment_bytes: u64,
+    pub disk_bytes: u64,
+}
+
+impl Default for Extras {
+    fn default() -> Extras {
+        Extras { compresses: false, encrypts: false, segment_bytes: 256 << 10, disk_bytes: DISK_BYTES }
+    }
+}
+
+pub fn passphrase(text: &str) -> Passphrase {
+    Passphrase::new(text.as_bytes()).unwrap()
+}
+
+pub fn compression(is_on: bool) -> Compression {
+    if is_on { "zstd" } else { "none" }.parse().unwrap()
 }
 
 pub fn path(disk: usize) -> PathBuf {
@@ -40,16 +66,27 @@ impl World {
     }
 
     pub fn create(sim: Sim, code: CodeSpec, disk_bytes: &[u64], segment_bytes: Option<u64>) -> World {
-        World::create_from(sim, disk_bytes, Blueprint { code, segment_bytes, metadata_disks: 0 })
+        World::create_from(sim, disk_bytes, Blueprint::new(code, segment_bytes))
     }
 
     pub fn create_from(sim: Sim, disk_bytes: &[u64], blueprint: Blueprint) -> World {
+        World::create_encrypted_if(false, sim, disk_bytes, blueprint)
+    }
+
+    pub fn with(sim: Sim, Extras { compresses, encrypts, segment_bytes, disk_bytes }: Extras) -> World {
+        let blueprint = Blueprint::new(CodeSpec::new(4, 2), Some(segment_bytes));
+        let blueprint = Blueprint { compression: compression(compresses), ..blueprint };
+        World::create_encrypted_if(encrypts, sim, &[disk_bytes; 6], blueprint)
+    }
+
+    pub fn create_encrypted_if(encrypts: bool, sim: Sim, disk_bytes: &[u64], blueprint: Blueprint) -> World {
         disk_bytes.iter().enumerate().for_each(|(disk, bytes)| sim.plug(&path(disk), sim.new_drive(*bytes)));
         let events = Arc::<Mutex<Vec<Event>>>::default();
         let sink = events.clone();
         let options = Options {
             host: Arc::new(sim.clone()),
             events: Arc::new(move |event| sink.lock().push(event.clone())),
+            passphrase: encrypts.then(|| passphrase(PASSPHRASE)),
             ..Options::new((0..disk_bytes.len()).map(path).collect())
         };
         Volume::create_from(&options, blueprint).unwrap();
@@ -160,6 +197,10 @@ impl World {
 
 pub fn bytes(seed: u64, len: usize) -> Vec<u8> {
     random_bytes(&mut fastrand::Rng::with_seed(seed), len)
+}
+
+pub fn text(seed: u64, len: usize) -> Vec<u8> {
+    random_text(&mut fastrand::Rng::with_seed(seed), len)
 }
 
 pub fn try_put(volume: &Volume, name: &str, data: &[u8]) -> Result<Inode> {

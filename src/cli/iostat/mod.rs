@@ -5,13 +5,13 @@
 
 mod rates;
 
-use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
 use serde_json::json;
 
 use self::rates::{FlowRates, Rates};
+use super::args::Config;
 use super::pool_file::PoolFile;
 use super::units::{duration, printable};
 use super::{Verdict, print_if_read, print_json_failure, unexpected_response};
@@ -27,7 +27,7 @@ pub(super) fn parse_interval(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a number of seconds from 0.1 to 86400".into())
 }
 
-pub(super) fn run(config: Option<&Path>, interval: Option<Duration>, json: bool) -> Outcome<Verdict> {
+pub(super) fn run(config: &Config, interval: Option<Duration>, json: bool) -> Outcome<Verdict> {
     report(config, interval, json).map(|()| Verdict::Good).inspect_err(|failure| {
         if json {
             print_json_failure(json!(Rates::default()), failure);
@@ -35,7 +35,7 @@ pub(super) fn run(config: Option<&Path>, interval: Option<Duration>, json: bool)
     })
 }
 
-fn report(config: Option<&Path>, interval: Option<Duration>, json: bool) -> Outcome<()> {
+fn report(config: &Config, interval: Option<Duration>, json: bool) -> Outcome<()> {
     let show = |rates: Rates, period: &str| {
         print_if_read(&if json { json!(rates).to_string() } else { render(&rates, period) })
     };

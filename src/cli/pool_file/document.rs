@@ -9,7 +9,7 @@ use toml_edit::{Array, Document, DocumentMut, Item, Value};
 use crate::cli::units;
 use crate::maintenance::{Period, Schedule};
 
-const KEYS: [&str; 5] = ["disks", "spares", "spare_after", "snapshots", "on_event"];
+const KEYS: [&str; 6] = ["disks", "spares", "spare_after", "snapshots", "key_file", "on_event"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(in crate::cli) struct Contents {
@@ -18,6 +18,7 @@ pub(in crate::cli) struct Contents {
     /// If the file has the key: a time, or `None` for never.
     pub spare_after: Option<Option<Duration>>,
     pub snapshots: Schedule,
+    pub key_file: Option<PathBuf>,
     /// A program and its arguments.
     pub on_event: Vec<String>,
 }
@@ -41,6 +42,13 @@ pub(super) fn parse(text: &str) -> Result<Contents, String> {
                 "spare_after must be a quoted time, such as \"0s\", \"5m\" or \"12h\", or \"never\"";
             let delay = item.as_str().and_then(parse_delay);
             contents.spare_after = Some(delay.ok_or_else(|| at(key_span(), expected.into()))?);
+            continue;
+        }
+        if key == "key_file" {
+            // The value is not shown, in case it is the passphrase itself.
+            let expected = "key_file must be the quoted, absolute path of a file that holds the passphrase";
+            let path = item.as_str().map(PathBuf::from).filter(|path| path.is_absolute());
+            contents.key_file = Some(path.ok_or_else(|| at(key_span(), expected.into()))?);
             continue;
         }
         if key == "snapshots" {
@@ -253,6 +261,7 @@ mod tests {
             ("disks = ['/a']\nspares = ['/a/']", "line 2: \"/a/\" is listed twice"),
             ("disks = [“/a”]", "curly quotes"),
             ("\ndisks = ['/a'", "line 2: "),
+            ("disks = ['/a']\nkey_file = 'secret'", "line 2: key_file must be the quoted, absolute path"),
             ("", "lists no disks"),
             ("disks = ['/a']\nsnapshots = 3", "line 2: snapshots must say how many"),
             (

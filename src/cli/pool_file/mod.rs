@@ -15,6 +15,8 @@ use tempfile::NamedTempFile;
 
 pub(super) use self::document::Contents;
 use self::encoding::Encoding;
+use super::args::Config;
+use super::passphrase::{KeySource, Lacking};
 use crate::control::{Failure, Outcome};
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -26,6 +28,7 @@ pub(super) struct PoolFile {
     /// The uid that owns the file.
     pub owner: u32,
     pub contents: Contents,
+    pub key: KeySource,
 }
 
 /// The pool file to use: the one given, else `$PBFS_CONFIG`, else the user's default.
@@ -61,8 +64,8 @@ pub(super) fn absolute(dir: &Path) -> Outcome<PathBuf> {
 }
 
 impl PoolFile {
-    pub fn load(given: Option<&Path>) -> Outcome<Self> {
-        let path = locate(given)?;
+    pub fn load(config: &Config) -> Outcome<Self> {
+        let path = locate(config.file.as_deref())?;
         let unreadable = |error: io::Error| {
             Failure::usage(match error.kind() {
                 io::ErrorKind::NotFound => format!(
@@ -77,7 +80,16 @@ impl PoolFile {
         let contents = Encoding::decode(&bytes)
             .and_then(|(text, _)| document::parse(&text))
             .map_err(|problem| Failure::usage(format!("{}: {problem}", path.display())))?;
-        Ok(Self { path: path.canonicalize().map_err(unreadable)?, owner: metadata.uid(), contents })
+        let key =
+            KeySource { file: config.key_file.clone().or(contents.key_file.clone()), lacking: Lacking::Ask };
+        Ok(Self { path: path.canonicalize().map_err(unreadable)?, owner: metadata.uid(), contents, key })
+    }
+
+    /// For a command that can do without a passphrase, unless its caller names a key file.
+    pub fn load_to_look(config: &Config) -> Outcome<Self> {
+        let mut file = PoolFile::load(config)?;
+        file.key.lacking = if config.key_file.is_some() { Lacking::Fail } else { Lacking::GoOn };
+        Ok(file)
     }
 }
 
@@ -196,7 +208,10 @@ mod tests {
         first.publish().unwrap();
         assert!(second.publish().is_err());
         assert!(Draft::write(&path, &[]).is_err());
-        assert_eq!(PoolFile::load(Some(&path)).unwrap().contents.disks, disks);
+        assert_eq!(
+            PoolFile::load(&Config { file: Some(path), key_file: None }).unwrap().contents.disks,
+            disks
+        );
     }
 
     #[test]

@@ -46,6 +46,8 @@ fn adapt_status(status: &mut Value) {
         "checksum_errors": 0, "metadata": false, "total_bytes": 0, "free_bytes": 0, "note": null,
     });
     fill(status, &of_pool);
+    let uncompressed = json!({"logical_bytes": status.get("used_bytes")});
+    fill(status, &uncompressed);
     if let Some(state) = replace_unknown::<PoolState>(status, "state", "degraded") {
         explain(&mut status["problem"], &state);
     }

@@ -172,8 +172,9 @@ impl Directory for Handle {
     }
 
     fn write(&self, name: &str, offset_bytes: u64, parts: &[&[u8]], caching: Caching) -> io::Result<()> {
+        let data = parts.concat();
+        self.sim.machine.lock().onlooker.iter_mut().for_each(|onlooker| onlooker(&data));
         self.change("write", name, |drive| {
-            let data = parts.concat();
             drive.check_room(name, offset_bytes as usize + data.len())?;
             drive.written_bytes += data.len() as u64;
             if drive.bad_sector_in(name, offset_bytes, data.len()).is_some() {

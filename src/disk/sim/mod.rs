@@ -7,7 +7,7 @@ mod handle;
 mod media;
 mod time;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -83,6 +83,10 @@ struct Machine {
     handles: u64,
     sync_sites: BTreeSet<String>,
     ignored_sync: Option<String>,
+    /// By key and nonce, the checksum of each text that was ever encrypted.
+    texts: HashMap<([u8; 32], u64), [u64; 2]>,
+    reused_nonces: usize,
+    onlooker: Option<Onlooker>,
 }
 
 impl Machine {
@@ -95,6 +99,7 @@ impl Machine {
     }
 }
 
+type Onlooker = Box<dyn FnMut(&[u8]) + Send>;
 type Trigger = Box<dyn FnMut(Drive, &str, &str) -> bool + Send>;
 
 #[derive(Clone)]
@@ -119,6 +124,9 @@ impl Sim {
             handles: 0,
             sync_sites: BTreeSet::new(),
             ignored_sync: None,
+            texts: HashMap::new(),
+            reused_nonces: 0,
+            onlooker: None,
         };
         Sim {
             machine: Arc::new(Mutex::new(machine)),
@@ -126,6 +134,17 @@ impl Sim {
             wakings: Arc::new(Wakings::new()),
             threads: false,
         }
+    }
+
+    /// How many pairs of a key and a nonce were used, and how often one was used again for another text.
+    pub(crate) fn nonces(&self) -> (usize, usize) {
+        let machine = self.machine.lock();
+        (machine.texts.len(), machine.reused_nonces)
+    }
+
+    /// Shows every write to `onlooker`, whatever becomes of it.
+    pub(crate) fn show_writes_to(&self, onlooker: impl FnMut(&[u8]) + Send + 'static) {
+        self.machine.lock().onlooker = Some(Box::new(onlooker));
     }
 
     pub(crate) fn with_threads(self) -> Sim {
@@ -284,5 +303,11 @@ impl Host for Sim {
 
     fn has_threads(&self) -> bool {
         self.threads
+    }
+
+    fn note_encryption(&self, key: &[u8; 32], nonce: u64, text: [&[u8]; 2]) {
+        let (sums, mut machine) = (text.map(crate::wire::crc64), self.machine.lock());
+        let is_reused = *machine.texts.entry((*key, nonce)).or_insert(sums) != sums;
+        machine.reused_nonces += usize::from(is_reused);
     }
 }

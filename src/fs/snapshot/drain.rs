@@ -102,7 +102,7 @@ fn pass_range(
     let (end, work) = recipient.measure(txn, shadow.live(), &most)?;
     let range = whole.start..end;
     found.retain(|mapped| mapped.offset_bytes < range.end);
-    let gone = extent::remove(txn, shadow, &range, &found);
+    let gone = extent::remove(txn, shadow, &range, &found)?;
     if range.end < whole.end {
         txn.put(layer::covers(shadow).number(range.end), &whole.end);
     }

@@ -12,6 +12,7 @@ use super::version::Version;
 use crate::error::Result;
 use crate::fs::extent::{self, Mapped};
 use crate::fs::node::{self, Inode, Part, SnapshotId};
+use crate::fs::tally;
 use crate::meta::{Key, Read, Txn};
 use crate::wire::{Raw, Wire};
 
@@ -117,7 +118,7 @@ impl Heirs {
         gone: &[Mapped],
     ) -> Result<bool> {
         let Some(heir) = &mut self.of_contents else {
-            return extent::release(txn, gone.iter().copied()).map(|()| false);
+            return extent::release(txn, gone.iter().copied()).map(|_| false);
         };
         let (shadow, mut unwanted, mut kept) =
             (heir.inode.within(heir.id), RangeSet::from_iter(ranges), RangeSet::new());
@@ -130,12 +131,17 @@ impl Heirs {
                 kept.extend(wanted);
             }
         }
+        kept.iter().for_each(|range| unwanted.remove(range.clone()));
+        for mapped in gone.iter().filter(|mapped| mapped.extent.frames.is_some()) {
+            let mut parts = Vec::from_iter(mapped.parts_in(&kept).chain(mapped.parts_in(&unwanted)));
+            parts.sort_unstable_by_key(|part| part.offset_bytes);
+            tally::split(txn, parts.iter().map(|part| part.extent))?;
+        }
         for mapped in gone.iter().flat_map(|mapped| mapped.parts_in(&kept)) {
             extent::insert(txn, shadow, mapped)?;
         }
-        kept.iter().for_each(|range| unwanted.remove(range.clone()));
         let dead = gone.iter().flat_map(|mapped| mapped.parts_in(&unwanted));
-        extent::release(txn, dead).map(|()| !kept.is_empty())
+        extent::release(txn, dead).map(|_| !kept.is_empty())
     }
 
     /// Where a range must end so that passing it on meets no more than `limit` covered ranges in a layer.

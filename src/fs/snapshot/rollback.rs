@@ -61,7 +61,7 @@ impl Recipient for Present {
         extents: &[Mapped],
     ) -> Result<()> {
         let found = self.extents(txn, inode, range)?;
-        let gone = extent::remove(txn, inode, range, &found);
+        let gone = extent::remove(txn, inode, range, &found)?;
         extent::release(txn, gone)?;
         let mut before = None;
         for mapped in extents {

@@ -3,6 +3,7 @@
 //! It is counted when asked for, from the extents in the layers. A count that was kept up to date would cost every write.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 
 use rangemap::RangeSet;
 
@@ -38,13 +39,23 @@ fn readers(view: &impl Read, shadow: Inode) -> Result<[Option<Heir>; 2]> {
     Ok([last, before.and_then(|heirs| heirs.of_contents)])
 }
 
-/// Adds the parts of a kept extent that at most one snapshot reads.
+/// Adds the parts of a kept extent that at most one snapshot reads. A frame is read if any part of it is.
 fn claim(view: &impl Read, readers: &[Option<Heir>; 2], mapped: Mapped, into: &mut Vec<Claim>) -> Result<()> {
-    let mut left = RangeSet::from([mapped.range()]);
+    let (mut left, whole) = (RangeSet::from([mapped.range()]), mapped.extent.piece);
+    let stored = |ranges: &RangeSet<u64>| -> RangeSet<u32> {
+        mapped
+            .parts_in(ranges)
+            .map(|part| part.extent.piece)
+            .map(|piece| piece.offset_bytes..piece.end_bytes())
+            .collect()
+    };
     for (reader, claimant) in readers.iter().zip([None, readers[0].as_ref().map(|heir| heir.id)]) {
         let read = reader.as_ref().map_or(Ok(RangeSet::new()), |heir| heir.reads(view, left.clone()))?;
-        read.iter().for_each(|range| left.remove(range.clone()));
-        into.extend(mapped.parts_in(&left).map(|part| (part.extent.piece, claimant)));
+        let mut unread = stored(&left);
+        stored(&read).into_iter().for_each(|range| unread.remove(range));
+        let piece =
+            |range: Range<u32>| Piece { offset_bytes: range.start, len_bytes: range.len() as u32, ..whole };
+        into.extend(unread.into_iter().map(|range| (piece(range), claimant)));
         left = read;
     }
     Ok(())

@@ -122,7 +122,7 @@ impl GapSearch {
         let mut files = Files::new();
         for segment in segments {
             for (shard, place) in segment.places.iter().enumerate() {
-                files.entry(place.holder).or_default().push(Expected::new(self.pool.id, &segment, shard));
+                files.entry(place.holder).or_default().push(Expected::new(&self.pool, &segment, shard));
             }
         }
         files

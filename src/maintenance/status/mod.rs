@@ -7,4 +7,4 @@ mod report;
 
 pub(crate) use advice::Advice;
 pub(super) use monitor::Monitor;
-pub(crate) use report::{PoolState, Status};
+pub(crate) use report::{PassphraseStatus, PoolState, Status};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::census::{Census, CensusTaker, Effort};
-use super::report::{PoolState, Status};
+use super::report::{PoolState, Status, ailments};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Space};
 use crate::maintenance::foundation::Foundation;
@@ -15,7 +15,7 @@ use crate::maintenance::scheduler::{JobKind, Scheduler};
 use crate::maintenance::scrub_record::progress_key;
 use crate::maintenance::wants::Assessor;
 use crate::meta::{Meta, Read};
-use crate::pool::{Access, DiskState, Pool, SpareBoard};
+use crate::pool::{Access, Pool, SpareBoard};
 use crate::store::RepairList;
 
 /// What the metadata said when it was last asked.
@@ -106,7 +106,8 @@ impl Monitor {
     pub fn status(&self) -> Status {
         let (summary, membership, job) =
             (self.summary.lock().clone(), self.pool.membership(), self.scheduler.current());
-        let ((absent, behind), disks) = (self.pool.shortfall(), self.pool.disk_statuses());
+        let ((absent, behind), of_labels) = (self.pool.shortfall(), Status::of_labels(&self.pool));
+        let disks = &of_labels.disks;
         let unreadable = self.pool.check_readable().err().map(|error| error.to_string()).or(summary.failure);
         let census = summary.census;
         let has_damage = census.wanting_segments > 0
@@ -115,16 +116,13 @@ impl Monitor {
         let lacks_metadata_disk = membership
             .occupied()
             .any(|(number, slot)| !slot.holds_shards() && self.pool.writer(number).is_none());
-        let ailing = disks.iter().filter(|disk| disk.state != DiskState::Online);
-        let ailing: Vec<String> =
-            ailing.filter_map(|disk| Some(format!("{}: {}", disk.path, disk.note.as_ref()?))).collect();
         let problem = match () {
             () if unreadable.is_some() => unreadable.clone(),
             () if census.damaged_segments > 0 => Some(
                 "some files are damaged beyond repair; `pbfs-repair` lists them: delete or restore them"
                     .into(),
             ),
-            () if absent > 0 || lacks_metadata_disk => Some(ailing.join("; ")),
+            () if absent > 0 || lacks_metadata_disk => Some(ailments(disks)),
             () if behind > 0 => Some("a disk may lack some of its shards, and has not caught up yet".into()),
             () if has_damage => Some("some segments lack a shard, or have a damaged one".into()),
             () if self.meta.needs_mirroring() => Some("a copy of the metadata is missing or damaged".into()),
@@ -154,33 +152,28 @@ impl Monitor {
                 .is_some_and(|text| text.contains(&format!("{path}:")) || text.contains(&format!("{path}/")))
         };
         let full_disk = disks.iter().map(|disk| &disk.path).find(is_named).cloned();
+        let used_bytes = summary.space.total_bytes - summary.space.free_bytes;
         Status {
             state,
-            data: membership.code.data,
-            parity: membership.code.parity,
             can_lose: spare_shards.min(self.pool.replicas().len().saturating_sub(1)),
-            code: membership.code.to_string(),
-            features: membership.features.names(),
             writable: self.pool.check_writable().is_ok(),
-            disks,
             spares: self.spares.statuses(),
             total_bytes: summary.space.total_bytes,
-            used_bytes: summary.space.total_bytes - summary.space.free_bytes,
+            used_bytes,
+            logical_bytes: used_bytes.saturating_add_signed(summary.space.saved_bytes),
             free_bytes: summary.space.free_bytes,
             job,
-            reshaping: membership.reshaping,
-            rebalancing: membership.rebalancing,
             mounted_ro: self.is_automatic && self.pool.access == Access::ReadOnly,
             last_scrub: summary.last_scrub,
             damaged_segments: census.damaged_segments,
             full_disk,
-            snapshot_problem: None,
             problem: problem.map(|problem| match &last_failure {
                 Some(failure) if unreadable.is_none() => {
                     format!("{problem}; the last rebuild failed: {failure}")
                 }
                 _ => problem,
             }),
+            ..of_labels
         }
     }
 }

@@ -19,7 +19,8 @@ use super::member::{Counters, Member};
 use super::probe::{self, Probe};
 use super::rules::diagnosis;
 use super::rules::roll::{Roll, Trouble};
-use super::{Access, DiskId, Events, Membership, PoolId, Settings, Slot};
+use super::{Access, DiskId, Events, Features, Membership, PoolId, Settings, Slot};
+use crate::crypto::Cipher;
 use crate::disk::{Caching, Disk, Host, Queue};
 use crate::error::{Error, Result};
 
@@ -30,6 +31,8 @@ pub(crate) struct Pool {
     pub host: Arc<dyn Host>,
     pub access: Access,
     pub events: Events,
+    /// `None` if the pool is not encrypted, or if it [is locked](Pool::is_locked).
+    pub cipher: Option<Arc<Cipher>>,
     /// How long a disk may complete nothing before it has failed.
     pub(super) timeout: Duration,
     roll: Arc<RwLock<Members>>,
@@ -62,12 +65,18 @@ fn go_around(roll: &RwLock<Members>, member: &Member, silence: Duration) -> bool
 
 /// For the parts of this layer.
 impl Pool {
-    pub(super) fn new(settings: &Settings, id: PoolId, membership: Membership) -> Pool {
+    pub(super) fn new(
+        settings: &Settings,
+        id: PoolId,
+        membership: Membership,
+        cipher: Option<Arc<Cipher>>,
+    ) -> Pool {
         Pool {
             id,
             host: settings.host.clone(),
             access: settings.access,
             events: settings.events.clone(),
+            cipher,
             timeout: settings.timeout,
             roll: Arc::new(RwLock::new(Roll::new(id, membership, &settings.disks, &settings.spares))),
             counters: Mutex::default(),
@@ -110,7 +119,15 @@ impl Pool {
     /// Looks at a path, and waits for the answer until the timeout.
     pub(super) fn probe(&self, path: &Path) -> io::Result<Probe> {
         let (host, path) = (self.host.clone(), path.to_owned());
-        self.new_queue().submit(move || probe::probe(&*host, &path, Caching::Cached)).wait()
+        let mut probe =
+            self.new_queue().submit(move || probe::probe(&*host, &path, Caching::Cached)).wait()?;
+        probe.check_signature(self.cipher.as_deref());
+        Ok(probe)
+    }
+
+    /// Whether it is encrypted, and was opened without its key. Then only its disks can be described.
+    pub(crate) fn is_locked(&self) -> bool {
+        self.cipher.is_none() && self.membership().features.has(Features::ENCRYPTION)
     }
 
     /// A thread for the looks at one path, which may hang.

@@ -53,6 +53,8 @@ fn without(gone: &[usize]) -> Roll<PathBuf> {
         rebalancing: false,
         segment_bytes: 1 << 20,
         features: Features::default(),
+        compression: Default::default(),
+        keyring: Default::default(),
         slots: (0..6)
             .map(|at| Slot { replica: at < 3, ..Slot::new(id(at), Current, &path(at), 0) })
             .collect(),
@@ -129,6 +131,7 @@ fn what_is_at_a_members_path_decides_whether_it_is_failed_and_let_go() {
             pool,
             disk: id(slot),
             promised: EPOCH,
+            signature: Default::default(),
             membership: Membership::clone(roll.membership()),
         },
         both_copies,

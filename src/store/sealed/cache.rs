@@ -10,10 +10,10 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::disk::{Buffer, Io, Pending};
-use crate::pool::{DiskId, Member, PoolId};
+use crate::pool::{DiskId, Member};
 use crate::store::Memory;
 use crate::store::segment::{Segment, SegmentId};
-use crate::store::shard::{Blocks, ShardFile};
+use crate::store::shard::{Blocks, Brand, ShardFile};
 
 /// Keeps the search within a cell short.
 const FETCHES_PER_CELL: usize = 16;
@@ -38,7 +38,7 @@ impl Fetch {
 type ShardKey = (SegmentId, usize, DiskId);
 
 pub(super) struct Cache {
-    pool: PoolId,
+    brand: Brand,
     memory: Arc<Memory>,
     limit_bytes: usize,
     state: Mutex<State>,
@@ -60,7 +60,7 @@ fn file_cost(file: &ShardFile) -> usize {
 }
 
 impl Cache {
-    pub(super) fn new(pool: PoolId, memory: &Arc<Memory>) -> Cache {
+    pub(super) fn new(brand: Brand, memory: &Arc<Memory>) -> Cache {
         let state = State {
             cells: LruCache::unbounded(),
             cells_bytes: 0,
@@ -68,7 +68,7 @@ impl Cache {
             files_bytes: 0,
         };
         Cache {
-            pool,
+            brand,
             memory: memory.clone(),
             limit_bytes: memory.block_cache_bytes(),
             state: Mutex::new(state),
@@ -139,7 +139,7 @@ impl Cache {
             return fetch;
         }
         let file = state.files.get_or_insert(key, || {
-            let file = ShardFile::new(self.pool, segment, shard);
+            let file = ShardFile::new(&self.brand, segment, shard);
             state.files_bytes += file_cost(&file);
             file
         });

@@ -17,7 +17,7 @@ pub(crate) use self::timing::Timing;
 pub(crate) use self::whole::{Contents, Inspection, Traffic};
 use super::pins::{Pin, Pins};
 use super::segment::{Segment, SegmentId, segments};
-use super::shard::{Blocks, ShardFile, whole_blocks};
+use super::shard::{Blocks, Brand, ShardFile, whole_blocks};
 use super::suspects::Suspects;
 use super::{Geometry, Memory};
 use crate::code::Code;
@@ -64,7 +64,7 @@ impl SealedSegments {
             geometry: geometry.clone(),
             pins: pins.clone(),
             suspects: suspects.clone(),
-            cache: Cache::new(pool.id, memory),
+            cache: Cache::new(Brand::of(pool), memory),
         })
     }
 
@@ -98,7 +98,7 @@ impl Sealed<'_> {
     }
 
     pub(super) fn file(&self, shard: usize) -> Arc<ShardFile> {
-        ShardFile::new(self.all.pool.id, &self.segment, shard)
+        ShardFile::new(&Brand::of(&self.all.pool), &self.segment, shard)
     }
 
     /// The disk from which a shard can be read.

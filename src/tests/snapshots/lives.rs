@@ -7,11 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 
 use super::{find, kept_keys, live_bytes, settle, sizes};
+use crate::disk::sim::Sim;
 use crate::fs::{Attr, Fs, Inode, Seek};
 use crate::maintenance::{Differences, Urgency, Volume};
 use crate::meta::{Key, Read, Table};
 use crate::tests::model::Model;
-use crate::tests::world::{World, number_from};
+use crate::tests::world::{Extras, World, number_from};
 use crate::tests::{ops, snapshot_ops};
 use crate::wire::Raw;
 
@@ -81,7 +82,8 @@ fn check_size(random: &mut Rng, volume: &Volume, model: &mut Model) {
 
 fn live(seed: u64) {
     println!("PBFS_SEED={seed}");
-    let (world, mut random) = (World::new(), Rng::with_seed(seed));
+    let extras = Extras { compresses: seed % 2 == 1, encrypts: seed % 3 == 2, ..Extras::default() };
+    let (world, mut random) = (World::with(Sim::new(1), extras), Rng::with_seed(seed));
     let (mut volume, mut model) = (world.open(), Model::new());
     let (mut remembered, mut held) = (BTreeMap::<String, Details>::new(), Vec::new());
     for _ in 0..600 {
@@ -108,6 +110,7 @@ fn live(seed: u64) {
                 held.clear();
                 volume = world.crash(volume);
             }
+            (34..38, _) => fs.pack(true, &|| true).unwrap(),
             (22..26, _) => {
                 held.extend(random.choice(model.items.keys().copied()).inspect(|inode| fs.retain(*inode)))
             }
@@ -150,8 +153,9 @@ fn live(seed: u64) {
     settle(&volume);
     let keys = |table| volume.meta.view().scan(Key::<Raw>::new(table).all(), usize::MAX).unwrap().len();
     // A directory has its inode, and all but the root have three keys for their name.
-    let left = [Table::Inode, Table::Reference, Table::Shared, Table::Orphan].map(keys);
-    assert_eq!((live_bytes(&volume), left), (0, [4 * model.items.len() - 3, 0, 0, 0]));
+    let left = [Table::Inode, Table::Reference, Table::Shared, Table::SharedPlain, Table::Orphan].map(keys);
+    assert_eq!((live_bytes(&volume), left), (0, [4 * model.items.len() - 3, 0, 0, 0, 0]));
+    assert_eq!(volume.fs.space().saved_bytes, 0);
 }
 
 #[test]

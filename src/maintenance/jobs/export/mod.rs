@@ -125,7 +125,8 @@ impl Job for Export {
     fn run(&self, (to, with_snapshots): (&Path, bool), turn: &Turn) -> Result<ExportReport> {
         let root = self.fs.getattr(Inode::ROOT)?;
         let staging = Staging::claim(&self.pool, turn, to)?;
-        let job = turn.show(self.accounts.totals().unwrap_or_default().live_bytes);
+        let live_bytes = self.accounts.totals().unwrap_or_default().live_bytes;
+        let job = turn.show(live_bytes.saturating_add_signed(self.fs.space().saved_bytes));
         let outdated = !self.pool.readers().iter().any(|disk| self.pool.is_replica(disk));
         let mut report = ExportReport { resumed: staging.resumed, outdated, ..ExportReport::default() };
         let snapshots = if with_snapshots { self.fs.snapshots() } else { Ok(Vec::new()) };
