@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
-use super::args::Config;
+use super::config::Config;
 use super::units::{count, name, printable, shell_word};
 use crate::maintenance::{Advice, PoolState, SpareState, SpareStatus, Status};
 

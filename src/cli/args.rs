@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
+use super::config::Config;
 use super::{iostat, prometheus, units};
 use crate::control::CodeChoice;
 use crate::pool::Compression;
@@ -18,17 +19,6 @@ pub(super) struct Pbfs {
     pub config: Config,
     #[command(subcommand)]
     pub command: Command,
-}
-
-#[derive(Args, Clone, Default)]
-pub(super) struct Config {
-    /// The pool file [default: $PBFS_CONFIG, else /etc/pbfs/default.toml for root and
-    /// ~/.config/pbfs/default.toml for others]
-    #[arg(long = "config", value_name = "FILE", global = true, display_order = 100)]
-    pub file: Option<PathBuf>,
-    /// A file that holds an encrypted pool's passphrase [default: key_file in the pool file, else ask]
-    #[arg(long, value_name = "FILE", global = true, display_order = 101)]
-    pub key_file: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]

@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::args::{Config, Reshape};
+use super::args::Reshape;
+use super::config::Config;
 use super::pool_file::{self, PoolFile};
 use super::units::printable;
 use super::{Verdict, advice, long_request, print, status, unexpected_response};

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::args::Config;
+use super::config::Config;
 use super::pool_file::{self, PoolFile};
 use super::units::{errors, printable};
 use super::{Verdict, long_request, print, print_json, print_json_failure, unexpected_response};

@@ -6,7 +6,8 @@
 use std::path::PathBuf;
 
 use super::advice::command_line;
-use super::args::{Config, Create};
+use super::args::Create;
+use super::config::Config;
 use super::passphrase::{self, KeySource, Lacking};
 use super::pool_file::{self, Draft};
 use super::{Verdict, find_or_open, print, units};

@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use super::args::{Config, Key};
+use super::args::Key;
+use super::config::Config;
 use super::pool_file::PoolFile;
 use super::units::{count, printable};
 use super::{

@@ -8,6 +8,7 @@ mod advice;
 mod args;
 mod change;
 mod clear;
+mod config;
 mod create;
 mod daemon;
 mod find_or_open;

@@ -11,7 +11,7 @@ use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::args::Config;
+use super::config::Config;
 use super::daemon::{self, Side};
 use super::find_or_open::{self, Held};
 use super::hooks::Hooks;

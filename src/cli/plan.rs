@@ -10,7 +10,7 @@ use serde_json::json;
 
 use self::hard_disks::{ASSUMPTIONS, HardDisks, Rebuild};
 use super::advice::command_line;
-use super::args::Config;
+use super::config::Config;
 use super::{Verdict, args, print, print_json, print_json_failure, units};
 use crate::code::{Base, Code, CodeSpec, Outer};
 use crate::control::{Failure, Outcome};

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::args::Config;
 use super::args::{Reads, Repair};
+use super::config::Config;
 use super::pool_file::{self, PoolFile};
 use super::units::{count, duration, printable, size};
 use super::{Verdict, long_request, print, print_json, print_json_failure, unexpected_response};

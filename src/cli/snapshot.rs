@@ -3,7 +3,8 @@
 use serde::Serialize;
 use serde_json::json;
 
-use super::args::{Config, Snapshot};
+use super::args::Snapshot;
+use super::config::Config;
 use super::pool_file::PoolFile;
 use super::units::{count, size};
 use super::{Verdict, long_request, print, print_json, print_json_failure, unexpected_response};

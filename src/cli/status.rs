@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::advice::{conclusion, since_scrub};
-use super::args::Config;
+use super::config::Config;
 use super::find_or_open::{self, Held};
 use super::pool_file::PoolFile;
 use super::units::{count, duration, errors, name, printable, size};

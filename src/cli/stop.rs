@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::advice::command_line;
-use super::args::Config;
+use super::config::Config;
 use super::find_or_open::{self, Held};
 use super::pool_file::PoolFile;
 use super::{Verdict, opened, print, print_json, print_json_failure, unexpected_response};

@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use zstd::bulk::{Compressor, Decompressor};
 
 use super::frames::{FRAME_BYTES, Frame};
-use super::node::Inode;
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::pool::Pool;
@@ -21,7 +20,7 @@ const LEAST_SAVING: usize = 8;
 const LEAST_BYTES: usize = 128;
 /// If something shorter does not compress, that says nothing about its file.
 const TELLING_BYTES: usize = 2 << 10;
-/// After so much of a file has not compressed, it is tried ever more rarely, but at least once in the second length.
+/// After so much of a file has not compressed, what looks random is tried ever more rarely, but at least once in the second length.
 const BACK_OFF_BYTES: Range<usize> = 64 << 10..2 << 20;
 const FOLLOWED_FILES: usize = 256;
 const CACHED_FRAMES: usize = 32;
@@ -34,7 +33,7 @@ pub(super) struct Codec {
     /// Those that are not in use. Each compressor has its level.
     compressors: Mutex<Vec<(i32, Compressor<'static>)>>,
     decompressors: Mutex<Vec<Decompressor<'static>>>,
-    resisting: Mutex<LruCache<Inode, Resistance>>,
+    resisting: Mutex<LruCache<u64, Resistance>>,
     /// Frames of which a read wanted only a part, by their place.
     decoded: Mutex<LruCache<(SegmentId, u32), Arc<[u8]>>>,
     frames_decoded: AtomicU64,
@@ -91,15 +90,15 @@ impl Codec {
     }
 
     /// Compresses what is to be at an offset of a file.
-    pub fn compress(&self, recipe: Recipe, inode: Inode, offset_bytes: u64, data: &[u8]) -> Compressed {
-        let mut resistance = self.resisting.lock().pop(&inode).unwrap_or_default();
+    pub fn compress(&self, recipe: Recipe, file: u64, offset_bytes: u64, data: &[u8]) -> Compressed {
+        let mut resistance = self.resisting.lock().pop(&file).unwrap_or_default();
         let (mut compressed, mut compressor, mut stored_bytes) = (Compressed::default(), None, 0);
         let mut at = 0;
         while at < data.len() {
             let room_bytes =
                 recipe.frame_bytes - ((offset_bytes + at as u64) % recipe.frame_bytes as u64) as usize;
             let plain = &data[at..data.len().min(at + room_bytes)];
-            let is_skipped = resistance.skip_bytes > 0;
+            let is_skipped = resistance.skip_bytes > 0 && looks_random(plain);
             let result = (!is_skipped && plain.len() >= LEAST_BYTES).then(|| {
                 let into =
                     &mut compressed.stored.get_or_insert_with(|| Buffer::new(data.len()))[stored_bytes..];
@@ -119,7 +118,7 @@ impl Codec {
         self.compressors.lock().extend(compressor.map(|compressor| (recipe.level, compressor)));
         compressed.resists = resistance.seen_bytes >= BACK_OFF_BYTES.start;
         if resistance.seen_bytes > 0 {
-            self.resisting.lock().put(inode, resistance);
+            self.resisting.lock().put(file, resistance);
         }
         compressed
     }
@@ -164,6 +163,14 @@ pub(super) fn decode_with(decompressor: &mut Decompressor, stored: &[u8], into: 
         Ok(len) if len == into.len() => Ok(()),
         _ => Err(Error::Damaged("a compressed frame does not decode to what the metadata says".into())),
     }
+}
+
+/// Whether a sample has about as many different bytes as noise would. It takes a hundredth of the time of a try.
+fn looks_random(bytes: &[u8]) -> bool {
+    let mut seen = [false; 256];
+    let sample = bytes.chunks(bytes.len().div_ceil(8)).flat_map(|part| part.iter().take(32));
+    let count = sample.inspect(|byte| seen[usize::from(**byte)] = true).count();
+    seen.iter().filter(|is_seen| **is_seen).count() > count / 2
 }
 
 impl Resistance {

@@ -110,7 +110,7 @@ impl Fs {
         let _busy = self.activity.begin(data.len());
         let recipe = self.codec.recipe().inspect(|_| self.help_to_pack());
         let compressed =
-            recipe.map(|recipe| self.codec.compress(recipe, inode, offset_bytes, data)).unwrap_or_default();
+            recipe.map(|recipe| self.codec.compress(recipe, inode.0, offset_bytes, data)).unwrap_or_default();
         let in_data = |at: u64| (at - offset_bytes) as usize;
         while !range.is_empty() {
             let filling = self.change_file(

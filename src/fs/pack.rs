@@ -175,7 +175,7 @@ impl Fs {
                 [..mapped.extent.len_bytes() as usize];
             mapped.extent.decode(&self.codec, &source, into, None)?;
         }
-        let compressed = self.codec.compress(recipe, inode, range.start, &data);
+        let compressed = self.codec.compress(recipe, inode.0, range.start, &data);
         let [(.., frame)] = compressed.frames[..] else { return Ok(()) };
         let stored_bytes = u64::from(frame.stored_bytes());
         restarting(|on_miss| {

@@ -126,7 +126,7 @@ fn data_that_does_not_compress_grows_by_nothing_and_text_after_it_is_noticed() {
     let data = [noise, text(1, 8 << 20)].concat();
     put(&volume, "mixed", &data);
     assert_holds(&volume, "mixed", &data);
-    assert!(space(&volume).0 < (1 + 12 + 2 + 3) << 20);
+    assert!(space(&volume).0 < (1 + 12 + 3) << 20);
 }
 
 #[test]

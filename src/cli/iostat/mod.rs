@@ -11,7 +11,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use self::rates::{FlowRates, Rates};
-use super::args::Config;
+use super::config::Config;
 use super::pool_file::PoolFile;
 use super::units::{duration, printable};
 use super::{Verdict, print_if_read, print_json_failure, unexpected_response};

@@ -15,7 +15,7 @@ use tempfile::NamedTempFile;
 
 pub(super) use self::document::Contents;
 use self::encoding::Encoding;
-use super::args::Config;
+use super::config::Config;
 use super::passphrase::{KeySource, Lacking};
 use crate::control::{Failure, Outcome};
 
