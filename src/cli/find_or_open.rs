@@ -36,12 +36,17 @@ pub(super) fn pool<T>(
     // The file may have been rewritten for another pool since a daemon read it.
     let same_pool =
         |client: &Client| client.greeting.disks.iter().any(|disk| file.contents.disks.contains(disk));
+    let mut key = file.key.clone();
     let mut wait = Wait { began: Instant::now(), last_promise: Instant::now(), announced: false };
     loop {
         let client = match Client::find(Search::PoolFile(&file.path), file.owner, same_pool)? {
             Some(client) => Some(client),
-            None => match file.key.load().map(|()| open())? {
-                Err(Error::NoPassphrase) => file.key.require(&file.path).map(|_| None)?,
+            None => match key.load().map(|()| open())? {
+                Err(Error::NoPassphrase) => key.require(&file.path).map(|_| None)?,
+                Err(refusal @ Error::WrongPassphrase(_)) => {
+                    key = key.after_refusal(&refusal)?;
+                    None
+                }
                 Err(Error::Locked(disk)) => holder_or_wait(&disk, &mut wait)?,
                 result => return Ok(Held::Here(result?)),
             },

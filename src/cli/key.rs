@@ -11,7 +11,8 @@ use super::{
 };
 use crate::control::{Failure, KeyRequest, Outcome, Request, Response};
 use crate::crypto::Passphrase;
-use crate::maintenance::{Access, DiskRole, DiskState, PassphraseStatus, Status};
+use crate::error::Error;
+use crate::maintenance::{Access, DiskRole, DiskState, PassphraseStatus, Status, identify};
 
 pub(super) fn run(config: &Config, command: Key) -> Outcome<Verdict> {
     match command {
@@ -21,8 +22,15 @@ pub(super) fn run(config: &Config, command: Key) -> Outcome<Verdict> {
             print(&format!("Added passphrase {number}. The pool has {}.", after.passphrases.len()))
         }
         Key::Remove { number } => {
+            let spent_file = PoolFile::load(config)?.key.file.filter(|_| number.is_none());
             let (number, after) = change(config, |known| Ok(KeyRequest::Remove { known, number }))?;
             warn_of_old_labels(&after);
+            if let Some(file) = spent_file {
+                log::warn!(
+                    "{} no longer opens the pool. If fstab or the pool file names it, change that now",
+                    file.display()
+                );
+            }
             print(&format!("Removed passphrase {number}. The pool has {}.", after.passphrases.len()))
         }
         Key::List { json } => match passphrases(config) {
@@ -54,7 +62,12 @@ fn change(
 ) -> Outcome<(u32, Status)> {
     passphrases(config)?;
     let file = PoolFile::load(config)?;
-    let request = Request::Key(request(file.key.require(&file.path)?)?);
+    let known = file.key.require(&file.path)?;
+    // Nobody should type a new one in vain.
+    if let Err(refusal @ Error::WrongPassphrase(_)) = identify(&file.contents.disks, Some(known.clone())) {
+        file.key.after_refusal(&refusal)?;
+    }
+    let request = Request::Key(request(known)?);
     match long_request::run_on_pool(&file, Access::ReadWrite, &request)? {
         Response::KeyChanged { number, status } => Ok((number, status)),
         _ => Err(unexpected_response()),

@@ -6,8 +6,8 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::OnceLock;
 
+use parking_lot::Mutex;
 use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior, setrlimit};
 use zeroize::Zeroizing;
 
@@ -16,7 +16,7 @@ use crate::crypto::{MAX_PASSPHRASE_BYTES, Passphrase};
 use crate::error::Error;
 
 /// A command may open its pool several times, and a pipe or a person gives the passphrase once.
-static KNOWN: OnceLock<Passphrase> = OnceLock::new();
+static KNOWN: Mutex<Option<Passphrase>> = Mutex::new(None);
 
 /// What is done without a passphrase.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,7 +27,7 @@ pub(super) enum Lacking {
     AskAtBoot,
     /// Fail, and leave the asking to the caller.
     Fail,
-    /// Go on, even if there is a key file that cannot be read.
+    /// Go on, even if there is a key file that cannot be read or is wrong.
     GoOn,
 }
 
@@ -96,14 +96,14 @@ pub(super) fn new(file: Option<&Path>, option: &str) -> Outcome<Passphrase> {
 
 /// The one that was read or asked for, if any was.
 pub(super) fn known() -> Option<Passphrase> {
-    KNOWN.get().cloned()
+    KNOWN.lock().clone()
 }
 
 impl KeySource {
     /// Reads the key file, if there is one.
     pub fn load(&self) -> Outcome<()> {
-        match self.file.as_deref().filter(|_| KNOWN.get().is_none()).map(read) {
-            Some(Ok(passphrase)) => drop(KNOWN.set(passphrase)),
+        match self.file.as_deref().filter(|_| known().is_none()).map(read) {
+            Some(Ok(passphrase)) => *KNOWN.lock() = Some(passphrase),
             Some(Err(failure)) if self.lacking == Lacking::GoOn => log::warn!("{failure}"),
             Some(Err(failure)) => return Err(failure),
             None => {}
@@ -123,6 +123,17 @@ impl KeySource {
             }
             _ => return Err(Error::NoPassphrase.into()),
         };
-        Ok(KNOWN.get_or_init(|| passphrase).clone())
+        Ok(KNOWN.lock().insert(passphrase).clone())
+    }
+
+    /// For a passphrase that the pool has refused. Returns what to go on with, if that is allowed.
+    pub fn after_refusal(&self, refusal: &Error) -> Outcome<KeySource> {
+        let origin = self.file.as_ref().map(|file| format!(" (from the key file {})", file.display()));
+        let failure = Failure::new(format!("{refusal}{}", origin.unwrap_or_default()));
+        if self.lacking != Lacking::GoOn || KNOWN.lock().take().is_none() {
+            return Err(failure);
+        }
+        log::warn!("{failure}");
+        Ok(KeySource { file: None, ..*self })
     }
 }

@@ -68,18 +68,25 @@ pub(super) fn render(status: &Status, mounted: bool, labels: &[(String, String)]
     out.single("mounted", "1 if the pool is mounted.", mounted.into());
     out.single("writable", "1 if the pool accepts writes.", status.writable.into());
     out.single("can_lose_disks", "Disks that can fail without losing data.", status.can_lose as u64);
-    out.single("size_bytes", "Usable space.", status.total_bytes);
-    out.single("used_bytes", "Space in use.", status.used_bytes);
-    out.single("logical_bytes", "The space that would be in use with no compression.", status.logical_bytes);
     out.single(
         "locked",
         "1 if the key is not at hand, so that only the disks' states are known.",
         status.locked.into(),
     );
-    out.single("free_bytes", "Space left for files.", status.free_bytes);
-    out.single("damaged_segments", "Segments that cannot be read.", status.damaged_segments);
-    let scrubbed = status.last_scrub.unwrap_or(0);
-    out.single("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", scrubbed);
+    // Zeros would set off alerts.
+    if !status.locked {
+        out.single("size_bytes", "Usable space.", status.total_bytes);
+        out.single("used_bytes", "Space in use.", status.used_bytes);
+        out.single(
+            "logical_bytes",
+            "The space that would be in use with no compression.",
+            status.logical_bytes,
+        );
+        out.single("free_bytes", "Space left for files.", status.free_bytes);
+        out.single("damaged_segments", "Segments that cannot be read.", status.damaged_segments);
+        let scrubbed = status.last_scrub.unwrap_or(0);
+        out.single("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", scrubbed);
+    }
 
     let job = status.job.as_ref();
     let done = job.map(|job| (label("name", &job.name), job.done_bytes));

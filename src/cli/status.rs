@@ -155,20 +155,20 @@ fn render(seen @ Seen { status, mount_point, .. }: &Seen, config: &Config) -> St
                 .into(),
         );
     }
-    lines.extend(disk_table(&status.disks));
+    lines.extend(disk_table(&status.disks, if status.locked { "unknown" } else { "none" }));
     lines.push(String::new());
     lines.push(conclusion(status, config));
     lines.join("\n")
 }
 
-fn disk_table(disks: &[DiskStatus]) -> Vec<String> {
+fn disk_table(disks: &[DiskStatus], no_errors: &str) -> Vec<String> {
     let width = disks.iter().map(|disk| printable(&disk.path).chars().count()).fold(4, usize::max);
     let row = |path: &str, state: &str, free: &str, errors: &str| {
         format!("{path:width$}  {state:10}  {free:>11}  {errors}")
     };
     let mut lines = vec![row("DISK", "STATE", "FREE", "ERRORS")];
     for disk in disks {
-        let errors = errors(disk).unwrap_or_else(|| "none".into());
+        let errors = errors(disk).unwrap_or_else(|| no_errors.into());
         let free = if disk.total_bytes > 0 { size(disk.free_bytes) } else { "-".into() };
         // Trouble is in capitals, to stand out.
         let state = match disk.role {

@@ -27,6 +27,8 @@ const CACHED_FRAMES: usize = 32;
 /// A segment ends where the next frame does not fit, so frames are shorter where it would hold fewer than this.
 const LEAST_FRAMES_PER_SEGMENT: usize = 16;
 
+type Place = (SegmentId, u32);
+
 pub(super) struct Codec {
     pool: Arc<Pool>,
     geometry: Arc<Geometry>,
@@ -35,7 +37,7 @@ pub(super) struct Codec {
     decompressors: Mutex<Vec<Decompressor<'static>>>,
     resisting: Mutex<LruCache<u64, Resistance>>,
     /// Frames of which a read wanted only a part, by their place.
-    decoded: Mutex<LruCache<(SegmentId, u32), Arc<[u8]>>>,
+    decoded: Mutex<LruCache<Place, Arc<[u8]>>>,
     frames_decoded: AtomicU64,
 }
 
@@ -116,7 +118,9 @@ impl Codec {
             at += plain.len();
         }
         self.compressors.lock().extend(compressor.map(|compressor| (recipe.level, compressor)));
-        compressed.resists = resistance.seen_bytes >= BACK_OFF_BYTES.start;
+        // Writes that are too short to tell get their next try by being packed.
+        let is_excused = data.len() < TELLING_BYTES && (resistance.skip_bytes == 0 || !looks_random(data));
+        compressed.resists = resistance.seen_bytes >= BACK_OFF_BYTES.start && !is_excused;
         if resistance.seen_bytes > 0 {
             self.resisting.lock().put(file, resistance);
         }
@@ -168,7 +172,7 @@ pub(super) fn decode_with(decompressor: &mut Decompressor, stored: &[u8], into: 
 /// Whether a sample has about as many different bytes as noise would. It takes a hundredth of the time of a try.
 fn looks_random(bytes: &[u8]) -> bool {
     let mut seen = [false; 256];
-    let sample = bytes.chunks(bytes.len().div_ceil(8)).flat_map(|part| part.iter().take(32));
+    let sample = bytes.chunks(bytes.len().div_ceil(8).max(1)).flat_map(|part| part.iter().take(32));
     let count = sample.inspect(|byte| seen[usize::from(**byte)] = true).count();
     seen.iter().filter(|is_seen| **is_seen).count() > count / 2
 }

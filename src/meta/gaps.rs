@@ -7,7 +7,7 @@ use super::scheme::{PAGE_BYTES, Scheme};
 use super::{Meta, journal};
 use crate::disk::{BLOCK_BYTES, Buffer, Caching, Io, two_copies};
 use crate::error::Result;
-use crate::pool::Member;
+use crate::pool::{Member, Pool};
 
 /// The length of a replica's index, or `None` if it lacks any of its files.
 fn index_bytes(io: &Io) -> io::Result<Option<u64>> {
@@ -17,6 +17,12 @@ fn index_bytes(io: &Io) -> io::Result<Option<u64>> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         len_bytes => len_bytes.map(Some),
     }
+}
+
+/// How many replicas have all their files. It needs no key.
+pub(crate) fn replicas_in_place(pool: &Pool) -> usize {
+    let pending: Vec<_> = pool.replicas().iter().map(|disk| disk.read(index_bytes)).collect();
+    pending.into_iter().filter_map(|len| len.wait().ok().flatten()).count()
 }
 
 impl Meta {

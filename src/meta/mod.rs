@@ -29,6 +29,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use compare::Mirrored;
+pub(crate) use gaps::replicas_in_place;
 pub(crate) use hold::{OnMiss, restarting};
 pub(crate) use key::{Key, Span, Suffix, Table};
 pub(crate) use overlay::{Layer, Size};

@@ -230,3 +230,14 @@ fn every_write_that_a_filling_pool_accepts_is_kept() {
         assert_eq!(space(&volume), (0, 0));
     }
 }
+
+#[test]
+fn lines_after_noise_are_packed() {
+    let ((_world, volume), lines) = (pool(), text(1, 1 << 20));
+    let file = put(&volume, "file", &bytes(1, 2 * FRAME));
+    for (at, line) in (2 * FRAME as u64..).step_by(50).zip(lines.chunks(50)) {
+        volume.fs.write(file, at, line, false).unwrap();
+    }
+    pack(&volume);
+    assert!(space(&volume).0 < 600_000, "{:?}", space(&volume));
+}

@@ -108,7 +108,8 @@ fn forged_steps_of_a_growing_segment_are_decoded_around_after_a_crash() {
 
 #[test]
 fn forged_and_replayed_metadata_is_taken_from_another_replica_or_refused() {
-    let forge: [fn(&str, &mut Vec<u8>, &[u8]); 2] = [
+    type Forge = fn(&str, &mut Vec<u8>, &[u8]);
+    let forge: [Forge; 2] = [
         |name, file, _| {
             let skip = if name.contains("index") { 0 } else { 64 };
             let is_used = |block: &&mut [u8]| block[skip..][..16].iter().any(|byte| *byte != 0);
@@ -207,6 +208,10 @@ fn status_tells_the_disks_health_without_the_key() {
     let (world, _) = filled();
     let status = || Service::inspect(with(&world, None)).unwrap();
     assert_eq!((status().state, status().can_lose, status().locked), (PoolState::Healthy, 2, true));
+    let root = world.sim.contents(world.drive(0), "meta/root.0");
+    world.sim.delete(world.drive(0), "meta/root.0");
+    assert_eq!((status().state, status().can_lose), (PoolState::Degraded, 1));
+    world.sim.edit(world.drive(0), "meta/root.0", |bytes| bytes.clone_from(&root));
     let drive = world.unplug(4);
     assert_eq!(
         (status().state, status().can_lose, status().disks[4].state),

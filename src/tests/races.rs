@@ -114,8 +114,10 @@ fn race(seed: u64) {
     println!("seed {seed}");
     let metadata_disks = seed as usize % 2 * 3;
     let blueprint = Blueprint { metadata_disks, ..Blueprint::new(CodeSpec::new(4, 2), Some(256 << 10)) };
-    let (blueprint, sim) =
-        (Blueprint { compression: compression(seed % 3 > 0), ..blueprint }, Sim::new(seed).with_threads());
+    let (blueprint, sim) = (
+        Blueprint { compression: compression(!seed.is_multiple_of(3)), ..blueprint },
+        Sim::new(seed).with_threads(),
+    );
     let world =
         World::create_encrypted_if(seed % 4 >= 2, sim, &vec![DISK_BYTES; 6 + metadata_disks], blueprint);
     world.sim.set_speed(Some(Speed { operations_per_second: 5000, bytes_per_second: 1 << 30 }));

@@ -234,6 +234,8 @@ fn status_without_the_key_tells_the_disks_health() {
     pool.pbfs(&["status"]).ok().prints("locked").prints("The pool is healthy. It can lose 2 disks");
     pool.name_key_file();
     assert_eq!(pool.status()["locked"], false);
+    fs::write(pool.path("key"), "one that was removed").unwrap();
+    pool.pbfs(&["status"]).ok().prints("unknown").complains("is wrong").complains("/key)");
     fs::remove_file(pool.path("key")).unwrap();
     pool.take_away(2);
     let status = pool.pbfs(&["status", "--json"]).exits(1).complains("key file").json();

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::crypto::KeySlot;
 use crate::error::Error;
 use crate::maintenance::scheduler::JobStatus;
+use crate::meta::replicas_in_place;
 use crate::pool::{Compression, DiskRole, DiskState, DiskStatus, Features, Pool, PoolParts, SpareStatus};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -154,10 +155,14 @@ impl Status {
 
     /// For a pool whose key is not at hand. The labels say which disks are missing or behind.
     pub(in crate::maintenance) fn locked(disks @ PoolParts { pool, .. }: &PoolParts) -> Status {
-        let readable = pool.check_readable();
+        let replicas = replicas_in_place(pool);
+        let no_replica =
+            || Error::Damaged("no disk that is present has all the files of the metadata".into());
+        let readable =
+            pool.check_readable().and_then(|()| if replicas > 0 { Ok(()) } else { Err(no_replica()) });
         let status = Status::failed(disks, readable.as_ref().err().unwrap_or(&Error::NoPassphrase));
         let (membership, (absent, behind)) = (pool.membership(), pool.shortfall());
-        let spare_replicas = pool.replicas().len().saturating_sub(1);
+        let spare_replicas = replicas.saturating_sub(1);
         let can_lose = usize::from(membership.tolerance).saturating_sub(absent + behind).min(spare_replicas);
         let is_ailing =
             |disk: &DiskStatus| disk.role != DiskRole::Stranger && disk.state != DiskState::Online;
