@@ -3,7 +3,8 @@
 
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
-PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin:/usr/sbin:/sbin
+tools=${XDG_CACHE_HOME:-${HOME:-}/.cache}/pbfs-test-tools
+PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin:/usr/sbin:/sbin:$tools/conda/bin
 
 die() {
     echo "$(basename "$0"): $*" >&2
@@ -37,6 +38,19 @@ need() {
     as_root apt-get update -qq >&2 || true
     as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get install -qq -o DPkg::Lock::Timeout=120 --no-install-recommends "${packages[@]}" >&2
+}
+
+# The same as `need`, for the programs that Debian lacks. It installs them under $tools.
+need_from_conda() {
+    local pair packages=() verb=create
+    for pair in "$@"; do
+        has "${pair%%:*}" || packages+=("${pair#*:}")
+    done
+    ((${#packages[@]})) || return 0
+    has micromamba || die "install micromamba, or else these programs, then try again: ${packages[*]}"
+    [[ ! -d $tools/conda/conda-meta ]] || verb=install
+    echo "Installing ${packages[*]}" >&2
+    micromamba "$verb" --quiet --yes --prefix "$tools/conda" --override-channels -c conda-forge "${packages[@]}" >&2
 }
 
 need_fuse_device() {

@@ -1,5 +1,6 @@
 //! The filesystem beside its peers. `scripts/bench` installs them and runs this.
 
+mod buckets;
 mod coding;
 mod disks;
 mod files;
@@ -15,6 +16,7 @@ mod snapshots;
 fn main() {
     for part in std::env::args().skip(1).filter(|argument| !argument.starts_with('-')) {
         match part.as_str() {
+            "buckets" => buckets::run(),
             "coding" => coding::run(),
             "disks" => disks::run(),
             disks::SERVE => disks::serve(),
@@ -25,7 +27,7 @@ fn main() {
             "snapshots" => snapshots::run(),
             _ => {
                 panic!(
-                    "the parts are codec, coding, disks, files, memory, rebuild, scale and snapshots, not {part}"
+                    "the parts are codec, buckets, coding, disks, files, memory, rebuild, scale and snapshots, not {part}"
                 )
             }
         }

@@ -55,6 +55,9 @@ pub(super) enum Command {
         /// Stop the scrub that is running. The next one resumes it
         #[arg(long)]
         stop: bool,
+        /// Read all that buckets hold, rather than a sample
+        #[arg(long, conflicts_with = "stop")]
+        full: bool,
     },
     /// Take, list, delete, compare or roll back to snapshots, which are in MOUNTPOINT/.snapshots
     #[command(subcommand)]
@@ -75,6 +78,10 @@ pub(super) enum Command {
     },
     /// Write the pool file again from the disks' labels
     Import {
+        /// An empty directory to be a metadata disk, for a pool that has only its buckets left. Give it r + 1 times.
+        /// Any other machine that has the pool can no longer write
+        #[arg(long, value_name = "NEWDIR")]
+        metadata: Vec<PathBuf>,
         /// The pool's disk directories, in any order
         #[arg(value_name = "DIR", required = true)]
         dirs: Vec<PathBuf>,
@@ -249,6 +256,25 @@ pub(super) struct Plan {
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    pub prices: Prices,
+}
+
+#[derive(Args, Clone, Copy, Default, serde::Serialize)]
+pub(super) struct Prices {
+    /// What a terabyte that is read from buckets costs
+    #[arg(long, value_name = "DOLLARS", default_value_t = 90.0, value_parser = price)]
+    pub price_per_tb: f64,
+    /// What a million requests to read from them cost
+    #[arg(long, value_name = "DOLLARS", default_value_t = 0.4, value_parser = price)]
+    pub price_per_million: f64,
+}
+
+fn price(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|price| (0.0..1e9).contains(price))
+        .ok_or_else(|| "a price is a number, such as 0.4".into())
 }
 
 #[derive(Args)]

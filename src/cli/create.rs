@@ -13,6 +13,7 @@ use super::pool_file::{self, Draft};
 use super::{Verdict, find_or_open, print, units};
 use crate::code::CodeSpec;
 use crate::control::{Failure, Outcome};
+use crate::disk::is_bucket;
 use crate::error::Error;
 use crate::maintenance;
 use crate::pool::Blueprint;
@@ -41,7 +42,13 @@ pub(super) fn create(config: &Config, args: &Create) -> Outcome<Verdict> {
     for warning in warnings {
         log::warn!("{warning}");
     }
-    if (1..=code.parity).contains(&args.metadata.len()) {
+    let local = dirs.iter().filter(|dir| !is_bucket(dir)).count();
+    if local <= code.parity {
+        log::warn!(
+            "buckets hold no copy of the journal and the index, so those have only {local}; give {} more with --metadata",
+            code.parity + 1 - local
+        );
+    } else if (1..=code.parity).contains(&args.metadata.len()) {
         log::warn!(
             "the metadata has {} copies, so ordinary disks hold {} of them, and every commit wakes those",
             code.parity + 1,
@@ -64,9 +71,19 @@ pub(super) fn create(config: &Config, args: &Create) -> Outcome<Verdict> {
     Ok(Verdict::Good)
 }
 
-pub(super) fn import(config: &Config, dirs: &[PathBuf]) -> Outcome<Verdict> {
-    let (path, dirs) = destination_and_disks(config, dirs)?;
-    KeySource { file: config.key_file.clone(), lacking: Lacking::Fail }.load()?;
+pub(super) fn import(config: &Config, dirs: &[PathBuf], metadata: &[PathBuf]) -> Outcome<Verdict> {
+    let (path, dirs) = destination_and_disks(config, &[dirs, metadata].concat())?;
+    let key = KeySource { file: config.key_file.clone(), lacking: Lacking::Ask };
+    key.load()?;
+    if !metadata.is_empty() {
+        // Nothing is taken over unless its pool file can be written.
+        drop(Draft::write(&path, &dirs)?);
+        let take_over = || maintenance::take_over(&dirs, metadata.len(), passphrase::known());
+        match take_over() {
+            Err(Error::NoPassphrase) => key.require(&path).and_then(|_| Ok(take_over()?))?,
+            taken => taken?,
+        }
+    }
     let disks = maintenance::identify(&dirs, passphrase::known())?;
     Draft::write(&path, &disks)?.publish()?;
     print(&format!(

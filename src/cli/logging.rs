@@ -50,7 +50,9 @@ fn goes_to_syslog(metadata: &Metadata<'_>) -> bool {
 
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        self.stderr.enabled(metadata) || goes_to_syslog(metadata)
+        // These would show signed addresses, which open a bucket to whoever reads them.
+        let may_tell_secrets = ["ureq", "rustls"].iter().any(|name| metadata.target().starts_with(name));
+        !may_tell_secrets && (self.stderr.enabled(metadata) || goes_to_syslog(metadata))
     }
 
     fn log(&self, record: &Record<'_>) {

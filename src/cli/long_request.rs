@@ -28,7 +28,7 @@ pub(super) fn run_on_pool(file: &PoolFile, access: Access, request: &Request) ->
     // Any other command would close the pool under this one's job.
     let will_stay = |greeting: &Greeting| {
         matches!(greeting.phase, Phase::Mounted(_) | Phase::Detached)
-            || greeting.takes_guests && *request != Request::Scrub
+            || greeting.takes_guests && !is_scrub(request)
     };
     loop {
         let client = match find_or_open::pool(file, will_stay, open)? {
@@ -47,6 +47,10 @@ pub(super) fn run_on_pool(file: &PoolFile, access: Access, request: &Request) ->
     }
 }
 
+fn is_scrub(request: &Request) -> bool {
+    matches!(request, Request::Scrub | Request::ScrubAll)
+}
+
 /// A salvage looks for metadata on every disk, which gains nothing unless one holds a copy that is not believed.
 fn needs_no_salvage(service: &Service) -> bool {
     let status = service.status();
@@ -56,7 +60,7 @@ fn needs_no_salvage(service: &Service) -> bool {
 
 fn run_here(file: &PoolFile, service: Service, writes: bool, request: &Request) -> Outcome<Response> {
     let dispatcher = opened::dispatcher(file, service, None, writes);
-    if *request == Request::Scrub {
+    if is_scrub(request) {
         dispatcher.take_guests();
     }
     let server = opened::listen(file, &dispatcher);

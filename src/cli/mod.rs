@@ -66,14 +66,14 @@ pub fn pbfs_main() -> ExitCode {
     let config = &config;
     run("pbfs", || match command {
         Command::Create(args) => create::create(config, &args),
-        Command::Import { dirs } => create::import(config, &dirs),
+        Command::Import { dirs, metadata } => create::import(config, &dirs, &metadata),
         Command::Mount(args) => mount::run(config, &args),
         Command::Unmount { mount_point } => unmount::run(&mount_point),
         Command::Status(args) => status::run(config, &args),
         Command::Iostat { json, seconds } => iostat::run(config, seconds, json),
         Command::Repair(args) => reports::repair(config, &args),
-        Command::Scrub { json, stop: false } => reports::scrub(config, json),
-        Command::Scrub { json, stop: true } => stop::run(config, json),
+        Command::Scrub { json, stop: false, full } => reports::scrub(config, full, json),
+        Command::Scrub { json, stop: true, .. } => stop::run(config, json),
         Command::Clear { json, dir } => clear::run(config, dir.as_deref(), json),
         Command::Export { json, no_snapshots, dir } => reports::export(config, &dir, !no_snapshots, json),
         Command::Snapshot(command) => snapshot::run(config, command),

@@ -3,13 +3,16 @@
 //! The figures for pbfs's own codes are counted from their repair plans. Those for other codes are formulas,
 //! and are kept apart and marked so. So are the times, which come from a model.
 
+mod buckets;
 mod hard_disks;
 
 use serde::Serialize;
 use serde_json::json;
 
+use self::buckets::Bill;
 use self::hard_disks::{ASSUMPTIONS, HardDisks, Rebuild};
 use super::advice::command_line;
+use super::args::Prices;
 use super::config::Config;
 use super::{Verdict, args, print, print_json, print_json_failure, units};
 use crate::code::{Base, Code, CodeSpec, Outer};
@@ -32,6 +35,9 @@ struct Plan {
     codes: Vec<Counted>,
     formulas: Vec<Formula>,
     hard_disks: Option<HardDisks>,
+    prices: Prices,
+    /// For reading k whole shards.
+    conventional_buckets: Bill,
     recommended: String,
     command: String,
 }
@@ -57,6 +63,7 @@ struct Counted {
     #[serde(flatten)]
     reads: Reads,
     rebuild: Option<Rebuild>,
+    buckets: Bill,
 }
 
 #[derive(Serialize)]
@@ -87,7 +94,7 @@ pub(super) fn run(config: &Config, args: &args::Plan) -> Outcome<Verdict> {
         disks: args.disks.map_or(data + parity, usize::from),
         disk_bytes: args.disk_size.unwrap_or(DEFAULT_DISK_BYTES),
     });
-    let plan = plan(data, parity, hard_disks, config).inspect_err(|failure| {
+    let plan = plan(data, parity, hard_disks, args.prices, config).inspect_err(|failure| {
         if args.json {
             print_json_failure(json!({"data": data, "parity": parity, "codes": []}), failure);
         }
@@ -105,15 +112,25 @@ fn nearest_accepted(data: usize, parity: usize) -> Vec<(usize, usize)> {
     accepted
 }
 
-fn plan(data: usize, parity: usize, hard_disks: Option<HardDisks>, config: &Config) -> Outcome<Plan> {
+fn plan(
+    data: usize,
+    parity: usize,
+    hard_disks: Option<HardDisks>,
+    prices: Prices,
+    config: &Config,
+) -> Outcome<Plan> {
     if hard_disks.is_some_and(|given| given.disks < data + parity) {
         return Err(Failure::usage(format!(
             "{data}+{parity} needs at least {} disks. Raise --disks, or lower --data or --parity",
             data + parity
         )));
     }
-    let codes = candidates(data, parity).map(|code| count(&code, hard_disks)).collect::<Outcome<Vec<_>>>()?;
-    let best = recommend(&codes);
+    let codes =
+        candidates(data, parity).map(|code| count(&code, hard_disks, prices)).collect::<Outcome<Vec<_>>>()?;
+    let (best, default) = (
+        recommend(&codes),
+        Code::new(CodeSpec::new(data, parity)).map_err(|error| Failure::usage(error.to_string()))?,
+    );
     let geometry = format!("--data {data} --parity {parity}");
     let operands = [&[geometry][..], &best.flags, &["DIR...".into()]].concat().join(" ");
     Ok(Plan {
@@ -122,6 +139,10 @@ fn plan(data: usize, parity: usize, hard_disks: Option<HardDisks>, config: &Conf
         usable: data as f64 / (data + parity) as f64,
         formulas: formulas(data, parity),
         hard_disks,
+        prices,
+        conventional_buckets: Bill::of(&default, codes[0].row_bytes, prices, |lost, others| {
+            default.decode(&[lost], others).ok()
+        }),
         recommended: best.name.clone(),
         command: command_line("pbfs create", config, &operands),
         codes,
@@ -140,7 +161,7 @@ fn candidates(data: usize, parity: usize) -> impl Iterator<Item = Code> {
     std::iter::once(default).chain(others).filter_map(|spec| Code::new(spec).ok())
 }
 
-fn count(code: &Code, hard_disks: Option<HardDisks>) -> Outcome<Counted> {
+fn count(code: &Code, hard_disks: Option<HardDisks>, prices: Prices) -> Outcome<Counted> {
     let (spec, costs) = (code.spec(), code.costs());
     let base = if spec.base == Base::Zigzag { "zigzag" } else { "long" };
     let mut flags = if spec.base == Base::Zigzag { vec!["--code".into(), base.into()] } else { Vec::new() };
@@ -154,6 +175,7 @@ fn count(code: &Code, hard_disks: Option<HardDisks>) -> Outcome<Counted> {
     let rebuild = hard_disks.map(|given| -> Outcome<Rebuild> {
         Ok(given.rebuild(code, row_bytes(pool::check_geometry(spec, given.disks, given.disk_bytes, None)?)))
     });
+    let longest_row_bytes = row_bytes(maintenance::largest_segment_bytes(spec)?);
     Ok(Counted {
         name: match spec.outer {
             _ if spec.parity == 1 => "XOR parity".into(),
@@ -162,7 +184,8 @@ fn count(code: &Code, hard_disks: Option<HardDisks>) -> Outcome<Counted> {
         },
         flags,
         rows: costs.rows,
-        row_bytes: row_bytes(maintenance::largest_segment_bytes(spec)?),
+        row_bytes: longest_row_bytes,
+        buckets: Bill::of(code, longest_row_bytes, prices, |lost, others| code.repair(&[lost], others).ok()),
         rebuild: rebuild.transpose()?,
         reads: Reads {
             data_reads: shards(costs.data_rows),
@@ -208,7 +231,18 @@ fn formulas(data: usize, parity: usize) -> Vec<Formula> {
 }
 
 fn render(plan: &Plan) -> String {
-    let Plan { data, parity, usable, codes, formulas, hard_disks, recommended, command } = plan;
+    let Plan {
+        data,
+        parity,
+        usable,
+        codes,
+        formulas,
+        hard_disks,
+        prices,
+        conventional_buckets,
+        recommended,
+        command,
+    } = plan;
     let usable = format!("{:.0}%", usable * 100.0);
     let row = |name: &str, usable: &str, [rows, length]: [&str; 2], reads: [String; 3], last: &str| {
         let [data, parity, disk] = reads;
@@ -233,6 +267,9 @@ fn render(plan: &Plan) -> String {
     lines.extend(formulas.iter().map(|it| {
         row(it.name, &usable, ["", ""], figures([it.data_reads, it.parity_reads, it.disk_reads]), it.formula)
     }));
+    let bills =
+        codes.iter().map(|code| (&*code.name, code.buckets)).chain([("conventional", *conventional_buckets)]);
+    lines.extend(buckets::render(bills, *prices));
     lines.extend(hard_disks.iter().flat_map(|given| render_rebuilds(plan, given)));
     lines.push("\nThe first code is the default. Small disks get shorter rows than these.".into());
     let best = recommend(codes);
@@ -300,13 +337,13 @@ mod tests {
 
     #[test]
     fn default_is_recommended_where_nothing_reads_less() {
-        let plan = plan(5, 1, None, &Config::default()).unwrap();
+        let plan = plan(5, 1, None, Prices::default(), &Config::default()).unwrap();
         assert_eq!((plan.codes.len(), &*plan.command), (1, "pbfs create --data 5 --parity 1 DIR..."));
     }
 
     #[test]
     fn time_outweighs_bytes_and_the_helpers_break_a_tie() {
-        let mut codes = plan(4, 2, None, &Config::default()).unwrap().codes;
+        let mut codes = plan(4, 2, None, Prices::default(), &Config::default()).unwrap().codes;
         codes.truncate(2);
         assert_eq!(recommend(&codes).name, "long, coupled");
         for (times, best) in

@@ -33,8 +33,8 @@ pub(super) fn repair(config: &Config, args: &Repair) -> Outcome<Verdict> {
     run::<RepairReport>(config, request, args.json)
 }
 
-pub(super) fn scrub(config: &Config, json: bool) -> Outcome<Verdict> {
-    run::<ScrubReport>(config, Ok(Request::Scrub), json)
+pub(super) fn scrub(config: &Config, full: bool, json: bool) -> Outcome<Verdict> {
+    run::<ScrubReport>(config, Ok(if full { Request::ScrubAll } else { Request::Scrub }), json)
 }
 
 pub(super) fn export(config: &Config, dir: &Path, with_snapshots: bool, json: bool) -> Outcome<Verdict> {
@@ -137,6 +137,9 @@ impl Report for ScrubReport {
     fn lines(&self) -> Vec<String> {
         let repaired = count(self.blocks_repaired, "block");
         let mut lines = vec![format!("Checked {}, and repaired {repaired}.", size(self.bytes_checked))];
+        lines.extend(self.sampled.then(|| {
+            "Every object in the buckets was looked for, and a sample was read. --full reads them all.".into()
+        }));
         lines.extend(self.unread.iter().map(|disk| format!("{}.", printable(&disk.to_string()))));
         lines.extend(damaged_lines(&self.damaged_files));
         lines.push(match (self.stopped, self.problem.as_deref()) {

@@ -95,7 +95,8 @@ impl Dispatcher {
                 let report = report?;
                 recorded.map(|()| Response::Repaired(report))
             }
-            Request::Scrub => Ok(Response::Scrubbed(self.service.scrub()?)),
+            Request::Scrub => Ok(Response::Scrubbed(self.service.scrub_sparingly()?)),
+            Request::ScrubAll => Ok(Response::Scrubbed(self.service.scrub()?)),
             Request::StopScrub => Ok(Response::ScrubStopped { was_running: self.stop_scrub()? }),
             Request::Clear { dir } => Ok(Response::Cleared(self.service.clear_errors(dir.as_deref())?)),
             Request::Export { to } | Request::ExportWithoutSnapshots { to } => {

@@ -62,7 +62,9 @@ pub(crate) enum Request {
         dir: Option<PathBuf>,
         instead_of: Option<PathBuf>,
     },
+    /// Of buckets it reads a sample.
     Scrub,
+    ScrubAll,
     StopScrub,
     /// Resets the error counts of one disk, or of all.
     Clear {

@@ -25,6 +25,7 @@ pub(crate) enum Subject {
     Root = 3,
     Page = 4,
     Shard = 5,
+    Backup = 6,
 }
 
 pub(crate) struct Cipher {

@@ -11,6 +11,8 @@ pub(super) const SLOW: Duration = Duration::from_secs(1);
 const STALLED: Duration = Duration::from_secs(2);
 /// A silence this long makes writers go around the disk, if the pool can spare it.
 const HOLDS_UP: Duration = Duration::from_secs(3);
+/// The same for a bucket, where a request that hangs is made again and then mostly works.
+const BUCKET_HOLDS_UP: Duration = Duration::from_secs(10);
 /// How many timeouts any one call may take. A desktop drive tries a bad sector for up to two minutes, and does
 /// nothing else meanwhile.
 const TIMEOUTS_PER_CALL: u32 = 6;
@@ -25,6 +27,7 @@ pub(super) struct Delay {
     pub since_waking: Option<Duration>,
     /// Whether the disk's oldest call reads a file, and so may have met a bad sector.
     pub behind_read: bool,
+    pub is_bucket: bool,
 }
 
 impl Delay {
@@ -50,7 +53,7 @@ impl Delay {
     }
 
     pub(super) fn holds_up_writers(self, timeout: Duration) -> bool {
-        self.silence >= HOLDS_UP || self.has_timed_out(timeout)
+        self.silence >= if self.is_bucket { BUCKET_HOLDS_UP } else { HOLDS_UP } || self.has_timed_out(timeout)
     }
 
     pub(super) fn has_hung(self, timeout: Duration) -> bool {
@@ -81,7 +84,7 @@ mod tests {
             (120, 0, false, (true, true)),
         ] {
             let [age, silence] = [age, silence].map(Duration::from_secs);
-            let delay = Delay { age, silence, behind_read, since_waking: None };
+            let delay = Delay { age, silence, behind_read, ..Delay::default() };
             assert_eq!((delay.holds_up_writers(timeout), delay.has_hung(timeout)), expected, "{delay:?}");
         }
     }

@@ -27,6 +27,11 @@ pub(crate) struct Glance {
 }
 
 impl Glance {
+    /// For a disk of which nothing can be seen for free.
+    pub(super) fn unchanging(space: Space) -> Glance {
+        Glance { mount: Default::default(), stamps: [Some(Stamp::default()), None], space }
+    }
+
     /// Whether there is no sign of a change since `before`.
     pub(crate) fn is_like(&self, before: &Glance) -> bool {
         let is_same = |at: usize| self.stamps[at].is_none_or(|stamp| Some(stamp) == before.stamps[at]);

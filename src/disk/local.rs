@@ -13,6 +13,7 @@ use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::beneath::Beneath;
+use super::bucket::{Bucket, is_bucket, known_space};
 use super::handles::{BUFFERED_WRITE, Handle, Handles, Usage, open_quietly};
 use super::nowait::ShortCut;
 use super::remedy::explain;
@@ -27,6 +28,9 @@ pub(crate) struct LocalHost;
 
 impl Host for LocalHost {
     fn attach(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
+        if is_bucket(path) {
+            return Ok(Arc::new(Bucket::attach(path)?));
+        }
         let blame = |errno: Errno| explain(path, errno.into());
         let root = fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty()).map_err(blame)?;
         Ok(Arc::new(Local {
@@ -42,7 +46,7 @@ impl Host for LocalHost {
     }
 
     fn glance(&self, path: &Path) -> Option<Glance> {
-        super::glance::glance(path)
+        if is_bucket(path) { known_space(path).map(Glance::unchanging) } else { super::glance::glance(path) }
     }
 
     fn wakings(&self) -> &Wakings {

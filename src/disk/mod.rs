@@ -4,6 +4,7 @@
 //! [`Directory::sync_dir`] does. An overwrite may tear between sectors, but not within one.
 
 mod beneath;
+mod bucket;
 mod buffer;
 mod clock;
 mod delay;
@@ -12,6 +13,7 @@ mod handles;
 pub(crate) mod heap;
 mod local;
 mod nowait;
+mod objects;
 mod pending;
 mod progress;
 mod queue;
@@ -24,13 +26,15 @@ mod traffic;
 pub(crate) mod two_copies;
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use bucket::{Address, is_bucket};
 pub(crate) use buffer::Buffer;
 pub(crate) use glance::Glance;
 pub(crate) use local::LocalHost;
+pub(crate) use objects::{Objects, Pulse};
 pub(crate) use pending::Pending;
 pub(crate) use progress::Wakings;
 pub(crate) use queue::{Disk, Queue};
@@ -46,6 +50,15 @@ pub(crate) const AT_ONCE_BYTES: usize = 32 << 10;
 
 /// Where this file exists, it is locked together with its directory.
 pub(crate) const LOCKED_FILE: &str = "reserve";
+
+/// The same for all spellings of one disk's place, and a prefix of that of any place inside it.
+pub(crate) fn real_path(path: &Path) -> Option<PathBuf> {
+    if is_bucket(path) {
+        Some(Address::parse(path).ok()?.identity().into())
+    } else {
+        path.canonicalize().ok()
+    }
+}
 
 /// The machine that a pool runs on.
 pub(crate) trait Host: Send + Sync {
@@ -182,6 +195,21 @@ pub(crate) trait Directory: Send + Sync {
     /// The name of the device beneath any partition or volume, where that is known.
     fn device(&self) -> Option<String> {
         None
+    }
+
+    /// Its shards, if they are objects on a server.
+    fn objects(&self) -> Option<&dyn Objects> {
+        None
+    }
+
+    /// Fails if it lacks something that a new disk needs.
+    fn check_fit(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Fails if another machine has labelled it since this handle did. It stands in for a lock where there is none.
+    fn check_tenure(&self) -> io::Result<()> {
+        Ok(())
     }
 
     /// Takes the directory for this handle until it is dropped.

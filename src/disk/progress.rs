@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Host;
 use super::delay::{Delay, SLOW};
+use super::{Directory, Host};
 
 /// The kernel's counters are read this often, and only while something is slow.
 const SAMPLE_EVERY: Duration = Duration::from_millis(250);
@@ -47,6 +47,7 @@ struct Call {
 
 #[derive(Default)]
 struct State {
+    is_bucket: bool,
     /// One for each job that is running.
     calls: Vec<Call>,
     answered_at: Duration,
@@ -75,6 +76,7 @@ impl State {
             since_waking: call
                 .may_be_waking
                 .then(|| now.saturating_sub(woke_at.min(call.since + LONGEST_EXCUSE))),
+            is_bucket: self.is_bucket,
             behind_read: oldest.is_some_and(|oldest| oldest.purpose == Purpose::Read),
         }
     }
@@ -93,8 +95,10 @@ impl State {
 }
 
 impl Progress {
-    pub(super) fn new(host: Arc<dyn Host>, timeout: Duration, device: Option<u64>) -> Progress {
-        Progress { host, timeout, device, state: Mutex::default() }
+    pub(super) fn new(host: Arc<dyn Host>, timeout: Duration, disk: Option<&dyn Directory>) -> Progress {
+        let state =
+            State { is_bucket: disk.is_some_and(|disk| disk.objects().is_some()), ..State::default() };
+        Progress { host, timeout, device: disk.and_then(Directory::device_number), state: Mutex::new(state) }
     }
 
     /// Notes that a job is now in a call, or in none. Returns the delay of the call that it was in, which is a

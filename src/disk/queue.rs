@@ -105,10 +105,8 @@ pub(crate) struct Disk {
 
 impl Disk {
     pub(crate) fn new(host: &Arc<dyn Host>, directory: Arc<dyn Directory>, timeout: Duration) -> Disk {
-        let queue = Queue::following(
-            Progress::new(host.clone(), timeout, directory.device_number()),
-            THREADS_PER_DISK,
-        );
+        let queue =
+            Queue::following(Progress::new(host.clone(), timeout, Some(&*directory)), THREADS_PER_DISK);
         Disk {
             queue,
             last_long: Mutex::default(),

@@ -23,7 +23,7 @@ pub(crate) struct Upload<'a> {
     pub len_bytes: u64,
     /// Where the contents go. All before it was taken by [`Shelf::put_ahead`].
     pub offset_bytes: u64,
-    /// Hands over its bytes in order, so that they need not all be in memory at once. It is called once at most.
+    /// Hands over its bytes in order, so that they need not all be in memory at once. It is called once for each attempt.
     pub contents: &'a dyn Fn(Sink) -> io::Result<()>,
 }
 
@@ -75,6 +75,11 @@ pub(crate) trait Shelf {
 
     /// Has later reads notice a shard that was deleted or replaced behind our back.
     fn reopen(&self) {}
+
+    /// Whether parts of a read that has failed may work.
+    fn has_sectors(&self) -> bool {
+        false
+    }
 }
 
 /// The name of a shard while it is being written again.
@@ -89,7 +94,7 @@ fn parent(name: &str) -> &str {
 /// Shards as the files of a directory.
 impl Io {
     pub(crate) fn shelf(&self) -> &dyn Shelf {
-        self
+        if self.0.directory.objects().is_some() { &self.0 } else { self }
     }
 
     /// At offset zero it makes the file.
@@ -200,5 +205,9 @@ impl Shelf for Io {
 
     fn reopen(&self) {
         self.close_files();
+    }
+
+    fn has_sectors(&self) -> bool {
+        true
     }
 }

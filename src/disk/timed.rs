@@ -9,12 +9,12 @@ use super::progress::Purpose::{self, Change, Look, Read};
 use super::traffic::{Flow, Traffic};
 use super::{Caching, Directory, Lock, Space};
 
-pub(crate) struct Io(Timed);
+pub(crate) struct Io(pub(super) Timed);
 
-struct Timed {
-    directory: Arc<dyn Directory>,
-    ticket: Arc<Ticket>,
-    traffic: Arc<Traffic>,
+pub(super) struct Timed {
+    pub directory: Arc<dyn Directory>,
+    pub ticket: Arc<Ticket>,
+    pub traffic: Arc<Traffic>,
 }
 
 impl Io {
@@ -32,7 +32,7 @@ impl Deref for Io {
 }
 
 /// A call that is under way.
-struct Running<'a> {
+pub(super) struct Running<'a> {
     ticket: &'a Ticket,
     reaches_device: bool,
 }
@@ -45,7 +45,7 @@ impl Drop for Running<'_> {
 
 impl Timed {
     /// A job that was given up does no more. It would only try the same bad sector again.
-    fn begin(&self, purpose: Purpose, reaches_device: bool) -> io::Result<Running<'_>> {
+    pub(super) fn begin(&self, purpose: Purpose, reaches_device: bool) -> io::Result<Running<'_>> {
         self.ticket.check_wanted()?;
         self.ticket.step(Some(purpose), false);
         Ok(Running { ticket: &self.ticket, reaches_device })
@@ -92,6 +92,7 @@ impl Directory for Timed {
         Look, false => fn space() -> Space;
         Look, false => fn mount_depth() -> u8;
         Look, false => fn lock() -> Lock;
+        Look, false => fn check_tenure() -> ();
     }
 
     fn device(&self) -> Option<String> {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::foundation::Foundation;
 use crate::error::Result;
 use crate::fs::Fs;
-use crate::meta::{Key, Meta, Read, Table};
+use crate::meta::{Key, Meta, Read, Table, Thoroughness};
 use crate::pool::{DiskId, DiskStatus, Epochs, Need, Pool, Reserves};
 use crate::store::{Admission, Checkpointer, Collector, Committer, Geometry, RepairList};
 use crate::wire::stored;
@@ -79,7 +79,13 @@ impl Chores {
             self.tidy()?;
             self.committer.sync()?;
         }
+        self.meta.back_up(Thoroughness::Changes)?;
         self.collector.delete_garbage()
+    }
+
+    /// Commits, and gives any backup all that and all its copies.
+    pub fn back_up(&self) -> Result<()> {
+        self.committer.sync().and_then(|()| self.meta.back_up(Thoroughness::Whole))
     }
 
     /// Frees empty segments, the journal, and the room held for a checkpoint.
@@ -143,7 +149,7 @@ impl Chores {
         self.committer.seal_begun()?;
         self.committer.seal_open(self.geometry.least_segment_bytes())?;
         self.reclaim()?;
-        self.committer.sync()?;
+        self.back_up()?;
         self.admission.rest()?;
         self.reserves.release(Need { meta_bytes: 1 << 20, ..Default::default() });
         // A copy of a disk that was taken while the pool was in use is then known to be old.

@@ -47,7 +47,7 @@ mod wants;
 pub(crate) use jobs::compaction::Urgency;
 pub(crate) use jobs::export::ExportReport;
 pub(crate) use jobs::scrub::ScrubReport;
-pub(crate) use open::{check_create, create, identify, largest_segment_bytes};
+pub(crate) use open::{check_create, create, identify, largest_segment_bytes, take_over};
 pub(crate) use options::Options;
 pub(crate) use reads::Reads;
 pub(crate) use repair_report::RepairReport;

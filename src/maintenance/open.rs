@@ -28,9 +28,12 @@ use crate::code::CodeSpec;
 use crate::crypto::Passphrase;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::{Layer, Meta};
-use crate::pool::{self, Access, Blueprint, Kind, PoolParts};
+use crate::meta::{Layer, Meta, Thoroughness};
+use crate::pool::{self, Access, Blueprint, Kind, PoolParts, TakeOver};
 use crate::store::{LEAST_MEMORY_BYTES, Memory};
+
+/// For a new pool's index.
+const FIRST_CACHE_BYTES: usize = 1 << 20;
 
 /// Checks that a pool could be made, changing nothing, and returns what to warn of.
 pub(crate) fn check_create(dirs: &[PathBuf], blueprint: Blueprint) -> Result<Vec<String>> {
@@ -39,6 +42,15 @@ pub(crate) fn check_create(dirs: &[PathBuf], blueprint: Blueprint) -> Result<Vec
 
 pub(crate) fn create(dirs: &[PathBuf], blueprint: Blueprint, passphrase: Option<Passphrase>) -> Result<()> {
     Volume::create_from(&Options { passphrase, ..Options::new(dirs.to_vec()) }, blueprint)
+}
+
+/// See [`Volume::take_over`].
+pub(crate) fn take_over(
+    dirs: &[PathBuf],
+    metadata_disks: usize,
+    passphrase: Option<Passphrase>,
+) -> Result<()> {
+    Volume::take_over(&Options { passphrase, ..Options::new(dirs.to_vec()) }, metadata_disks)
 }
 
 /// The segment size that a code gets by default on large disks.
@@ -63,8 +75,26 @@ impl Volume {
         let mut first = Layer::default();
         crate::store::format(&pool, &mut first);
         Fs::format(&mut first);
-        let written = Meta::create(&pool, epochs, &first);
+        let written = Meta::create(&pool, epochs.clone(), &first);
+        let written = written.and_then(|()| match pool.keeps_backup() {
+            true => Meta::open(pool.clone(), epochs, FIRST_CACHE_BYTES)?.back_up(Thoroughness::Whole),
+            false => Ok(()),
+        });
         pool::check_whole(&pool).and(written).inspect_err(|_| pool::abandon(&pool))
+    }
+
+    /// Takes a pool from its buckets, and from any machine that still has it. The last `metadata_disks` of the paths are
+    /// empty directories, which get the metadata as it was last backed up.
+    pub(crate) fn take_over(options: &Options, metadata_disks: usize) -> Result<()> {
+        let take_over = TakeOver::prepare(options.settings(), metadata_disks)?;
+        let PoolParts { pool, epochs, .. } = &take_over.parts;
+        Meta::check_restorable(pool)?;
+        let cache_bytes = Memory::new(options.memory_bytes, false).index_cache_bytes();
+        let restored =
+            take_over.oust_the_last_owner().and_then(|()| Meta::restore(pool, epochs, cache_bytes));
+        restored.inspect_err(|_| take_over.abandon())?;
+        let volume = Volume::open_pool(take_over.parts, options)?;
+        volume.store.collector.condemn_unrecorded().and(volume.close())
     }
 
     pub(crate) fn open(options: &Options) -> Result<Arc<Volume>> {

@@ -58,10 +58,13 @@ impl Chooser {
     ) -> Option<Arc<Plan>> {
         let (code, segment) = (sealed.code(), &sealed.segment);
         let (minimal, sequential) = (|| code.repair(lost, helpers).ok(), || code.decode(lost, helpers).ok());
+        let is_bucket = |shard: &usize| sealed.holder(*shard).is_some_and(|disk| disk.is_bucket());
         match reads {
             Reads::Sequential => sequential(),
             Reads::Auto
-                if segment.row_bytes < LONG_ROW_BYTES && segment.shard_bytes() >= LEAST_TIMED_BYTES =>
+                if !helpers.iter().any(is_bucket)
+                    && segment.row_bytes < LONG_ROW_BYTES
+                    && segment.shard_bytes() >= LEAST_TIMED_BYTES =>
             {
                 let helper = *helpers.first()?;
                 let Some(timing) = *self.0.lock().get_or_insert_with(|| sealed.time_seeks(helper)) else {

@@ -9,6 +9,7 @@ use super::status::PoolState;
 use super::volume::Volume;
 use crate::error::{Error, Result};
 use crate::fs::Time;
+use crate::meta::Thoroughness;
 use crate::pool::{Access, Initiative, Kind};
 
 pub(super) const TICK: Duration = Duration::from_millis(100);
@@ -17,6 +18,8 @@ const COMMIT_AT_LEAST_EVERY: Duration = Duration::from_millis(4800);
 pub(super) const LOOK_AT_DISKS_EVERY: Duration = Duration::from_secs(1);
 pub(super) const LOOK_AT_SCHEDULE_EVERY: Duration = Duration::from_secs(1);
 const REST_WHEN_QUIET_FOR: Duration = Duration::from_secs(3);
+/// With a commit's delay and a segment's upload, this stays well within the minute that is promised.
+const BACK_UP_AFTER: Duration = Duration::from_secs(10);
 const RETRY_JOB_AFTER: Duration = Duration::from_secs(15);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
@@ -211,6 +214,14 @@ pub(super) fn rewrite() -> impl FnMut(&Volume) -> Result<()> {
                 }
             }
         }
+        Ok(())
+    }
+}
+
+pub(super) fn back_up(volume: &Volume) -> Result<()> {
+    if volume.pool.check_writable().is_ok() {
+        volume.meta.back_up(Thoroughness::Routine(BACK_UP_AFTER))
+    } else {
         Ok(())
     }
 }

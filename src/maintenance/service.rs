@@ -1,6 +1,6 @@
 //! The threads of an open pool.
 //!
-//! Committing, chores, packing, copying the metadata, decoding ahead, watching the disks, rebuilding, taking snapshots and clearing
+//! Committing, chores, packing, copying the metadata, backing it up, decoding ahead, watching the disks, rebuilding, taking snapshots and clearing
 //! deleted ones each have their own, so that none waits behind a long job. One more reshapes and compacts.
 
 use std::path::PathBuf;
@@ -31,6 +31,7 @@ impl Service {
             service.spawn("pbfs-commit", Duration::ZERO, routines::commit());
             service.spawn("pbfs-upkeep", TICK, routines::do_chores());
             service.spawn("pbfs-pack", TICK, routines::pack);
+            service.spawn("pbfs-backup", TICK * 5, routines::back_up);
         }
         if options.automatic {
             service.spawn(

@@ -9,7 +9,7 @@ use super::jobs::export::{Export, ExportReport};
 use super::jobs::gap_search::GapSearch;
 use super::jobs::rebuild::{Rebuild, RebuildOrder};
 use super::jobs::reshape::{Change, Reshape};
-use super::jobs::scrub::{Scrub, ScrubReport};
+use super::jobs::scrub::{Depth, Scrub, ScrubReport};
 use super::ledger::Ledger;
 use super::mirrorer::Mirrorer;
 use super::reads::Reads;
@@ -22,7 +22,7 @@ use super::status::{Monitor, Status};
 use crate::code::CodeSpec;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::Meta;
+use crate::meta::{Meta, Thoroughness};
 use crate::pool::{Access, Compression, DiskStatus, Features, Initiative, Passphrases, Pool, PoolParts};
 use crate::store::StoreParts;
 
@@ -121,7 +121,12 @@ impl Volume {
     }
 
     pub(crate) fn scrub(&self) -> Result<ScrubReport> {
-        self.scheduler.run(&*self.jobs.scrub, ())
+        self.scheduler.run(&*self.jobs.scrub, Depth::Full)
+    }
+
+    /// The same, but of what buckets hold it reads only a sample.
+    pub(crate) fn scrub_sparingly(&self) -> Result<ScrubReport> {
+        self.scheduler.run(&*self.jobs.scrub, Depth::Sample)
     }
 
     /// Says whether a scrub was running.
@@ -242,6 +247,11 @@ impl Volume {
             }
             if let Err(error) = result.clone().and_then(|()| self.chores.leave_tidy()) {
                 log::debug!("the pool is not left tidy: {error}");
+                if let Err(error) = self.meta.back_up(Thoroughness::Whole) {
+                    log::warn!(
+                        "the buckets' backup may lack the last changes, so keep the metadata disks: {error}"
+                    );
+                }
             }
         }
         self.pool.close();

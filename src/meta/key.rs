@@ -10,6 +10,7 @@ use crate::wire::Wire;
 pub(crate) enum Table {
     Checkpoint = 0x01,
     Catalog = 0x02,
+    Backup = 0x03,
     Head = 0x10,
     Usage = 0x11,
     Segment = 0x12,
@@ -77,6 +78,11 @@ impl<V> Key<V> {
     /// The same key with another first number, and for a value of any type.
     pub(crate) fn renumbered<W>(&self, number: u64) -> Key<W> {
         Key { bytes: renumbered(&self.bytes, number), value: PhantomData }
+    }
+
+    /// Every key of every table, from these bytes on.
+    pub(super) fn all_from(start: &[u8]) -> Span<V> {
+        Span { prefix_len: 0, start: start.into(), end: vec![u8::MAX], reverse: false, value: PhantomData }
     }
 
     /// Every key that starts with this one.

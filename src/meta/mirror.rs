@@ -96,6 +96,7 @@ impl Meta {
     fn wanted_replicas(&self, holdings: &Holdings) -> Vec<Arc<Member>> {
         let (all, membership) = (self.pool.writers(), self.pool.membership());
         let mut disks = all.clone();
+        disks.retain(|(_, member)| !member.is_bucket());
         disks.sort_by_cached_key(|(slot, member)| {
             let (slot, space) = (&membership.slots[*slot], member.space());
             let held = holdings.get(&member.id).map(|held| (held.generation, held.groups.len()));

@@ -5,6 +5,7 @@
 //! durable in the order that they were applied, so a crash leaves a prefix of them.
 
 mod backend;
+mod backup;
 mod compare;
 mod gaps;
 mod hold;
@@ -12,6 +13,7 @@ mod index;
 mod journal;
 mod key;
 mod mirror;
+mod offsite;
 mod overlay;
 mod pages;
 mod pieces;
@@ -28,6 +30,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use backup::Thoroughness;
 pub(crate) use compare::Mirrored;
 pub(crate) use gaps::replicas_in_place;
 pub(crate) use hold::{OnMiss, restarting};
@@ -37,6 +40,7 @@ pub(crate) use overlay::{Layer, Size};
 pub(crate) use view::SCANNED_KEYS;
 pub(crate) use view::{Read, Txn, View};
 
+use self::backup::Backup;
 use self::hold::Hold;
 use self::index::Index;
 use self::journal::Journal;
@@ -44,7 +48,7 @@ use self::overlay::Overlay;
 use self::pages::Pages;
 use self::record::Position;
 use crate::error::{Error, Result};
-use crate::pool::{Access, Epochs, Pool, write_all};
+use crate::pool::{Access, Epochs, Features, Pool, write_all};
 
 /// How many changes move between layers for each hold of the lock.
 const MERGE_KEYS: usize = 2048;
@@ -53,6 +57,7 @@ pub(crate) struct Meta {
     pool: Arc<Pool>,
     epochs: Arc<Epochs>,
     index: Index,
+    backup: Backup,
     overlay: Arc<RwLock<Overlay>>,
     journal: Mutex<Journal>,
     /// The records that recovery found, until they are known to be on every replica.
@@ -124,7 +129,18 @@ impl Meta {
             index.pages.doubt();
         }
         let frozen = replay.frozen.map(|(layer, position)| (Arc::new(layer), position));
+        let backup = Backup::new(&pool, &epochs);
+        if pool.access == Access::ReadWrite && pool.keeps_backup() {
+            let mut changes = Vec::new();
+            frozen
+                .iter()
+                .map(|(layer, _)| &**layer)
+                .chain([&replay.committed])
+                .for_each(|layer| layer.encode(&mut changes));
+            backup.note_committed(&changes);
+        }
         Ok(Meta {
+            backup,
             pool,
             epochs,
             index,
@@ -236,6 +252,7 @@ impl Meta {
         drop(overlay);
         also.encode(&mut changes);
         journal.append(&self.pool, &self.epochs, &self.index.pages.targets, &changes)?;
+        self.backup.note_committed(&changes);
         self.journal_bytes.store(journal.offset_bytes, SeqCst);
         let mut last_batch = self.durable();
         for _ in 0..groups {
@@ -297,7 +314,15 @@ impl Meta {
 
     fn fold_frozen(&self) -> Result<()> {
         let Some((layer, position)) = self.overlay.read().frozen.clone() else { return Ok(()) };
-        self.index.fold_in(&[&layer, &mark(position)])?;
+        let mut marks = mark(position);
+        match self.backup.upload(self, Thoroughness::Changes)? {
+            Some(reach) => marks.put(backup::reach_key(), &reach),
+            None if self.pool.membership().features.has(Features::BUCKETS) => {
+                marks.delete(backup::reach_key())
+            }
+            None => {}
+        }
+        self.index.fold_in(&[&layer, &marks])?;
         self.overlay.write().frozen = None;
         Ok(())
     }

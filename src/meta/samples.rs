@@ -1,5 +1,6 @@
-//! Examples of a journal record and the index's root, for pinning their bytes and for fuzzing.
+//! Examples of a journal record, the index's root and the backup, for pinning their bytes and for fuzzing.
 
+use super::backup::chain::{Link, Reach};
 use super::pages::{GroupEntry, Root};
 use super::record::{Position, Scribe};
 use super::{Key, Layer, Table};
@@ -10,6 +11,7 @@ use crate::pool::{Epoch, PoolId};
 use crate::sample::Sample;
 
 const POOL: PoolId = PoolId(1);
+const LINK: Link = Link { reach: Reach { epoch: 2, sequence: 4 }, tag: 5, previous_tag: 6, whole_from: 3 };
 
 pub(crate) fn all() -> Vec<Sample> {
     let mut layer = Layer::default();
@@ -34,6 +36,18 @@ pub(crate) fn all() -> Vec<Sample> {
             check: |bytes| check_record(bytes, None),
         },
         Sample { target: "journal", name: "encrypted record", bytes: encrypted, check: check_encrypted },
+        Sample {
+            target: "journal",
+            name: "backup object",
+            bytes: LINK.encode(POOL, None, changes.clone()),
+            check: |bytes| drop(LINK.decode(POOL, None, bytes)),
+        },
+        Sample {
+            target: "journal",
+            name: "backup name",
+            bytes: LINK.name().into(),
+            check: check_backup_name,
+        },
         Sample { target: "journal", name: "journal changes", bytes: changes, check: check_changes },
         Sample::value("checkpoint", &Position { second_file: true, sequence: 1, link: 2 }),
         Sample::value("root", &root()),
@@ -49,6 +63,11 @@ pub(crate) fn all() -> Vec<Sample> {
 fn root() -> Root {
     let groups = vec![GroupEntry { second_place: true, sum: 5 }];
     Root { pool: POOL, generation: 2, len_bytes: 3, first_page: vec![4], groups }
+}
+
+fn check_backup_name(bytes: &[u8]) {
+    let link = String::from_utf8_lossy(bytes).strip_prefix("backup/").and_then(Link::parse);
+    assert!(link.is_none_or(|link| link.name().as_bytes() == bytes));
 }
 
 fn check_root(bytes: &[u8]) {

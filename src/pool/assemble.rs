@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::label::{DiskId, Features, Label, Membership, PoolId};
+use super::label::{DiskId, Epoch, Features, Label, Membership, PoolId};
 use super::probe::{self, Probe};
 use super::rules::diagnosis::Sight;
 use super::rules::quorum;
@@ -86,7 +86,7 @@ fn check_any_readable(paths: &[PathBuf], probes: &[io::Result<Probe>]) -> Result
 
 /// The pool that the disks belong to, its newest membership, and its key if there is a passphrase. With that, labels
 /// which it has not signed count as damaged.
-fn recognise(
+pub(super) fn recognise(
     settings: &Settings,
     probes: &mut [io::Result<Probe>],
 ) -> Result<(PoolId, Membership, Option<Arc<Cipher>>)> {
@@ -177,29 +177,12 @@ fn with_unlisted_members(
 /// Takes the disks in hand, and writes nothing. Check [`Pool::is_locked`] and [`Pool::check_readable`] before use.
 pub(crate) fn assemble(settings: Settings) -> Result<PoolParts> {
     let mut probes = probe_all(&settings, true)?;
-    let (id, mut membership, cipher) = recognise(&settings, &mut probes)?;
-    if membership.features.has(Features::ENCRYPTION)
-        && cipher.is_none()
-        && settings.access != Access::ReadOnly
-    {
-        return Err(Error::NoPassphrase);
-    }
-    let mut labels = labels(&settings.disks, &probes);
+    let (id, membership, cipher) = recognise(&settings, &mut probes)?;
     if let Some(disks) = with_unlisted_members(&settings, &probes, id, &membership) {
         drop(probes);
         return assemble(Settings { disks, ..settings });
     }
-    labels.retain(|(_, label)| label.pool == id);
-    let promised = labels.iter().map(|(_, label)| label.promised).max().unwrap_or_default();
-    let originals: Vec<PathBuf> =
-        quorum::originals(&labels, &mut membership).into_iter().map(Path::to_owned).collect();
-
-    let pool = Pool::new(&settings, id, membership, cipher);
-    let mut probes: Vec<_> = settings.disks.iter().zip(probes).collect();
-    probes.sort_by_key(|(path, _)| !originals.contains(path));
-    for (path, probe) in probes {
-        take_in_hand(&pool, path, probe);
-    }
+    let (pool, promised) = take_all_in_hand(&settings, (id, membership, cipher), probes)?;
     if settings.access != Access::Salvage
         && let Err(refusal) = pool.check_readable()
         && let Some(causes) = pool.causes_of_failure()
@@ -211,6 +194,33 @@ pub(crate) fn assemble(settings: Settings) -> Result<PoolParts> {
         }
     }
     Ok(PoolParts::new(pool, promised, &settings))
+}
+
+/// Also returns the highest epoch in any label.
+pub(super) fn take_all_in_hand(
+    settings: &Settings,
+    (id, mut membership, cipher): (PoolId, Membership, Option<Arc<Cipher>>),
+    probes: Vec<io::Result<Probe>>,
+) -> Result<(Pool, Epoch)> {
+    if membership.features.has(Features::ENCRYPTION)
+        && cipher.is_none()
+        && settings.access != Access::ReadOnly
+    {
+        return Err(Error::NoPassphrase);
+    }
+    let mut labels = labels(&settings.disks, &probes);
+    labels.retain(|(_, label)| label.pool == id);
+    let promised = labels.iter().map(|(_, label)| label.promised).max().unwrap_or_default();
+    let originals: Vec<PathBuf> =
+        quorum::originals(&labels, &mut membership).into_iter().map(Path::to_owned).collect();
+
+    let pool = Pool::new(settings, id, membership, cipher);
+    let mut probes: Vec<_> = settings.disks.iter().zip(probes).collect();
+    probes.sort_by_key(|(path, _)| !originals.contains(path));
+    for (path, probe) in probes {
+        take_in_hand(&pool, path, probe);
+    }
+    Ok((pool, promised))
 }
 
 fn take_in_hand(pool: &Pool, path: &Path, probe: io::Result<Probe>) {

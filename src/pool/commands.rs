@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-use super::label::{DiskId, Duty, MAX_SLOTS, Slot, Standing};
+use super::label::{Duty, MAX_SLOTS, Slot, Standing};
 use super::probe::{self, Probe, check_apart, claim_empty};
 use super::rules::roll::{Consent, Roll};
 use super::watcher::Lookout;
@@ -110,8 +110,7 @@ impl DiskCommands {
             return Ok(());
         }
         let (path, member) = (self.pool.ask(|roll| roll.path_of(slot)), self.pool.writer(slot));
-        let vacant = Slot::new(DiskId(0), Standing::Vacant, Path::new(""), 0);
-        self.epochs.change(|membership| membership.slots[slot] = vacant.clone())?;
+        self.epochs.change(|membership| membership.slots[slot] = Slot::vacant())?;
         path.iter().for_each(|path| self.pool.update(|roll| roll.unlist(path)));
         let erased = member.map_or(Ok(()), |member| {
             let (pool, disk) = (self.pool.id, member.id);

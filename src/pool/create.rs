@@ -13,7 +13,7 @@ use super::rules::quorum;
 use super::{Compression, Pool, PoolParts, Settings};
 use crate::code::{Code, CodeSpec};
 use crate::crypto::{Cipher, KeySlot, Keyring};
-use crate::disk::BLOCK_BYTES;
+use crate::disk::{BLOCK_BYTES, is_bucket};
 use crate::error::{Error, Result, at};
 
 const MAX_ROW_BYTES: u64 = 4 << 20;
@@ -87,6 +87,13 @@ fn examine(settings: &Settings, blueprint: Blueprint) -> Result<(Vec<Probe>, u64
     check_geometry(code, data_disks, 0, segment_bytes)?;
     check_count(settings.disks.len())?;
     check_apart(&settings.disks)?;
+    settings.disks[data_disks..].iter().try_for_each(|path| probe::check_holds_metadata(path))?;
+    if settings.disks.iter().all(|path| is_bucket(path)) {
+        return Err(Error::Usage(format!(
+            "buckets cannot hold the journal and the index; add --metadata DIR for each of {} directories on this machine",
+            code.parity + 1
+        )));
+    }
     let probes = settings.disks.iter().zip(probe_all(settings, false)?);
     let probes = probes.map(|(path, probe)| claim_empty(path, probe)).collect::<Result<Vec<_>>>()?;
     let sharers = |probe: &Probe| {
@@ -138,13 +145,14 @@ fn groups<T: PartialEq>(values: &[T]) -> Vec<Vec<usize>> {
 /// Labels the directories. The caller then writes the first metadata, or calls [`abandon`].
 pub(crate) fn create(settings: Settings, blueprint: Blueprint) -> Result<PoolParts> {
     let ((probes, segment_bytes), code) = (examine(&settings, blueprint)?, blueprint.code);
+    settings.disks.iter().zip(&probes).try_for_each(|(path, probe)| probe.check_fit(path))?;
     let id = PoolId(u128::from(settings.host.random()) << 64 | u128::from(settings.host.random()));
     let slot = |(path, probe): (&PathBuf, &Probe)| {
         Slot::new(DiskId(settings.host.random().max(1)), Standing::Current, path, probe.found.mount_depth)
     };
     let mut slots: Vec<Slot> = settings.disks.iter().zip(&probes).map(slot).collect();
     slots.iter_mut().rev().take(blueprint.metadata_disks).for_each(|slot| slot.duty = Duty::MetadataOnly);
-    let mut by_size: Vec<usize> = (0..slots.len()).collect();
+    let mut by_size: Vec<usize> = (0..slots.len()).filter(|at| !slots[*at].is_bucket()).collect();
     by_size.sort_by_key(|at| {
         (slots[*at].holds_shards(), std::cmp::Reverse(probes[*at].found.space.total_bytes))
     });

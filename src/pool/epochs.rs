@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::joiner::prepare;
 use super::labeller::Labeller;
 use super::rules::roll::{Consent, Roll};
+use super::tenure::Tenure;
 use super::{Attempt, Membership, Pool, Watcher};
 use crate::error::{Error, Result};
 
@@ -14,11 +15,12 @@ pub(crate) struct Epochs {
     pool: Arc<Pool>,
     labeller: Arc<Labeller>,
     watcher: Arc<Watcher>,
+    tenure: Tenure,
 }
 
 impl Epochs {
     pub(super) fn new(pool: Arc<Pool>, labeller: Arc<Labeller>, watcher: Arc<Watcher>) -> Epochs {
-        Epochs { pool, labeller, watcher }
+        Epochs { tenure: Tenure::new(pool.clone()), pool, labeller, watcher }
     }
 
     /// Begins this mount's epoch, and waits for no disk: absent ones become stale, and stale ones that are here rejoin.
@@ -44,11 +46,18 @@ impl Epochs {
     /// Marks every disk that has failed as stale. Call it after a write and before relying on it.
     pub(crate) fn settle(&self) -> Result<()> {
         self.pool.check_access()?;
+        self.tenure.check(true);
         while !self.pool.ask(Roll::is_settled) {
             self.watcher.wait_for_disks();
             self.labeller.try_to_settle()?;
         }
         Ok(())
+    }
+
+    /// Fails unless the pool is this machine's now, whatever is left of its lease.
+    pub(crate) fn renew_tenure(&self) -> Result<()> {
+        self.tenure.check(false);
+        self.settle()
     }
 
     /// Makes sure that every disk which is still a replica has all that was written to the

@@ -114,6 +114,10 @@ impl Joiner {
             Err(Error::ReadOnly(_)) if consent == Consent::Owner => {}
             result => result?,
         }
+        if duty == Duty::MetadataOnly {
+            probe::check_holds_metadata(path)?;
+        }
+        probe.check_fit(path)?;
         // It may be in hand as a former member, from a look that could not tell that it was blank.
         let former =
             pool.members().into_iter().find(|old| old.path == path && old.has_failed() && !old.is_detached());

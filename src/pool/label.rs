@@ -7,6 +7,7 @@ use std::path::Path;
 use super::compression::Compression;
 use crate::code::{Base, CodeSpec, Diagonal, Outer};
 use crate::crypto::{Cipher, Keyring, Subject};
+use crate::disk::is_bucket;
 use crate::disk::two_copies::Version;
 use crate::wire::{Wire, stored};
 
@@ -28,7 +29,9 @@ impl Features {
     pub(crate) const USUAL: Features = Features(31);
     /// A pool has it from its creation, or never.
     pub(crate) const ENCRYPTION: Features = Features(32);
-    const KNOWN: Features = Features(63);
+    /// A pool has it from its first bucket on.
+    pub(crate) const BUCKETS: Features = Features(64);
+    const KNOWN: Features = Features(127);
 
     /// As `status` shows them.
     pub(crate) fn names(self) -> Vec<String> {
@@ -39,6 +42,7 @@ impl Features {
             (Features::SNAPSHOTS, "snapshots"),
             (Features::COMPRESSION, "compression"),
             (Features::ENCRYPTION, "encryption"),
+            (Features::BUCKETS, "buckets"),
         ];
         all.into_iter().filter(|(feature, _)| self.has(*feature)).map(|(_, name)| name.into()).collect()
     }
@@ -124,6 +128,14 @@ impl Slot {
         }
     }
 
+    pub(crate) fn vacant() -> Slot {
+        Slot::new(DiskId(0), Standing::Vacant, Path::new(""), 0)
+    }
+
+    pub(crate) fn is_bucket(&self) -> bool {
+        is_bucket(self.path())
+    }
+
     pub(crate) fn path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.path))
     }
@@ -199,6 +211,19 @@ impl Membership {
 
     pub(crate) fn slot_of(&self, disk: DiskId) -> Option<usize> {
         self.occupied().find(|(_, slot)| slot.disk == disk).map(|(number, _)| number)
+    }
+
+    pub(crate) fn buckets(&self) -> usize {
+        if self.features.has(Features::BUCKETS) {
+            self.data_slots().filter(|(_, slot)| slot.is_bucket()).count()
+        } else {
+            0
+        }
+    }
+
+    /// Whether the buckets alone have all the data, and so are given the metadata too.
+    pub(crate) fn keeps_backup(&self) -> bool {
+        self.buckets() > 0 && self.buckets() + usize::from(self.tolerance) >= self.data_slots().count()
     }
 
     pub(crate) fn wanted_replicas(&self) -> usize {

@@ -24,7 +24,7 @@ use super::probe::Probe;
 use super::reserve::Reserve;
 use super::rules::roll::InHand;
 use super::{Events, Kind};
-use crate::disk::{Caching, Disk, Io, Pending, Space};
+use crate::disk::{Caching, Disk, Io, Pending, Space, is_bucket};
 use crate::error::{Error, Result, is_full};
 
 /// Given how long a disk has been silent, sets it aside if writes can go around it, and says whether they do.
@@ -102,12 +102,16 @@ impl Member {
         self.disk.submit(job)
     }
 
-    /// Starts to read or write much of a shard, after any other such job. A write leaves the reserve alone.
+    /// Starts to read or write much of a shard, after any other such job unless it is a bucket. A write leaves the reserve alone.
     pub(crate) fn in_turn<T: Send + 'static>(
         &self,
         job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
-        self.disk.submit_long(job)
+        if self.is_bucket() { self.disk.submit(job) } else { self.disk.submit_long(job) }
+    }
+
+    pub(crate) fn is_bucket(&self) -> bool {
+        is_bucket(&self.path)
     }
 
     /// Whether a job was started on this member, rather than on the same disk before it last returned.

@@ -9,8 +9,10 @@
 //! | [`Labeller`](labeller::Labeller) | Writes one epoch into the labels |
 //! | [`Joiner`] | Takes a disk back, or gives a slot to a new one |
 //! | [`Watcher`] | Looks at each path and spare, and acts on what is there |
+//! | [`Tenure`](tenure::Tenure) | Makes sure that no other machine has taken the buckets |
 //! | [`Epochs`] | Settles and changes the membership, waiting for disks that left together |
 //! | [`DiskCommands`] | Adds, replaces, drops and pauses a disk at its owner's word |
+//! | [`TakeOver`] | Gives a pool that has only its buckets new metadata disks |
 //! | [`Passphrases`] | Adds and removes those of an encrypted pool |
 //!
 //! Invariants:
@@ -42,6 +44,8 @@ mod rules;
 pub(crate) mod samples;
 mod settings;
 mod spares;
+mod take_over;
+mod tenure;
 mod unlock;
 mod vigil;
 mod watcher;
@@ -58,12 +62,13 @@ pub(crate) use label::{DiskId, Duty, Epoch, Features, Membership, PoolId, Slot, 
 pub(crate) use member::{Member, write_all, write_each};
 pub(crate) use parts::PoolParts;
 pub(crate) use placement::{capacity_bytes, choose_replicas};
-pub(crate) use probe::{META_DIR, SHARD_DIR};
+pub(crate) use probe::{BACKUP_DIR, META_DIR, SHARD_DIR};
 pub(crate) use reserve::Need;
 pub(crate) use reserves::Reserves;
 pub(crate) use roster::{Attempt, DiskTraffic, Pool, PoolTraffic};
 pub(crate) use rules::health::Initiative;
 pub(crate) use settings::{Access, Settings};
 pub(crate) use spares::SpareBoard;
+pub(crate) use take_over::TakeOver;
 pub(crate) use unlock::Passphrases;
 pub(crate) use watcher::Watcher;

@@ -9,12 +9,13 @@ use super::label::{DiskId, Label, PoolId, Unreadable};
 use super::placement::Footing;
 use super::rules::diagnosis::{Found, Seen, Sight};
 use crate::crypto::Cipher;
-use crate::disk::{Caching, Directory, Host, Lock, two_copies};
+use crate::disk::{Caching, Directory, Host, Lock, is_bucket, real_path, two_copies};
 use crate::error::{Error, Result, at};
 
 pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
 pub(crate) const SHARD_DIR: &str = "shards";
+pub(crate) const BACKUP_DIR: &str = "backup";
 pub(crate) const RESERVE: &str = crate::disk::LOCKED_FILE;
 const MARKER_PREFIX: &str = "disk-";
 
@@ -28,6 +29,10 @@ pub(super) struct Probe {
 }
 
 impl Probe {
+    pub fn check_fit(&self, path: &Path) -> Result<()> {
+        self.directory.check_fit().map_err(|error| Error::Usage(at(path, &error)))
+    }
+
     pub fn footing(&self) -> Footing {
         Footing { filesystem: self.found.space.filesystem, device: self.directory.device() }
     }
@@ -58,7 +63,7 @@ fn parse_marker(name: &str) -> Option<(PoolId, DiskId)> {
 }
 
 fn is_ours(name: &str) -> bool {
-    [META_DIR, SHARD_DIR, RESERVE].contains(&name)
+    [META_DIR, SHARD_DIR, BACKUP_DIR, RESERVE].contains(&name)
         || two_copies::names(LABEL).iter().any(|copy| copy == name)
         || parse_marker(name).is_some()
 }
@@ -112,7 +117,7 @@ pub(super) fn probe(host: &dyn Host, path: &Path, caching: Caching) -> io::Resul
 /// Refuses a directory that is given twice, or lies inside another.
 pub(super) fn check_apart(paths: &[PathBuf]) -> Result<()> {
     let real: Vec<PathBuf> =
-        paths.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())).collect();
+        paths.iter().map(|path| real_path(path).unwrap_or_else(|| path.clone())).collect();
     for (inner, outer) in (0..paths.len()).flat_map(|a| (0..paths.len()).map(move |b| (a, b))) {
         if inner != outer && real[inner].starts_with(&real[outer]) {
             let (first, second) = (paths[inner].display(), paths[outer].display());
@@ -152,6 +157,16 @@ pub(super) fn claim_empty(path: &Path, probe: io::Result<Probe>) -> Result<Probe
     }
 }
 
+pub(super) fn check_holds_metadata(path: &Path) -> Result<()> {
+    match is_bucket(path) {
+        true => Err(Error::Usage(format!(
+            "{}: a metadata disk must be a directory on this machine",
+            path.display()
+        ))),
+        false => Ok(()),
+    }
+}
+
 /// Makes whatever the directory lacks but its label. It also proves that the disk takes writes.
 pub(crate) fn prepare(dir: &dyn Directory, pool: PoolId, disk: DiskId) -> io::Result<()> {
     dir.make_private();
@@ -177,6 +192,7 @@ pub(crate) fn erase(dir: &dyn Directory, pool: PoolId, disk: DiskId) -> io::Resu
         dir.remove(name)?;
     }
     erase_tree(dir, META_DIR, 0)?;
+    erase_tree(dir, BACKUP_DIR, 0)?;
     erase_tree(dir, SHARD_DIR, 1)?;
     dir.remove(&marker(pool, disk))?;
     dir.sync_dir(".")

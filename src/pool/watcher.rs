@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -58,11 +59,26 @@ pub(super) struct Lookout {
 
 struct Watch {
     vigil: Vigil,
-    /// How many requests its member had made, and when that last changed.
+    /// How many requests its member had made, or for a bucket how many had failed, and when that last changed.
     used: (u64, Duration),
     /// The epoch in which the pending look began. What it saw is void in any other.
     began_in: u64,
     health: PathHealth,
+}
+
+impl Watch {
+    /// A look at a bucket costs money, so one that works gets it only after an error.
+    fn wants_real_look(&mut self, member: Option<Arc<Member>>, now: Duration) -> bool {
+        if let Some(bucket) = member.as_ref().filter(|member| member.is_bucket()) {
+            let errors = bucket.counters.read_errors.load(SeqCst);
+            return std::mem::replace(&mut self.used.0, errors) != errors;
+        }
+        let requests = member.filter(|member| !member.is_slow()).map(|member| member.disk.requests());
+        if requests != Some(self.used.0) {
+            self.used = (requests.unwrap_or(0), now);
+        }
+        now < self.used.1 + AWAKE_FOR
+    }
 }
 
 impl Watcher {
@@ -235,12 +251,7 @@ impl Lookout {
             };
             let watch = self.paths.entry(path.clone()).or_insert_with(new);
             if watch.vigil.is_idle() || is_requested && watch.vigil.is_done() {
-                let member = working_at(pool, path).filter(|member| !member.is_slow());
-                let requests = member.as_ref().map(|member| member.disk.requests());
-                if requests != Some(watch.used.0) {
-                    watch.used = (requests.unwrap_or(0), now);
-                }
-                if is_requested || now < watch.used.1 + AWAKE_FOR {
+                if watch.wants_real_look(working_at(pool, path), now) || is_requested {
                     watch.vigil.doubt();
                 }
                 let id = pool.id;

@@ -1,14 +1,17 @@
 //! Deleting the segments of which nothing is live, and the shards that have moved or were never finished.
 //!
-//! A shard's file is deleted only on the word of a durable tombstone, and only when no reader holds its segment.
+//! A shard's file is deleted only on the word of a durable tombstone, which any backup has too, and only when no
+//! reader holds its segment.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
+use super::expected::SEGMENTS_PER_RUN;
 use super::pins::Pins;
-use super::segment::{Segment, SegmentId, repairs, segments, shard_name};
+use super::segment::{Segment, SegmentId, parse_shard_name, repairs, segments, shard_dir, shard_name};
 use super::usage::{emptied, live, usage_key};
 use super::{Log, ranks};
 use crate::disk::draft_name;
@@ -103,6 +106,32 @@ impl Collector {
         txn.apply();
     }
 
+    /// Condemns the shards that were sealed after the backup from which the metadata was just restored.
+    pub(crate) fn condemn_unrecorded(&self) -> Result<()> {
+        let (head, mut found) = (self.log.first_unsealed(), BTreeSet::new());
+        for first in (head.0..).step_by(SEGMENTS_PER_RUN as usize) {
+            let (before, dir) = (found.len(), shard_dir(SegmentId(first)));
+            for (_, disk) in self.pool.writers() {
+                let dir = dir.clone();
+                let names = disk.read(move |io| io.shelf().names(&dir)).wait().unwrap_or_default();
+                found.extend(
+                    names.iter().filter_map(|name| parse_shard_name(name)).filter(|(id, _)| *id >= head),
+                );
+            }
+            if found.len() == before && first > head.0 {
+                break;
+            }
+        }
+        let (mut txn, membership) = (self.meta.txn(), self.pool.membership());
+        for (id, nonce) in found {
+            membership
+                .data_slots()
+                .for_each(|(_, slot)| txn.put(tombstone(slot.disk, id, nonce, ANY_SHARD), &()));
+        }
+        txn.apply();
+        Ok(())
+    }
+
     /// Keeps the segments from `first` on, even if nothing in them is live.
     pub(crate) fn keep_from(&self, first: Option<SegmentId>) {
         self.awaited_from.store(first.map_or(u64::MAX, |id| id.0), SeqCst);
@@ -169,7 +198,9 @@ impl Collector {
             let id = SegmentId(id);
             let view = self.meta.view();
             // An abandoned attempt has another nonce, so no reader of that id can want its files.
-            if view.get(&key(numbers))?.is_none() || shard != ANY_SHARD && self.pins.is_held(id) {
+            let is_wanted =
+                shard != ANY_SHARD && self.pins.is_held(id) || !self.meta.is_backed_up(&key(numbers));
+            if view.get(&key(numbers))?.is_none() || is_wanted {
                 continue;
             }
             due.push(numbers);

@@ -88,9 +88,11 @@ impl Geometry {
         *self.filled_at.write() = Some(self.pool.host.now());
     }
 
-    /// Whether new data stays on the metadata disks, as the tail, until it fills a segment.
+    /// Whether new data stays on the metadata disks, as the tail, until it fills a segment. With buckets it does not,
+    /// since all of it would go into their backup.
     pub(crate) fn lets_disks_sleep(&self) -> bool {
         self.pool.has_metadata_apart()
+            && !self.pool.has_buckets()
             && self.filled_at.read().is_none_or(|at| self.pool.host.now() >= at + STREAM_PAUSES_FOR)
     }
 

@@ -65,7 +65,7 @@ pub(crate) use open_segment::{Filling, LONGEST_CELL_BYTES};
 pub(crate) use parts::{StoreParts, format};
 pub(crate) use reader::{Fetching, Reader, Source};
 pub(crate) use repair_list::RepairList;
-pub(crate) use sealed::{Contents, Inspection, Sealed, SealedSegments, Timing, Traffic};
+pub(crate) use sealed::{Contents, Inspection, Sealed, SealedSegments, Timing, Traffic, requests_for};
 pub(crate) use segment::{Piece, Repair, Segment, SegmentId, repairs, segments};
 pub(crate) use shard::Brand;
 pub(crate) use shard_writer::{Draft, ShardWriter};

@@ -100,7 +100,7 @@ impl Sealer {
     }
 
     pub(super) fn may_grow(&self) -> bool {
-        self.pool.membership().features.has(Features::GROWING_SEGMENTS)
+        self.pool.membership().features.has(Features::GROWING_SEGMENTS) && !self.pool.has_buckets()
     }
 
     /// Chooses the disks for a segment to grow on, unless they are chosen, and returns the record of that.

@@ -112,6 +112,12 @@ pub(super) fn shard_name(id: SegmentId, nonce: u64, shard: usize) -> String {
     format!("{}/{:010x}-{nonce:016x}.{shard}", shard_dir(id), id.0)
 }
 
+/// The segment and the nonce in a name in a directory of shards.
+pub(super) fn parse_shard_name(name: &str) -> Option<(SegmentId, u64)> {
+    let (id, nonce) = name.split_once('.')?.0.split_once('-')?;
+    Some((SegmentId(u64::from_str_radix(id, 16).ok()?), u64::from_str_radix(nonce, 16).ok()?))
+}
+
 /// A range that is contiguous both in the segment and in one data shard.
 pub(super) struct Run {
     pub shard: usize,

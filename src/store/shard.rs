@@ -336,7 +336,8 @@ impl ShardFile {
                 }
                 count.is_ok()
             };
-            if !attempt(at, call, call.len() <= RETRY_BYTES) && call.len() > RETRY_BYTES {
+            let may_retry = call.len() > RETRY_BYTES && shelf.has_sectors();
+            if !attempt(at, call, !may_retry) && may_retry {
                 // A bad sector should cost only its neighbourhood.
                 for (at, piece) in (at..).step_by(RETRY_BYTES).zip(call.chunks_mut(RETRY_BYTES)) {
                     attempt(at, piece, true);

@@ -13,6 +13,9 @@
 //! Two fifths of the pools begin with compression, and any may turn it on or off. As many are encrypted. There no write may
 //! show anything of a file, and no key and nonce may meet two texts.
 //!
+//! A fifth have buckets. Where those are all their disks, the machine is sometimes destroyed with its metadata. The next must
+//! find a state from the last backup on.
+//!
 //! `PBFS_SEED` replays one life. `PBFS_CRASHES` sets how many crashes to run in all.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,12 +28,14 @@ use memchr::memmem::Finder;
 
 use super::model::Model;
 use super::replacing::{AtHand, follow_advice_until};
-use super::world::{DISK_BYTES, World, compression, number_from, path};
+use super::world::{DISK_BYTES, World, compression, name_buckets, number_from, path};
 use super::{ops, snapshot_ops};
 use crate::code::{CodeSpec, Outer};
+use crate::disk::is_bucket;
 use crate::disk::sim::{Drive, Faults, Mishap, Sim, Speed};
 use crate::error::{Error, Result};
 use crate::maintenance::{Access, Options, PoolState, Reads, Urgency, Volume};
+use crate::meta::Thoroughness;
 use crate::pool::{Blueprint, Features, Initiative};
 
 const CRASHES: u64 = 3000;
@@ -44,6 +49,9 @@ struct Life {
     random: Rng,
     /// The states that a crash may leave. The last is the present one.
     history: Vec<Model>,
+    /// The earlier ones that a backup may still have, if the machine may be destroyed.
+    backed_up: Option<Vec<Model>>,
+    has_buckets: bool,
     /// The disks that have had a fault since the last full repair.
     impaired: BTreeSet<usize>,
     /// The disks that have been worse than slow since then.
@@ -77,6 +85,10 @@ impl Life {
         let is_old = seed % 7 == 6;
         let metadata_disks =
             if seed % 3 == 2 && !is_old { [3, 1, 3, 2, 3][(seed / 15 % 5) as usize] } else { 0 };
+        let (has_buckets, is_mixed) = (seed % 17 < 4 && !is_old, seed % 17 == 0);
+        let metadata_disks = if has_buckets { if is_mixed { 1 } else { 3 } } else { metadata_disks };
+        let buckets = ((1 << disks) - if is_mixed { 4 } else { 1 }) | 1 << (disks + metadata_disks);
+        name_buckets(if has_buckets { buckets } else { 0 });
         let (compresses, encrypts) = (seed % 11 % 2 == 1 && !is_old, seed % 13 < 6 && !is_old);
         let blueprint = Blueprint::new(code, Some(256 << 10));
         let blueprint = Blueprint { metadata_disks, compression: compression(compresses), ..blueprint };
@@ -99,6 +111,8 @@ impl Life {
             world,
             random: Rng::with_seed(!seed),
             history: vec![Model::new()],
+            backed_up: (has_buckets && !is_mixed).then(Vec::new),
+            has_buckets,
             impaired: BTreeSet::new(),
             faulty: BTreeSet::new(),
             glitches: 0,
@@ -131,6 +145,9 @@ impl Life {
             while self.random.u8(..3) == 0 {
                 self.fault();
             }
+            if self.backed_up.is_some() && self.in_transit.is_none() && self.random.u8(..4) == 0 {
+                self.destroy_machine();
+            }
         }
         let volume = self.open().expect("nothing stops the last mount");
         self.heal(&volume).unwrap();
@@ -147,6 +164,46 @@ impl Life {
         );
         let (used, reused) = self.world.sim.nonces();
         assert_eq!((used > 0, reused), (options.passphrase.is_some(), 0), "nonces");
+    }
+
+    /// Another takes the pool over, and may be destroyed in the middle of that too.
+    fn destroy_machine(&mut self) {
+        let (local, buckets): (Vec<usize>, _) =
+            self.members().into_iter().partition(|disk| !is_bucket(&path(*disk)));
+        self.world.options.disks = buckets.iter().chain(&local).map(|disk| path(*disk)).collect();
+        self.uncrowd();
+        for stop_in in [Some(self.random.u64(..600)), None] {
+            self.say(format_args!("-- the machine is destroyed"));
+            for disk in &local {
+                self.world.swap(*disk);
+                let _ = (self.away.remove(disk), self.impaired.remove(disk));
+            }
+            self.world.sim.stop_in(stop_in);
+            let taken = Volume::take_over(&self.world.options, local.len());
+            self.excuse(taken);
+            self.world.sim.restart(true);
+        }
+        self.history.splice(..0, self.backed_up.iter_mut().flat_map(std::mem::take));
+        self.forget_glitch();
+    }
+
+    /// Leaves only the last state for a crash, and with `is_backed_up` for the loss of the machine.
+    fn forget_history(&mut self, is_backed_up: bool) {
+        let earlier = self.history.drain(..self.history.len() - 1);
+        match &mut self.backed_up {
+            Some(states) if is_backed_up => states.clear(),
+            Some(states) => states.extend(earlier),
+            None => {}
+        }
+    }
+
+    fn back_up(&mut self, volume: &Volume) {
+        let result =
+            volume.fs.sync().and_then(|()| volume.meta.back_up(Thoroughness::Routine(Duration::ZERO)));
+        self.say(format_args!("backup: {result:?}"));
+        if self.excuse(result).is_some() {
+            self.forget_history(true);
+        }
     }
 
     /// Whether the process has been stopped, or a glitch has begun.
@@ -180,7 +237,8 @@ impl Life {
         );
         // Only a mount that got as far as writing has made what it found durable.
         if !self.world.sim.has_stopped() {
-            self.history = vec![found];
+            self.history.push(found);
+            self.forget_history(false);
         }
         Some(volume)
     }
@@ -191,6 +249,7 @@ impl Life {
             match self.random.u8(..100) {
                 0..5 if self.most_snapshots > 0 => self.change_snapshots(&volume),
                 5..8 if self.most_snapshots > 0 => self.clear_snapshots(&volume),
+                8..11 if self.has_buckets => self.back_up(&volume),
                 0..64 => {
                     self.operate(&volume);
                     while self.random.bool() && volume.store.committer.write_ahead() {}
@@ -332,7 +391,7 @@ impl Life {
     fn sync(&mut self, result: Result<()>) {
         self.say(format_args!("sync: {result:?}"));
         if self.excuse(result).is_some() {
-            self.history.drain(..self.history.len() - 1);
+            self.forget_history(false);
         }
     }
 
@@ -517,7 +576,9 @@ impl Life {
                 self.world.swap(disk);
                 self.world.options.disks.push(path(disk));
                 self.in_transit = Some(disk);
-                match data_disks == MOST_DISKS || self.random.u8(..4) == 0 {
+                let is_for_metadata =
+                    self.has_buckets || data_disks == MOST_DISKS || self.random.u8(..4) == 0;
+                match is_for_metadata && !is_bucket(&path(disk)) {
                     true => volume.add_metadata_disks(&[path(disk)]),
                     false => volume.add(&path(disk)),
                 }
@@ -529,6 +590,13 @@ impl Life {
                         || !slots[volume.pool.slot_at(&path(*disk)).unwrap()].holds_shards()
                 };
                 let members: Vec<usize> = members.into_iter().filter(is_spare).collect();
+                // The replicas could not move to a bucket.
+                let members = Vec::from_iter(
+                    members.into_iter().filter(|disk| !self.has_buckets || is_bucket(&path(*disk))),
+                );
+                if members.is_empty() {
+                    return;
+                }
                 // On its way out it is a member like any other, so it counts against the budget.
                 self.in_transit = self.random.choice(members);
                 volume.remove(&path(self.in_transit.unwrap_or(0)))

@@ -36,7 +36,9 @@ fn stored_structures_keep_their_bytes() {
     let stored = stored.filter(|sample| !sample.name.starts_with("encrypted"));
     let found: String = stored.map(|sample| format!("{}: {}\n", sample.name, hex(&sample.bytes))).collect();
     let (of_features, first): (String, String) = found.split_inclusive('\n').partition(|line| {
-        ["step:", "label with", "snapshot", "key slot", "compress"].iter().any(|name| line.starts_with(name))
+        ["step:", "label with", "snapshot", "key slot", "compress", "backup"]
+            .iter()
+            .any(|name| line.starts_with(name))
     });
     assert_eq!(of_features, include_str!("../../tests/data/features.txt"));
     assert!(first == include_str!("../../tests/data/format-1.txt"), "the bytes are now:\n{found}");
@@ -65,7 +67,7 @@ fn parsers_take_any_bytes() {
 }
 
 /// Compresses well, and never repeats at a distance that matters.
-fn pattern(len: usize) -> Vec<u8> {
+pub fn pattern(len: usize) -> Vec<u8> {
     (0..len).map(|at| (at / 509 + at % 7) as u8).collect()
 }
 
@@ -73,7 +75,7 @@ fn disks(root: &Path) -> Vec<PathBuf> {
     (0..6).map(|disk| root.join(format!("d{disk}"))).collect()
 }
 
-fn tar(dir: &Path, arguments: &[&str]) {
+pub fn tar(dir: &Path, arguments: &[&str]) {
     assert!(Command::new("tar").current_dir(dir).args(arguments).status().unwrap().success());
 }
 

@@ -1,6 +1,7 @@
 //! Tests of the whole stack below FUSE, on simulated disks.
 
 mod beneath;
+mod buckets;
 mod compression;
 mod crash;
 mod encryption;

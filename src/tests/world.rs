@@ -1,5 +1,6 @@
 //! A pool on simulated disks, with the steps that most tests of it need.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -51,8 +52,18 @@ pub fn compression(is_on: bool) -> Compression {
     if is_on { "zstd" } else { "none" }.parse().unwrap()
 }
 
+thread_local! {
+    static BUCKETS: Cell<u32> = const { Cell::new(0) };
+}
+
+/// From now on, this test's disks are buckets if they have a bit here.
+pub fn name_buckets(bits: u32) {
+    BUCKETS.set(bits);
+}
+
 pub fn path(disk: usize) -> PathBuf {
-    format!("/simulated/d{disk}").into()
+    let is_bucket = BUCKETS.get().unbounded_shr(disk as u32) & 1 == 1;
+    format!("{}/simulated/d{disk}", if is_bucket { "s3:/" } else { "" }).into()
 }
 
 impl World {

@@ -5,6 +5,7 @@ mod harness;
 mod applications;
 mod beneath;
 mod boot;
+mod buckets;
 mod changes;
 mod codes;
 mod commands;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use toml_edit::{Array, Document, DocumentMut, Item, Value};
 
 use crate::cli::units;
+use crate::disk::{Address, is_bucket};
 use crate::maintenance::{Period, Schedule};
 
 const KEYS: [&str; 6] = ["disks", "spares", "spare_after", "snapshots", "key_file", "on_event"];
@@ -127,8 +128,11 @@ fn syntax_problem(text: &str, error: &toml_edit::TomlError) -> String {
 }
 
 fn new_directory(word: &str, so_far: &Contents) -> Result<PathBuf, String> {
-    let path: PathBuf = Path::new(word).components().collect();
-    if !path.is_absolute() || word.contains('\0') {
+    let path: PathBuf = match is_bucket(word.as_ref()) {
+        true => Address::parse(word.as_ref()).map(|_| word.into())?,
+        false => Path::new(word).components().collect(),
+    };
+    if !path.is_absolute() && !is_bucket(&path) || word.contains('\0') {
         Err(format!("{word:?} is not an absolute path. Spell it out from /"))
     } else if so_far.disks.contains(&path) || so_far.spares.contains(&path) {
         Err(format!("{word:?} is listed twice. Remove one"))

@@ -18,6 +18,7 @@ use self::encoding::Encoding;
 use super::config::Config;
 use super::passphrase::{KeySource, Lacking};
 use crate::control::{Failure, Outcome};
+use crate::disk::{Address, is_bucket};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -51,6 +52,9 @@ pub(super) fn locate(given: Option<&Path>) -> Outcome<PathBuf> {
 /// A directory from the command line, as the pool file spells it. Symbolic links are kept, since they may be
 /// the stable names of the disks.
 pub(super) fn absolute(dir: &Path) -> Outcome<PathBuf> {
+    if is_bucket(dir) {
+        return Address::parse(dir).map(|_| dir.to_owned()).map_err(Failure::usage);
+    }
     let mut path = std::path::absolute(dir).map_err(|error| {
         Failure::usage(format!("cannot use {:?} as a directory: {error}", dir.as_os_str()))
     })?;

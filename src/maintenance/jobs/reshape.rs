@@ -291,6 +291,7 @@ impl Reshape {
             }
         }
         self.mirrorer.mirror_if_needed()?;
+        self.chores.back_up()?;
         slots.iter().try_for_each(|slot| self.commands.vacate(*slot))
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::rebuild::Rebuild;
-use crate::disk::BLOCK_BYTES;
+use crate::disk::{BLOCK_BYTES, Pending};
 use crate::error::{Error, Result};
 use crate::fs::Time;
 use crate::maintenance::chores::Chores;
@@ -21,12 +21,22 @@ use crate::maintenance::scheduler::{Job, JobKind, Turn};
 use crate::maintenance::scrub_record::{ScrubRecord, progress_key};
 use crate::maintenance::status::{Monitor, PoolState};
 use crate::maintenance::walker::Walker;
-use crate::meta::{Meta, Read};
+use crate::meta::{Meta, Read, Thoroughness};
 use crate::pool::{Kind, Pool, Watcher};
 use crate::store::{
     Accounts, Committer, Inspection, Lease, Memory, Reader, RepairList, Sealed, SealedSegments, Segment,
     SegmentId, ShardWriter, Traffic, segments,
 };
+
+/// Of the segments in buckets, one in this many is read.
+const SAMPLED_ONE_IN: u64 = 50;
+
+/// How much of the buckets' contents to read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::maintenance) enum Depth {
+    Sample,
+    Full,
+}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ScrubReport {
@@ -40,6 +50,9 @@ pub(crate) struct ScrubReport {
     /// Whether its owner stopped it before the end.
     #[serde(default)]
     pub stopped: bool,
+    /// Whether it only looked for most of the buckets' objects.
+    #[serde(default)]
+    pub sampled: bool,
     pub healthy: bool,
     pub problem: Option<String>,
 }
@@ -66,16 +79,16 @@ pub(in crate::maintenance) struct Scrub {
 
 impl Job for Scrub {
     const KIND: JobKind = JobKind::Scrub;
-    type Order<'a> = ();
+    type Order<'a> = Depth;
     type Report = ScrubReport;
 
-    fn run(&self, (): (), turn: &Turn) -> Result<ScrubReport> {
+    fn run(&self, depth: Depth, turn: &Turn) -> Result<ScrubReport> {
         self.watcher.look_on_request();
         self.committer.check_writable()?;
         let mut tally = Tally::default();
         self.ledger.with_tally(|rebuilt| rebuilt.blocks_repaired = 0);
         let progress = self.meta.view().get(&progress_key())?.unwrap_or_default();
-        let mut outcome = self.scrub_all(turn, &progress, &mut tally);
+        let mut outcome = self.scrub_all(turn, depth, &progress, &mut tally);
         let stopped = turn.is_stopped_by_owner();
         if stopped {
             let cause = "the scrub was stopped before the end; `pbfs scrub` goes on from where it was";
@@ -104,10 +117,15 @@ impl Job for Scrub {
             unread,
             resumed: progress.next.0 > 0,
             stopped,
+            sampled: depth == Depth::Sample && self.pool.has_buckets(),
             healthy: outcome.is_ok() && status.state == PoolState::Healthy && skipped.is_none(),
             problem: outcome.err().map(|error| error.to_string()).or(status.problem).or(skipped),
         })
     }
+}
+
+fn is_in_bucket(sealed: &Sealed, shard: usize) -> bool {
+    sealed.holder(shard).is_some_and(|disk| disk.is_bucket())
 }
 
 impl Scrub {
@@ -149,7 +167,7 @@ impl Scrub {
         Ok((bytes as f64 * sample.weight(self.accounts.totals()?.stored_bytes)) as u64)
     }
 
-    fn scrub_all(&self, turn: &Turn, progress: &ScrubRecord, tally: &mut Tally) -> Result<()> {
+    fn scrub_all(&self, turn: &Turn, depth: Depth, progress: &ScrubRecord, tally: &mut Tally) -> Result<()> {
         drop(turn.step(Some(&turn.show(0)))?);
         // Damage to the metadata is reported at the end: most files may still be fine.
         let mirrored = self.mirrorer.mirror(Meta::mirror, &|| turn.proceed()).map(|mirrored| {
@@ -165,12 +183,15 @@ impl Scrub {
             txn.apply();
         };
         let mut pace = turn.pace();
+        let mut passed_over = progress.finished_at % SAMPLED_ONE_IN;
         for found in self.walker.walk(segments, progress.next) {
             let (id, segment) = found?;
             self.watcher.wait_for_slow_disks(&|| turn.proceed())?;
             let step = turn.step(Some(&job))?;
             pace.begin_step();
-            self.scrub_segment(id, tally)?;
+            passed_over = (passed_over + 1) % SAMPLED_ONE_IN;
+            let is_sampled = depth == Depth::Full || passed_over == 0 || tally.traffic.reads == 0;
+            self.scrub_segment(id, is_sampled, tally)?;
             // With the disks gone, it would pass as checked without being read.
             self.committer.check_writable()?;
             note(ScrubRecord { next: SegmentId(id.0 + 1), ..progress.clone() });
@@ -183,14 +204,19 @@ impl Scrub {
         self.watcher.wait_for_slow_disks(&|| turn.proceed())?;
         turn.see_through()?;
         self.rebuild.run_thoroughly(turn.scheduler, Reads::Auto)?;
+        self.meta.back_up(if depth == Depth::Full { Thoroughness::Checked } else { Thoroughness::Whole })?;
         note(ScrubRecord { next: SegmentId(0), finished_at: Time::now().seconds.max(1) as u64 });
         self.chores.tidy().and(self.committer.sync()).and(mirrored)
     }
 
-    fn scrub_segment(&self, id: SegmentId, tally: &mut Tally) -> Result<()> {
+    fn scrub_segment(&self, id: SegmentId, is_sampled: bool, tally: &mut Tally) -> Result<()> {
         let Some(sealed) = self.sealed.open(&self.meta.view(), id)? else { return Ok(()) };
         (0..sealed.segment.places.len()).for_each(|shard| self.shard_writer.discard_draft(&sealed, shard));
-        let suspects = self.verify(&sealed, tally)?;
+        let suspects =
+            match is_sampled || !(0..sealed.segment.places.len()).any(|shard| is_in_bucket(&sealed, shard)) {
+                true => self.verify(&sealed, tally)?,
+                false => self.verify_sparingly(&sealed, tally),
+            };
         drop(sealed);
         if suspects != 0 {
             self.repair_list.add(id, suspects)?;
@@ -232,6 +258,19 @@ impl Scrub {
             }
         }
         self.verify_in_slices(sealed, memory, tally)
+    }
+
+    /// The same from the lengths of the shards in buckets, and the checksums of the others.
+    fn verify_sparingly(&self, sealed: &Sealed, tally: &mut Tally) -> u32 {
+        let (segment, mut memory) = (&sealed.segment, self.memory.lease());
+        memory.resize(segment.shard_bytes());
+        let look = |shard| is_in_bucket(sealed, shard).then(|| sealed.look_for(shard)).flatten();
+        let looks: Vec<_> = (0..segment.places.len()).map(look).collect();
+        let judge = |(shard, look): (usize, Option<Pending<bool>>)| match look {
+            Some(look) => u32::from(!look.wait().unwrap_or(false)) << shard,
+            None => self.judge(segment, shard, sealed.inspect(shard, &mut tally.traffic).as_ref(), tally),
+        };
+        looks.into_iter().enumerate().map(judge).sum()
     }
 
     /// Returns the shard's bit if it is damaged.

@@ -27,6 +27,8 @@ struct Summary {
     failure: Option<String>,
 }
 
+const PROMISED_LAG: std::time::Duration = std::time::Duration::from_secs(60);
+
 pub(in crate::maintenance) struct Monitor {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
@@ -126,6 +128,9 @@ impl Monitor {
             () if behind > 0 => Some("a disk may lack some of its shards, and has not caught up yet".into()),
             () if has_damage => Some("some segments lack a shard, or have a damaged one".into()),
             () if self.meta.needs_mirroring() => Some("a copy of the metadata is missing or damaged".into()),
+            () if self.meta.backup_lag() > PROMISED_LAG => {
+                Some("the buckets' backup of the metadata is more than a minute behind".into())
+            }
             () => None,
         };
         let last_failure = self.ledger.last_failure();

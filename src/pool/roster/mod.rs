@@ -21,7 +21,7 @@ use super::rules::diagnosis;
 use super::rules::roll::{Roll, Trouble};
 use super::{Access, DiskId, Events, Features, Membership, PoolId, Settings, Slot};
 use crate::crypto::Cipher;
-use crate::disk::{Caching, Disk, Host, Queue};
+use crate::disk::{Caching, Disk, Host, Queue, real_path};
 use crate::error::{Error, Result};
 
 type Members = Roll<Arc<Member>>;
@@ -221,6 +221,19 @@ impl Pool {
         })
     }
 
+    /// The buckets that take part in writes.
+    pub(crate) fn buckets(&self) -> Vec<Arc<Member>> {
+        self.writers().into_iter().map(|(_, member)| member).filter(|member| member.is_bucket()).collect()
+    }
+
+    pub(crate) fn has_buckets(&self) -> bool {
+        self.ask(|roll| roll.membership().buckets() > 0)
+    }
+
+    pub(crate) fn keeps_backup(&self) -> bool {
+        self.ask(|roll| roll.membership().keeps_backup())
+    }
+
     /// Whether a commit and a checkpoint reach none but metadata disks.
     pub(crate) fn has_metadata_apart(&self) -> bool {
         self.ask(|roll| roll.membership().data_slots().all(|(_, slot)| !slot.replica))
@@ -331,9 +344,9 @@ impl Pool {
     pub(crate) fn slot_at(&self, path: &Path) -> Result<usize> {
         let layout = self.ask(Roll::layout);
         let by_name = layout.iter().find(|(site, _)| site == path);
-        let real = by_name.is_none().then(|| path.canonicalize().ok()).flatten();
-        let row = by_name
-            .or_else(|| layout.iter().find(|(site, _)| real.is_some() && site.canonicalize().ok() == real));
+        let real = by_name.is_none().then(|| real_path(path)).flatten();
+        let row =
+            by_name.or_else(|| layout.iter().find(|(site, _)| real.is_some() && real_path(site) == real));
         row.and_then(|(_, slot)| *slot).ok_or_else(|| {
             Error::Usage(format!("{}: not a disk of this pool; `pbfs status` lists them", path.display()))
         })

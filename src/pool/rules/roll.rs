@@ -13,7 +13,7 @@ use super::outage::Outage;
 use super::quorum;
 use crate::error::{Error, Result};
 use crate::pool::disk_status::{DiskRole, DiskState};
-use crate::pool::label::{DiskId, Epoch, Membership, PoolId, Slot, Standing};
+use crate::pool::label::{DiskId, Epoch, Features, Membership, PoolId, Slot, Standing};
 
 /// What the rules need to know of a disk that is in hand.
 pub(in crate::pool) trait InHand {
@@ -334,6 +334,7 @@ impl<D: InHand> Roll<D> {
                     }
                     slot.path = disk.path().as_os_str().as_bytes().to_vec();
                     slot.mount_depth = disk.mount_depth();
+                    slot.replica &= !slot.is_bucket();
                     members.push((slot.disk, disk));
                 }
                 None => slot.standing = Standing::Stale,
@@ -348,6 +349,9 @@ impl<D: InHand> Roll<D> {
         }
         check(new)?;
         new.slots.iter_mut().for_each(|slot| slot.replica &= slot.takes_writes());
+        if new.slots.iter().any(Slot::is_bucket) {
+            new.features = new.features.with(Features::BUCKETS);
+        }
         Ok(members.into_iter().map(|(_, disk)| disk).collect())
     }
 

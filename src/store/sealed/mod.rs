@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use self::cache::{Cache, Fetch};
 pub(crate) use self::timing::Timing;
-pub(crate) use self::whole::{Contents, Inspection, Traffic};
+pub(crate) use self::whole::{Contents, Inspection, Traffic, requests_for};
 use super::pins::{Pin, Pins};
 use super::segment::{Segment, SegmentId, segments};
 use super::shard::{Blocks, Brand, ShardFile, whole_blocks};

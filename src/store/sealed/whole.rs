@@ -8,13 +8,15 @@ use std::ops::Range;
 
 use super::Sealed;
 use crate::code::{Plan, Symbol};
-use crate::disk::{BLOCK_BYTES, Buffer, Io};
+use crate::disk::{BLOCK_BYTES, Buffer, CALL_BYTES, Io, Pending};
 use crate::pool::DiskId;
 use crate::store::segment::Piece;
 use crate::store::shard::Blocks;
 
 /// Adjacent rows are read together up to this length.
 const LONGEST_READ_BYTES: usize = 8 << 20;
+/// To one bucket for one segment, so that its link does not stand idle between them.
+const REQUESTS_AT_ONCE: usize = 4;
 /// Parity is checked about this much at a time, which stays in the processor's cache.
 const COMPARED_BYTES: usize = 512 << 10;
 
@@ -85,11 +87,14 @@ impl Inspection {
 impl Sealed<'_> {
     /// Whether a shard's file can be seen on its disk, at its full length.
     pub(crate) fn is_in_place(&self, shard: usize) -> bool {
+        self.look_for(shard).is_some_and(|looked| looked.wait().unwrap_or(false))
+    }
+
+    /// Starts to find that out, if the disk is there.
+    pub(crate) fn look_for(&self, shard: usize) -> Option<Pending<bool>> {
         let file = self.file(shard);
-        let looked = self
-            .holder(shard)
-            .map(|disk| disk.read(move |io| Ok(io.shelf().size(&file.name)? == file.file_bytes())));
-        looked.is_some_and(|looked| looked.wait().unwrap_or(false))
+        self.holder(shard)
+            .map(|disk| disk.read(move |io| Ok(io.shelf().size(&file.name)? == file.file_bytes())))
     }
 
     /// Whether a shard's disk says that it has no such file.
@@ -123,7 +128,12 @@ impl Sealed<'_> {
             let shard = inputs[0].shard;
             let (disk, file) = (self.holder(shard).ok_or_else(|| vec![shard])?, self.file(shard));
             traffic.count(disk.id, file.trailer_bytes(), 1);
-            helpers.push((shard, disk, file, inputs));
+            let ways = if disk.is_bucket() { REQUESTS_AT_ONCE } else { 1 };
+            helpers.extend(
+                inputs
+                    .chunks(inputs.len().div_ceil(ways))
+                    .map(|part| (shard, disk.clone(), file.clone(), part)),
+            );
         }
         let mut shards: Vec<Buffer> =
             (0..plan.outputs().len() / rows).map(|_| Buffer::new(rows * row_bytes)).collect();
@@ -160,6 +170,7 @@ impl Sealed<'_> {
                 }
             }
             if !faulty.is_empty() {
+                faulty.dedup();
                 return Err(faulty);
             }
             let mut slices = Vec::with_capacity(plan.inputs().len());
@@ -261,6 +272,19 @@ impl Sealed<'_> {
         let ranges = contents.lost.iter().filter(|_| shard < self.segment.code.data);
         ranges.flat_map(|range| self.segment.pieces(shard, range.clone())).collect()
     }
+}
+
+/// How many requests [`Sealed::compute`] makes of buckets, given the memory for all its inputs.
+pub(crate) fn requests_for(plan: &Plan, row_bytes: usize) -> usize {
+    let runs = |part: &[Symbol]| {
+        coalesce(part.iter().map(|input| input.row * row_bytes..(input.row + 1) * row_bytes))
+    };
+    let of_helper = |inputs: &[Symbol]| {
+        let runs = inputs.chunks(inputs.len().div_ceil(REQUESTS_AT_ONCE)).flat_map(runs);
+        // One is for the checksums.
+        1 + runs.map(|run| run.len().div_ceil(CALL_BYTES)).sum::<usize>()
+    };
+    plan.inputs().chunk_by(|a, b| a.shard == b.shard).map(of_helper).sum()
 }
 
 /// Joins ascending ranges that touch.

@@ -81,6 +81,9 @@ impl Pool {
         command
             .env("PBFS_CONFIG", &self.config)
             .env("PBFS_SYSLOG", self.path("syslog"))
+            .env("AWS_SHARED_CREDENTIALS_FILE", self.path("credentials"))
+            .env_remove("AWS_ACCESS_KEY_ID")
+            .env_remove("AWS_PROFILE")
             .env_remove("RUST_LOG");
         command.current_dir(&self.scratch);
         command

@@ -24,7 +24,7 @@ use crate::maintenance::room::Room;
 use crate::maintenance::scheduler::{Job, JobKind, Scheduler, Shown, Turn};
 use crate::maintenance::status::Monitor;
 use crate::maintenance::wants::Assessor;
-use crate::meta::{Meta, Read};
+use crate::meta::{Meta, Read, Thoroughness};
 use crate::pool::{Epochs, Joiner, Kind, Member, Pool, Standing, Watcher};
 use crate::store::{Committer, Log, Repair, RepairList, Segment, repairs};
 
@@ -338,6 +338,7 @@ impl Rebuild {
         self.committer.sync()?;
         let caught_up: Vec<_> = pass.writers.iter().filter(|(slot, _)| pass.behind.contains(slot)).collect();
         if !caught_up.is_empty() {
+            self.meta.back_up(Thoroughness::Whole)?;
             self.epochs.change(|membership| {
                 // The slot may have gone to another disk meanwhile, or the disk may have left and come back.
                 let has_caught_up =

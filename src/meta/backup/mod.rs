@@ -1,0 +1,248 @@
+//! A copy of the metadata in the buckets, from which another machine can have the pool.
+//!
+//! It is a chain of objects. Each holds all that was committed since the one before, so each ends a state that the pool was in.
+//! A **pass** adds every key to them, a part at a time, after which the objects from before it are not needed.
+//!
+//! Invariants:
+//! - Nothing is folded into the index before it is in the backup. So after a crash the journal has all that the backup lacks.
+//! - An object counts as stored only if this machine still has the pool afterwards.
+
+pub(super) mod chain;
+mod copies;
+mod outbox;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use self::chain::{Link, Reach, newest_whole};
+use self::copies::Copies;
+use self::outbox::Outbox;
+use super::{Key, Layer, Table};
+use crate::error::{Error, Result};
+use crate::pool::{Epochs, Pool};
+
+/// A pass begins when the chain has this many objects, or bytes, beyond twice what a pass takes.
+const SPARE_OBJECTS: u64 = if cfg!(test) { 8 } else { 256 };
+const SPARE_BYTES: u64 = 64 << 20;
+/// About how much of a pass goes into one object.
+pub(super) const PART_BYTES: u64 = if cfg!(test) { 8 << 10 } else { 4 << 20 };
+
+/// In the index alone: a backup that has come this far has all that the index does.
+pub(super) fn reach_key() -> Key<Reach> {
+    Key::new(Table::Backup)
+}
+
+/// What the backup needs of the metadata.
+pub(super) trait Original {
+    /// Some durable keys from this one on, and the key to go on from.
+    fn part(&self, from: &[u8]) -> Result<(Layer, Option<Vec<u8>>)>;
+
+    fn reach(&self) -> Result<Option<Reach>>;
+
+    fn index_bytes(&self) -> u64;
+}
+
+/// How much is asked of an upload.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Thoroughness {
+    /// One step of what is due, if changes may wait this long.
+    Routine(Duration),
+    /// All that is committed.
+    Changes,
+    /// That, and until the backup is whole and has all its copies.
+    Whole,
+    /// That, after reading every copy.
+    Checked,
+}
+
+pub(super) struct Backup {
+    pool: Arc<Pool>,
+    epochs: Arc<Epochs>,
+    pub outbox: Outbox,
+    /// Held through an upload. `None` until the buckets have been listed.
+    progress: Mutex<Option<Progress>>,
+}
+
+#[derive(Default)]
+struct Progress {
+    /// The objects that are needed, oldest first.
+    chain: Vec<Link>,
+    sequence: u64,
+    /// The sequence with which it began, and the next key.
+    pass: Option<(u64, Vec<u8>)>,
+    /// What this mount has added since a pass.
+    added_bytes: u64,
+    /// [`Pool::changes`] when each object last had its copies.
+    mended_at: Option<u64>,
+}
+
+impl Progress {
+    fn is_whole(&self) -> bool {
+        self.chain.last().is_some_and(|last| last.whole_from > 0)
+    }
+
+    fn start_over(&mut self) {
+        *self = Progress {
+            sequence: self.sequence,
+            pass: Some((self.sequence + 1, Vec::new())),
+            ..Progress::default()
+        };
+    }
+}
+
+impl Backup {
+    pub fn new(pool: &Arc<Pool>, epochs: &Arc<Epochs>) -> Backup {
+        Backup {
+            pool: pool.clone(),
+            epochs: epochs.clone(),
+            outbox: Outbox::default(),
+            progress: Mutex::default(),
+        }
+    }
+
+    /// Is given each record's changes before they can be read as durable.
+    pub fn note_committed(&self, changes: &[u8]) {
+        match self.pool.keeps_backup().then(|| Layer::decode(changes)).flatten() {
+            Some(changes) => self.outbox.add(changes, self.pool.host.now()),
+            None => self.outbox.skip(),
+        }
+    }
+
+    /// Goes on with the chain that the buckets have, if it has all that the index does.
+    fn resume(&self, original: &impl Original) -> Result<Progress> {
+        let (links, needed) = (Copies::list(&self.pool).links(), original.reach()?);
+        let chain = newest_whole(&links)
+            .filter(|chain| needed.is_some_and(|needed| chain[chain.len() - 1].reach >= needed));
+        let sequence = chain.as_deref().and_then(<[Link]>::last).map_or(0, |last| last.reach.sequence);
+        let mut progress = Progress { chain: chain.unwrap_or_default(), sequence, ..Progress::default() };
+        if !progress.is_whole() {
+            progress.sequence = links.iter().map(|link| link.reach.sequence).max().unwrap_or(0);
+            progress.start_over();
+        }
+        Ok(progress)
+    }
+
+    /// Returns how far the backup has come, if it is whole.
+    pub fn upload(&self, original: &impl Original, how: Thoroughness) -> Result<Option<Reach>> {
+        if !self.pool.keeps_backup() {
+            self.outbox.skip();
+            return Ok(None);
+        }
+        self.pool.check_writable()?;
+        let progress = &mut *self.progress.lock();
+        let progress = match progress {
+            Some(progress) => progress,
+            None => progress.insert(self.resume(original)?),
+        };
+        if self.outbox.take_gap() {
+            progress.start_over();
+        }
+        if how != Thoroughness::Changes {
+            self.mend(progress, how == Thoroughness::Checked)?;
+            let pass_bytes = 2 * original.index_bytes();
+            if progress.chain.len() as u64 > SPARE_OBJECTS + pass_bytes / PART_BYTES.max(1 << 20)
+                || progress.added_bytes > SPARE_BYTES + pass_bytes
+            {
+                progress.pass.get_or_insert((progress.sequence + 1, Vec::new()));
+            }
+        }
+        let is_due = |since: Duration| !matches!(how, Thoroughness::Routine(wait) if self.pool.host.now() < since + wait);
+        if self.outbox.since().is_some_and(is_due) || progress.pass.is_some() && how != Thoroughness::Changes
+        {
+            self.add(original, progress)?;
+        }
+        while matches!(how, Thoroughness::Whole | Thoroughness::Checked)
+            && progress.pass.is_some()
+            && (!progress.is_whole() || original.index_bytes() < SPARE_BYTES)
+        {
+            self.add(original, progress)?;
+        }
+        if how != Thoroughness::Changes {
+            self.mend(progress, false)?;
+        }
+        Ok(progress.chain.last().filter(|_| progress.is_whole()).map(|last| last.reach))
+    }
+
+    /// Adds one object.
+    fn add(&self, original: &impl Original, progress: &mut Progress) -> Result<()> {
+        // The part is read first. Whatever has changed meanwhile is then in the outbox, and replaces it.
+        let part = progress.pass.as_ref().map(|(_, from)| original.part(from)).transpose()?;
+        let mut changes = Vec::new();
+        part.iter().for_each(|(keys, _)| keys.encode(&mut changes));
+        self.outbox.take().iter().for_each(|layer| layer.encode(&mut changes));
+        let previous = progress.chain.last().copied().unwrap_or_default();
+        let ended_pass =
+            progress.pass.as_ref().filter(|_| matches!(part, Some((_, None)))).map(|(first, _)| *first);
+        let link = Link {
+            reach: Reach { epoch: self.pool.membership().epoch().0, sequence: progress.sequence + 1 },
+            tag: self.pool.host.random(),
+            previous_tag: previous.tag,
+            whole_from: ended_pass.unwrap_or(previous.whole_from),
+        };
+        let len_bytes = changes.len() as u64;
+        copies::store(
+            &self.pool,
+            link,
+            link.encode(self.pool.id, self.pool.cipher.as_deref(), changes),
+            &[],
+        )?;
+        self.epochs.renew_tenure()?;
+        self.outbox.note_sent();
+        progress.chain.push(link);
+        (progress.sequence, progress.added_bytes) = (link.reach.sequence, progress.added_bytes + len_bytes);
+        progress.pass =
+            progress.pass.take().zip(part.and_then(|(_, next)| next)).map(|((first, _), next)| (first, next));
+        if let Some(first) = ended_pass {
+            progress.chain.retain(|link| link.reach.sequence >= first);
+            (progress.added_bytes, progress.mended_at) = (0, None);
+        }
+        Ok(())
+    }
+
+    /// Once disks have come or gone, gives each object its copies again, and deletes those that are not needed.
+    fn mend(&self, progress: &mut Progress, checks: bool) -> Result<()> {
+        let changes = Some(self.pool.changes());
+        if progress.mended_at == changes && !checks {
+            return Ok(());
+        }
+        let copies = Copies::list(&self.pool);
+        for link in &progress.chain {
+            if !copies.mend(*link, checks)? {
+                progress.start_over();
+                return Ok(());
+            }
+        }
+        self.epochs.renew_tenure()?;
+        if progress.is_whole() {
+            copies.prune(&progress.chain);
+        }
+        progress.mended_at = changes;
+        Ok(())
+    }
+}
+
+fn no_backup() -> Error {
+    Error::Damaged(
+        "the buckets that are present have no whole backup of the metadata; give more of them".into(),
+    )
+}
+
+pub(super) fn check_present(pool: &Pool) -> Result<()> {
+    newest_whole(&Copies::list(pool).links()).map(drop).ok_or_else(no_backup)
+}
+
+/// Shows `apply` the newest backup, in order. Returns how far that had come.
+pub(super) fn read(pool: &Pool, mut apply: impl FnMut(Layer) -> Result<()>) -> Result<Reach> {
+    let copies = Copies::list(pool);
+    let chain = newest_whole(&copies.links()).ok_or_else(no_backup)?;
+    let lost = |link: &Link| {
+        Error::Damaged(format!(
+            "{} is damaged in every bucket that is present and has it; give more of them",
+            link.name()
+        ))
+    };
+    chain.iter().try_for_each(|link| apply(copies.changes(*link).ok_or_else(|| lost(link))?))?;
+    Ok(chain[chain.len() - 1].reach)
+}

@@ -1,0 +1,68 @@
+//! The committed changes that the backup lacks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::meta::Layer;
+
+#[derive(Default)]
+pub(in crate::meta) struct Outbox(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// Those that an upload has been given, oldest first.
+    taken: Vec<Arc<Layer>>,
+    fresh: Layer,
+    /// When the oldest of each was committed.
+    since: [Option<Duration>; 2],
+    /// Whether changes were left out, so that no backup that there is can go on.
+    has_gap: bool,
+}
+
+impl Outbox {
+    pub fn add(&self, changes: Layer, now: Duration) {
+        let mut state = self.0.lock();
+        state.fresh.absorb(changes);
+        state.since[1].get_or_insert(now);
+    }
+
+    /// For changes that are not to be backed up.
+    pub fn skip(&self) {
+        *self.0.lock() = State { has_gap: true, ..State::default() };
+    }
+
+    pub fn take_gap(&self) -> bool {
+        std::mem::take(&mut self.0.lock().has_gap)
+    }
+
+    /// All that there is, which stays until [`Outbox::note_sent`].
+    pub fn take(&self) -> Vec<Arc<Layer>> {
+        let state = &mut *self.0.lock();
+        if let Some(since) = state.since[1].take() {
+            state.taken.push(Arc::new(std::mem::take(&mut state.fresh)));
+            state.since[0].get_or_insert(since);
+        }
+        state.taken.clone()
+    }
+
+    pub fn note_sent(&self) {
+        let state = &mut *self.0.lock();
+        (state.taken, state.since[0]) = Default::default();
+    }
+
+    pub fn since(&self) -> Option<Duration> {
+        self.0.lock().since.into_iter().flatten().next()
+    }
+
+    pub fn has(&self, key: &[u8]) -> bool {
+        let state = self.0.lock();
+        state
+            .taken
+            .iter()
+            .map(|layer| &**layer)
+            .chain([&state.fresh])
+            .any(|layer| layer.changes.contains_key(key))
+    }
+}
