@@ -1,12 +1,14 @@
 //! Pools in buckets. Each is on a MinIO server in a network namespace of its own, behind a limited link.
 
 use std::process::Stdio;
+use std::time::Duration;
 
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use crate::measures::{Measure, take_chosen};
 use crate::report::{median, ratio, rounds, seconds};
 use crate::rig::{MIB, PBFS, REPAIR, Rig, read_file, wait_until, write_file};
+use crate::wire;
 
 const MEASURES: [Measure; 3] = [
     ("rebuild-4+2", "a rebuild from helpers with links of 160 Mbit/s", || rebuild(4, 2, 160)),
@@ -37,9 +39,9 @@ fn endpoint(server: usize) -> String {
 }
 
 impl Servers {
-    fn with_pool(data: usize, parity: usize) -> Servers {
+    fn with_pool(data: usize, parity: usize, round_trip: Duration) -> Servers {
         let mut servers = Servers { rig: Rig::new(), processes: Vec::new() };
-        (0..data + parity).for_each(|server| servers.start(server));
+        (0..data + parity).for_each(|server| servers.start(server, round_trip));
         let buckets: String = (0..data + parity)
             .map(|server| format!(" 's3://pool/b?endpoint={}'", endpoint(server)))
             .collect();
@@ -49,7 +51,7 @@ impl Servers {
         servers
     }
 
-    fn start(&mut self, server: usize) {
+    fn start(&mut self, server: usize, round_trip: Duration) {
         let settings = "HOME=$PWD MINIO_UPDATE=off MINIO_BROWSER=off MINIO_PROMETHEUS_AUTH_TYPE=public";
         let script = format!(
             "mkdir -p s{server}/pool; {settings} exec unshare -n sh -c 'touch up{server}; read go; exec minio server s{server}'"
@@ -66,9 +68,15 @@ impl Servers {
         self.processes.push(process);
         self.rig.at_end(format!("! grep -qs minio /proc/{pid}/cmdline || kill -9 {pid}"));
         wait_until("it has its network", || self.rig.path(&format!("up{server}")).exists());
+        wire::connect([&format!("link{server}"), "far"], round_trip);
+        let up = |name: &str, host: u8| {
+            format!(
+                "ip link set {name} up mtu 9000 txqueuelen 10000; ip addr add 10.0.{server}.{host}/24 dev {name}"
+            )
+        };
+        let (near, far) = (up(&format!("link{server}"), 1), up("far", 2));
         self.rig.sh(&format!(
-            "ip link add link{server} up type veth peer name eth0 netns {pid}; ip addr add 10.0.{server}.1/24 dev link{server}
-             nsenter -nt {pid} sh -c 'ip link set lo up; ip link set eth0 up; ip addr add 10.0.{server}.2/24 dev eth0'"
+            "{near}; ip link set far netns {pid}; nsenter -n -t {pid} sh -c 'ip link set lo up; {far}'"
         ));
         self.processes[server].stdin = None;
         wait_until("it serves", || {
@@ -78,13 +86,11 @@ impl Servers {
         });
     }
 
-    fn limit(&self, server: usize, megabits: u64, each_way_ms: u64) {
-        let (pid, netem) = (
-            self.processes[server].id(),
-            format!("root netem rate {megabits}mbit delay {each_way_ms}ms limit 100000"),
-        );
+    fn limit(&self, server: usize, megabits: u64) {
+        let (pid, rate) =
+            (self.processes[server].id(), format!("root tbf rate {megabits}mbit burst 64k latency 100ms"));
         self.rig.sh(&format!(
-            "tc qdisc replace dev link{server} {netem}; nsenter -nt {pid} tc qdisc replace dev eth0 {netem}"
+            "tc qdisc replace dev link{server} {rate}; nsenter -n -t {pid} tc qdisc replace dev far {rate}"
         ));
     }
 
@@ -110,12 +116,12 @@ impl Drop for Servers {
 }
 
 fn rebuild(data: usize, parity: usize, megabits: u64) {
-    let (servers, shards) = (Servers::with_pool(data, parity), data + parity);
+    let (servers, shards) = (Servers::with_pool(data, parity, Duration::ZERO), data + parity);
     let (rig, daemon) = (&servers.rig, servers.rig.mount("", "rw"));
     // The lost bucket has each shard once.
     write_file(&rig.path("pbfs/large"), shards as u64 * SEGMENT_MIB);
     drop(daemon);
-    (1..shards).for_each(|server| servers.limit(server, megabits, 0));
+    (1..shards).for_each(|server| servers.limit(server, megabits));
     let json = |script: String| serde_json::from_str::<serde_json::Value>(&rig.sh(&script)).unwrap();
     let plan = json(format!("{PBFS} plan --data {data} --parity {parity} --json"));
     let mut times = [Vec::new(), Vec::new()];
@@ -123,7 +129,7 @@ fn rebuild(data: usize, parity: usize, megabits: u64) {
         rig.sh("rm -r s0/pool/b");
         let (before, mut report) = (servers.counts(), serde_json::Value::Null);
         times[at].push(seconds(|| report = json(format!("{REPAIR} --json --reads {reads}"))));
-        let (after, rebuilt) = (servers.counts(), report["rebuilt_bytes"].as_f64().unwrap());
+        let (after, rebuilt) = (servers.counts(), report["bytes_rebuilt"].as_f64().unwrap());
         let planned = |field: &str| {
             [&plan["codes"][0]["buckets"], &plan["conventional_buckets"]][at][field].as_f64().unwrap() / 1e12
         };
@@ -142,9 +148,9 @@ fn rebuild(data: usize, parity: usize, megabits: u64) {
 fn streams() {
     const MEGABITS: u64 = 100;
     const SHARE_MIB: u64 = 384;
-    let servers = Servers::with_pool(4, 2);
+    let servers = Servers::with_pool(4, 2, Duration::from_millis(30));
     let (rig, link_mib) = (&servers.rig, MEGABITS as f64 * 1e6 / 8.0 / MIB as f64);
-    (0..6).for_each(|server| servers.limit(server, MEGABITS, 15));
+    (0..6).for_each(|server| servers.limit(server, MEGABITS));
     let remote = format!(
         "--config '' --s3-provider Minio --s3-env-auth --s3-endpoint {} :s3:pool/rclone",
         endpoint(0)

@@ -12,6 +12,7 @@ mod report;
 mod rig;
 mod scale;
 mod snapshots;
+mod wire;
 
 fn main() {
     for part in std::env::args().skip(1).filter(|argument| !argument.starts_with('-')) {

@@ -51,6 +51,9 @@ pub(crate) const AT_ONCE_BYTES: usize = 32 << 10;
 /// Where this file exists, it is locked together with its directory.
 pub(crate) const LOCKED_FILE: &str = "reserve";
 
+/// Where a bucket has its part of the metadata's backup.
+pub(crate) const BACKUP_DIR: &str = "backup";
+
 /// The same for all spellings of one disk's place, and a prefix of that of any place inside it.
 pub(crate) fn real_path(path: &Path) -> Option<PathBuf> {
     if is_bucket(path) {

@@ -62,6 +62,10 @@ impl<V> Key<V> {
         Key { bytes, value: PhantomData }
     }
 
+    pub(super) fn from_bytes(bytes: &[u8]) -> Key<V> {
+        Key { bytes: bytes.into(), value: PhantomData }
+    }
+
     pub(crate) fn number(self, number: u64) -> Key<V> {
         self.bytes(&number.to_be_bytes())
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::backup::chain::Reach;
 use super::backup::{self, Original, PART_BYTES, Thoroughness, reach_key};
 use super::index::Index;
+use super::overlay::Change;
 use super::pages::Pages;
 use super::record::Position;
 use super::{Key, Layer, Meta, Read, mark, mirror};
@@ -36,6 +37,10 @@ impl Original for Meta {
         Ok((keys, Some(from)))
     }
 
+    fn value(&self, key: &[u8]) -> Result<Change> {
+        Ok(self.durable_view().get(&Key::<Raw>::from_bytes(key))?.map(|value| value.0.into()))
+    }
+
     fn reach(&self) -> Result<Option<Reach>> {
         self.durable_view().get(&reach_key())
     }
@@ -61,9 +66,9 @@ impl Meta {
         self.backup.outbox.since().map_or(Duration::ZERO, |since| self.pool.host.now().saturating_sub(since))
     }
 
-    /// Fails unless the buckets seem to have a backup. It writes nothing.
+    /// Fails unless the buckets have a backup that can be read to its end. It writes nothing.
     pub(crate) fn check_restorable(pool: &Pool) -> Result<()> {
-        backup::check_present(pool)
+        backup::read(pool, |_| Ok(())).map(drop)
     }
 
     /// Fills new replicas from the backup. Until the end they lack a checkpoint, and so do not open.

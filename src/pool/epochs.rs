@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::joiner::prepare;
 use super::labeller::Labeller;
 use super::rules::roll::{Consent, Roll};
-use super::tenure::Tenure;
+use super::tenure::{LEASE_IS_OVER_AFTER, Tenure};
 use super::{Attempt, Membership, Pool, Watcher};
 use crate::error::{Error, Result};
 
@@ -30,10 +30,17 @@ impl Epochs {
         working.retain(|member| !member.has_failed());
         // A disk that cannot be written is marked by this, and left out below.
         let _ = prepare(self.pool.id, &working);
+        // Another machine may have it, and be writing.
+        let lacks_replica = self.pool.replicas().len()
+            < self.pool.membership().occupied().filter(|(_, slot)| slot.replica).count();
         let begin = || {
             let mut transition = self.labeller.transition();
             // Each attempt that fails has lost a disk, so this ends.
             while !transition.try_epoch(Consent::Quorum, &|_| {})? || self.pool.ask(Roll::is_interrupted) {}
+            drop(transition);
+            if lacks_replica && self.pool.has_buckets() {
+                self.pool.host.sleep(LEASE_IS_OVER_AFTER);
+            }
             Ok(())
         };
         begin().map_err(|error| match (&error, self.pool.causes_of_failure()) {

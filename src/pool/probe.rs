@@ -15,7 +15,7 @@ use crate::error::{Error, Result, at};
 pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
 pub(crate) const SHARD_DIR: &str = "shards";
-pub(crate) const BACKUP_DIR: &str = "backup";
+pub(crate) const BACKUP_DIR: &str = crate::disk::BACKUP_DIR;
 pub(crate) const RESERVE: &str = crate::disk::LOCKED_FILE;
 const MARKER_PREFIX: &str = "disk-";
 

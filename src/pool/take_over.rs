@@ -54,10 +54,20 @@ impl TakeOver {
             let member = pool.new_member(*disk, path, probe);
             pool.update(|roll| roll.hold(*disk, member));
         }
-        pool.check_quorum().map_err(|refusal| match pool.causes_of_failure() {
-            Some(causes) => Error::Unavailable(format!("{refusal}. {causes}")),
-            None => refusal,
-        })?;
+        if pool.check_quorum().is_err() {
+            let (all, tolerance) =
+                (pool.membership().data_slots().count(), usize::from(pool.membership().tolerance));
+            let (needed, found) = ((all - tolerance).max(tolerance + 1), all - pool.shortfall().0);
+            let causes = pool.causes_of_failure().map(|causes| format!(". {causes}")).unwrap_or_default();
+            return Err(Error::Unavailable(format!(
+                "the import needs {needed} of the pool's {all} disks, and has {found}; give more of them{causes}"
+            )));
+        } else if ids.len() < pool.membership().wanted_replicas() {
+            log::warn!(
+                "with fewer than {} metadata disks, an fsync survives fewer failures than the pool",
+                pool.membership().wanted_replicas()
+            );
+        }
         Ok(TakeOver { parts: PoolParts::new(pool, promised, &settings), new: ids })
     }
 

@@ -130,6 +130,70 @@ fn take_over_is_refused_without_a_write_where_it_would_lose_something() {
     assert!(contents(&world) == before);
 }
 
+#[test]
+fn backup_with_too_few_copies_does_not_count() {
+    let world = in_buckets(false);
+    let volume = world.open();
+    put(&volume, "file", &bytes(1, 20_000));
+    volume.disks.reserves.release(Default::default());
+    (2..6).for_each(|disk| world.fill(disk));
+    let before = [0, 1].map(|disk| backup_files(&world, disk));
+    assert!(refusal(volume.meta.back_up(Thoroughness::Changes)).contains("space"));
+    assert_eq!([0, 1].map(|disk| backup_files(&world, disk)), before);
+}
+
+#[test]
+fn backup_with_a_gap_or_damage_ousts_nobody() {
+    for deletes in [true, false] {
+        let world = in_buckets(false);
+        let volume = world.open();
+        for name in ["x", "y", "z"] {
+            put(&volume, name, b"kept");
+            volume.meta.back_up(Thoroughness::Changes).unwrap();
+        }
+        volume.close().unwrap();
+        for disk in 0..6 {
+            for name in backup_files(&world, disk)
+                .iter()
+                .filter(|name| name.contains("-0000000003-") && !name.ends_with('3'))
+            {
+                if deletes {
+                    world.sim.delete(world.drive(disk), name)
+                } else {
+                    world.damage(disk, name, 0..8)
+                }
+            }
+        }
+        let kept = [6, 7, 8].map(|disk| (disk, world.unplug(disk)));
+        (6..9).for_each(|disk| world.swap(disk));
+        assert!(refusal(Volume::take_over(&world.options, 3)).contains("give more of them"));
+        kept.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
+        let volume = world.open();
+        scrub(&volume);
+        assert_holds(&take_over(&world, volume), "z", b"kept");
+    }
+}
+
+#[test]
+fn backup_follows_metadata_disks_that_were_rolled_back() {
+    let (world, data) = (in_buckets(false), bytes(1, 700_000));
+    let volume = world.open();
+    put(&volume, "old", b"old");
+    checkpoint(&volume);
+    let copies = [6, 7, 8].map(|disk| (disk, world.sim.copy_drive(world.drive(disk))));
+    put(&volume, "abandoned", &bytes(2, 700_000));
+    volume.fs.unlink(Inode::ROOT, b"old").unwrap();
+    checkpoint(&volume);
+    copies.into_iter().for_each(|(disk, drive)| world.plug(disk, drive));
+    let volume = world.crash(volume);
+    put(&volume, "new", &data);
+    volume.close().unwrap();
+    let volume = take_over(&world, volume);
+    assert_holds(&volume, "old", b"old");
+    assert_holds(&volume, "new", &data);
+    assert!(get(&volume, "abandoned").is_err());
+}
+
 /// Each line names a bucket and an object, whose contents are in the file with the line's number.
 const INDEX: &str = "objects";
 

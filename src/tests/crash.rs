@@ -85,7 +85,7 @@ impl Life {
         let is_old = seed % 7 == 6;
         let metadata_disks =
             if seed % 3 == 2 && !is_old { [3, 1, 3, 2, 3][(seed / 15 % 5) as usize] } else { 0 };
-        let (has_buckets, is_mixed) = (seed % 17 < 4 && !is_old, seed % 17 == 0);
+        let (has_buckets, is_mixed) = (seed % 17 < 4 && !is_old, seed.is_multiple_of(17));
         let metadata_disks = if has_buckets { if is_mixed { 1 } else { 3 } } else { metadata_disks };
         let buckets = ((1 << disks) - if is_mixed { 4 } else { 1 }) | 1 << (disks + metadata_disks);
         name_buckets(if has_buckets { buckets } else { 0 });

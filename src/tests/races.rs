@@ -15,7 +15,8 @@ use crate::code::CodeSpec;
 use crate::disk::sim::{Sim, Speed};
 use crate::error::Result;
 use crate::fs::Inode;
-use crate::maintenance::{Options, PoolState, Reads, Service, Urgency};
+use crate::maintenance::{Options, PoolState, Reads, Service, Urgency, Volume};
+use crate::meta::Thoroughness;
 use crate::pool::{Blueprint, Initiative};
 
 const SEEDS: u64 = 3;
@@ -112,7 +113,8 @@ fn strike(world: &World, service: &Service, random: &mut Rng) {
 
 fn race(seed: u64) {
     println!("seed {seed}");
-    let metadata_disks = seed as usize % 2 * 3;
+    let (metadata_disks, buckets) = (seed as usize % 2 * 3, if seed % 4 == 3 { 0b11_1111 } else { 0 });
+    name_buckets(buckets);
     let blueprint = Blueprint { metadata_disks, ..Blueprint::new(CodeSpec::new(4, 2), Some(256 << 10)) };
     let (blueprint, sim) = (
         Blueprint { compression: compression(!seed.is_multiple_of(3)), ..blueprint },
@@ -131,18 +133,27 @@ fn race(seed: u64) {
         let snapshots = scope.spawn(move || snapshot(service, Rng::with_seed(!seed), is_over));
         let writers: Vec<_> =
             forks.map(|random| scope.spawn(move || write(service, random, is_over))).collect();
-        let faults = scope.spawn(|| (0..FAULTS).for_each(|_| strike(&world, service, &mut random))).join();
+        let faults = scope.spawn(|| {
+            name_buckets(buckets);
+            (0..FAULTS).for_each(|_| strike(&world, service, &mut random));
+        });
+        let faults = faults.join();
         is_over.store(true, SeqCst);
         assert!(faults.is_ok(), "{:#?}", service.fresh_status());
         println!("{} snapshots were compared", snapshots.join().unwrap());
         writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
     });
     wait_until("the pool is healthy", || service.fresh_status().state == PoolState::Healthy);
+    service.meta.back_up(Thoroughness::Changes).unwrap();
     // A power cut, so that closing puts nothing right.
     world.sim.stop_in(Some(0));
     drop(service);
     world.sim.restart(true);
     world.sim.set_speed(None);
+    if buckets != 0 {
+        (6..9).for_each(|disk| world.swap(disk));
+        Volume::take_over(&world.options, 3).unwrap();
+    }
     assert_eq!(world.sim.nonces().1, 0);
     assert!(synced.len() > 3, "the writers got nowhere");
     world.assert_survives_any_two(&synced.iter().map(|(name, data)| (&**name, &**data)).collect::<Vec<_>>());

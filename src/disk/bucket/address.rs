@@ -25,7 +25,10 @@ pub(crate) struct Address {
 
 /// Whether a disk is meant to be a bucket, however badly it is spelt.
 pub(crate) fn is_bucket(path: &Path) -> bool {
-    path.as_os_str().as_bytes().starts_with(SCHEME.as_bytes())
+    path.as_os_str()
+        .as_bytes()
+        .get(..SCHEME.len())
+        .is_some_and(|start| start.eq_ignore_ascii_case(SCHEME.as_bytes()))
 }
 
 fn is_name(text: &str, others: &str) -> bool {
@@ -149,6 +152,7 @@ mod tests {
             ("s3://b/p?region=a&region=b", "twice"),
             ("s3://b/../p", "prefix"),
             ("s3://", "name"),
+            ("S3://b?SECRET", "a bucket is s3://"),
         ] {
             let problem = parse(text).unwrap_err();
             assert!(problem.contains(expected) && !problem.contains("SECRET"), "{problem}");

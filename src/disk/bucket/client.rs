@@ -159,9 +159,11 @@ impl Client {
         })
     }
 
-    /// Notices keys that were changed.
-    pub fn renew_credentials(&self) -> io::Result<()> {
-        credentials::find(self.address.profile.as_deref()).map(|found| *self.credentials.write() = found)
+    /// Notices keys that were changed. A file that cannot be read just now costs no disk.
+    pub fn renew_credentials(&self) {
+        if let Ok(found) = credentials::find(self.address.profile.as_deref()) {
+            *self.credentials.write() = found;
+        }
     }
 
     fn key(&self, name: &str) -> String {
@@ -288,7 +290,7 @@ impl Client {
         retrying(pulse, |patience| {
             let credentials = self.credentials.read().clone();
             let mut action = self.bucket.put_object(Some(&credentials), &key);
-            condition.into_iter().for_each(|(name, value)| _ = action.headers_mut().insert(name, value));
+            condition.into_iter().for_each(|(name, value)| action.headers_mut().insert(name, value));
             let request = (Method::PUT, action.sign(SIGNED_FOR));
             let patience = patience + Duration::from_secs(len_bytes / STORED_PER_SECOND_BYTES);
             let (reader, writer) = io::pipe()?;

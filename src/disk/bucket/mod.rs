@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 pub(crate) use self::address::{Address, is_bucket};
 use self::client::Expect;
 use self::site::{Site, USAGE};
-use super::{Caching, Directory, LOCKED_FILE, Lock, Objects, Pulse, Space, Upload};
+use super::{BACKUP_DIR, Caching, Directory, LOCKED_FILE, Lock, Objects, Pulse, Space, Upload};
 
 /// A directory's calls are short, and each counts as one for the disk's health.
 const NO_PULSE: Pulse = &|| Ok(());
@@ -273,6 +273,10 @@ impl Objects for Bucket {
     fn put(&self, Upload { name, len_bytes, contents, .. }: Upload, pulse: Pulse) -> io::Result<()> {
         let old_bytes =
             if self.site.is_capped() { unless_absent(self.size(name, pulse))?.unwrap_or(0) } else { 0 };
+        // Nothing can be deleted before the backup says so, so that is never refused.
+        if !name.starts_with(BACKUP_DIR) {
+            self.site.check_room(len_bytes.saturating_sub(old_bytes), pulse)?;
+        }
         let source = |to: &mut dyn io::Write| {
             contents(&mut |parts| parts.iter().try_for_each(|part| to.write_all(part)))
         };

@@ -43,7 +43,8 @@ impl Site {
     /// It makes no request.
     pub fn at(path: &Path) -> io::Result<Arc<Site>> {
         if let Some(site) = Site::known(path) {
-            return site.client.renew_credentials().map(|()| site);
+            site.client.renew_credentials();
+            return Ok(site);
         }
         let client = Client::new(Address::parse(path).map_err(io::Error::other)?)?;
         let site = Arc::new(Site { client, counts: Mutex::default(), is_recorded: Mutex::default() });
@@ -102,6 +103,11 @@ impl Site {
         Ok(())
     }
 
+    pub fn check_room(&self, bytes: u64, pulse: Pulse) -> io::Result<()> {
+        self.measure(pulse)?;
+        if bytes > self.space().free_bytes { Err(full()) } else { Ok(()) }
+    }
+
     /// Runs `change`, which makes the bucket use so many bytes more.
     pub fn changing(
         &self,
@@ -110,9 +116,6 @@ impl Site {
         change: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
         self.measure(pulse)?;
-        if by_bytes.max(0) as u64 > self.space().free_bytes {
-            return Err(full());
-        }
         // Also with no size, which a later mount may give.
         let mut is_recorded = self.is_recorded.lock();
         if *is_recorded != Some(false) {

@@ -45,15 +45,34 @@ pub(super) fn store(pool: &Pool, link: Link, object: Vec<u8>, holders: &[Arc<Mem
     buckets.rotate_left(turn);
     buckets.retain(|bucket| !is_among(holders, bucket));
     buckets.sort_by_key(|bucket| (is_leaving(bucket), bucket.is_slow()));
-    let mut failure = Error::Unavailable("no bucket is there to take the metadata's backup".into());
+    let (mut full, mut stored) = (None, Vec::new());
     while copies < membership.wanted_replicas() && !buckets.is_empty() {
         let next = Vec::from_iter(buckets.drain(..buckets.len().min(membership.wanted_replicas() - copies)));
         let object = object.clone();
-        for written in write_each(&next, move |io| put(io, &link.name(), &object)) {
-            written.map_or_else(|error| failure = error, |()| copies += 1);
+        for (written, bucket) in
+            write_each(&next, move |io| put(io, &link.name(), &object)).into_iter().zip(next)
+        {
+            match written {
+                Ok(()) => {
+                    copies += 1;
+                    stored.push(bucket);
+                }
+                Err(error @ Error::Full(_)) => full = Some(error),
+                // The bucket has failed, and so counts against r.
+                Err(_) => {}
+            }
         }
     }
-    if copies + holders.len() > 0 { Ok(()) } else { Err(failure) }
+    if let Some(full) = full.filter(|_| copies < membership.wanted_replicas()) {
+        // The next attempt is another object.
+        stored.retain(|_| holders.is_empty());
+        write_each(&stored, move |io| io.shelf().discard(&link.name()));
+        return Err(full);
+    }
+    match copies + holders.len() {
+        0 => Err(Error::Unavailable("no bucket is there to take the metadata's backup".into())),
+        _ => Ok(()),
+    }
 }
 
 impl<'a> Copies<'a> {

@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use self::chain::{Link, Reach, newest_whole};
 use self::copies::Copies;
 use self::outbox::Outbox;
+use super::overlay::Change;
 use super::{Key, Layer, Table};
 use crate::error::{Error, Result};
 use crate::pool::{Epochs, Pool};
@@ -38,6 +39,8 @@ pub(super) fn reach_key() -> Key<Reach> {
 pub(super) trait Original {
     /// Some durable keys from this one on, and the key to go on from.
     fn part(&self, from: &[u8]) -> Result<(Layer, Option<Vec<u8>>)>;
+
+    fn value(&self, key: &[u8]) -> Result<Change>;
 
     fn reach(&self) -> Result<Option<Reach>>;
 
@@ -112,16 +115,45 @@ impl Backup {
 
     /// Goes on with the chain that the buckets have, if it has all that the index does.
     fn resume(&self, original: &impl Original) -> Result<Progress> {
-        let (links, needed) = (Copies::list(&self.pool).links(), original.reach()?);
-        let chain = newest_whole(&links)
-            .filter(|chain| needed.is_some_and(|needed| chain[chain.len() - 1].reach >= needed));
-        let sequence = chain.as_deref().and_then(<[Link]>::last).map_or(0, |last| last.reach.sequence);
-        let mut progress = Progress { chain: chain.unwrap_or_default(), sequence, ..Progress::default() };
-        if !progress.is_whole() {
-            progress.sequence = links.iter().map(|link| link.reach.sequence).max().unwrap_or(0);
-            progress.start_over();
+        let (copies, needed) = (Copies::list(&self.pool), original.reach()?);
+        let chain = newest_whole(&copies.links()).unwrap_or_default();
+        let last =
+            chain.last().map(|last| last.reach).filter(|last| needed.is_some_and(|needed| *last >= needed));
+        let unknown = chain.iter().filter(|link| Some(link.reach) > needed);
+        if let Some(Reach { sequence, .. }) = last
+            && self.take_back_strange_changes(original, unknown.map(|link| copies.changes(*link)))?
+        {
+            // The objects from before these could have deleted a key, unknown to the journal.
+            let pass = (Some(chain[0].reach) > needed).then(|| (sequence + 1, Vec::new()));
+            return Ok(Progress { chain, sequence, pass, ..Progress::default() });
         }
+        let mut progress = Progress {
+            sequence: copies.links().iter().map(|link| link.reach.sequence).max().unwrap_or(0),
+            ..Progress::default()
+        };
+        progress.start_over();
         Ok(progress)
+    }
+
+    /// Has the next object undo whatever these did that the metadata lacks, as it does if its disks were rolled back. Says
+    /// no if one cannot be read.
+    fn take_back_strange_changes(
+        &self,
+        original: &impl Original,
+        objects: impl Iterator<Item = Option<Layer>>,
+    ) -> Result<bool> {
+        let mut corrections = Layer::default();
+        for object in objects {
+            let Some(object) = object else { return Ok(false) };
+            for (key, change) in object.changes {
+                let own = original.value(&key)?;
+                if own != change {
+                    corrections.set(key, own);
+                }
+            }
+        }
+        self.outbox.add_beneath(corrections, self.pool.host.now());
+        Ok(true)
     }
 
     /// Returns how far the backup has come, if it is whole.
@@ -139,8 +171,11 @@ impl Backup {
         if self.outbox.take_gap() {
             progress.start_over();
         }
-        if how != Thoroughness::Changes {
+        // A crash may have left the last object with too few copies to build on.
+        if how != Thoroughness::Changes || progress.mended_at.is_none() {
             self.mend(progress, how == Thoroughness::Checked)?;
+        }
+        if how != Thoroughness::Changes {
             let pass_bytes = 2 * original.index_bytes();
             if progress.chain.len() as u64 > SPARE_OBJECTS + pass_bytes / PART_BYTES.max(1 << 20)
                 || progress.added_bytes > SPARE_BYTES + pass_bytes
@@ -223,20 +258,23 @@ impl Backup {
     }
 }
 
-fn no_backup() -> Error {
-    Error::Damaged(
-        "the buckets that are present have no whole backup of the metadata; give more of them".into(),
-    )
-}
-
-pub(super) fn check_present(pool: &Pool) -> Result<()> {
-    newest_whole(&Copies::list(pool).links()).map(drop).ok_or_else(no_backup)
-}
-
 /// Shows `apply` the newest backup, in order. Returns how far that had come.
 pub(super) fn read(pool: &Pool, mut apply: impl FnMut(Layer) -> Result<()>) -> Result<Reach> {
     let copies = Copies::list(pool);
-    let chain = newest_whole(&copies.links()).ok_or_else(no_backup)?;
+    let (links, none) = (
+        copies.links(),
+        "the buckets that are present have no whole backup of the metadata; give more of them",
+    );
+    let chain = newest_whole(&links).ok_or_else(|| Error::Damaged(none.into()))?;
+    if let Some(later) =
+        links.iter().find(|link| link.whole_from > 0 && link.reach > chain[chain.len() - 1].reach)
+    {
+        return Err(Error::Damaged(format!(
+            "the buckets that are present lack a part of the metadata's backup; give more of them. To accept an older state \
+             and lose the rest, delete {} and the names after it in that folder, in each bucket",
+            later.name()
+        )));
+    }
     let lost = |link: &Link| {
         Error::Damaged(format!(
             "{} is damaged in every bucket that is present and has it; give more of them",

@@ -28,6 +28,15 @@ impl Outbox {
         state.since[1].get_or_insert(now);
     }
 
+    /// For values that any change in here replaces.
+    pub fn add_beneath(&self, values: Layer, now: Duration) {
+        if !values.changes.is_empty() {
+            let mut state = self.0.lock();
+            state.taken.insert(0, Arc::new(values));
+            state.since[0].get_or_insert(now);
+        }
+    }
+
     /// For changes that are not to be backed up.
     pub fn skip(&self) {
         *self.0.lock() = State { has_gap: true, ..State::default() };

@@ -111,8 +111,10 @@ pub(crate) fn check_readable(membership: &Membership, present: impl Fn(usize) ->
     }
     if !membership.occupied().any(|(number, slot)| slot.replica && present(number)) {
         let replicas = membership.slots.iter().filter(|slot| slot.replica).map(|slot| slot.path());
+        let otherwise =
+            if membership.keeps_backup() { ", or if they are lost use `pbfs import --metadata`" } else { "" };
         return Err(Error::Unavailable(format!(
-            "no current copy of the metadata is present; bring back one of {}",
+            "no current copy of the metadata is present; bring back one of {}{otherwise}",
             list(replicas)
         )));
     }

@@ -175,7 +175,7 @@ fn rebuild_moves_what_the_code_needs_and_an_idle_pool_asks_nothing() {
     site.pool.unmount();
     site.links[2] = None;
     let before = site.total(|state| &state.answered_bytes);
-    let rebuilt = site.pool.repair(&["--json", &url(6)]).ok().json()["rebuilt_bytes"].as_f64().unwrap();
+    let rebuilt = site.pool.repair(&["--json", &url(6)]).ok().json()["bytes_rebuilt"].as_f64().unwrap();
     let expected = site.pool.pbfs(&["plan", "--data", "4", "--parity", "2", "--json"]).json()["codes"][0]["buckets"]["read_bytes"].as_f64();
     assert_near(
         "bytes on the wire",
@@ -322,6 +322,12 @@ fn size_is_kept_to_through_a_crash_and_a_listing_of_several_pages() {
         refusal.unwrap().kind() == std::io::ErrorKind::StorageFull && (12..24).contains(&files),
         "{files}"
     );
+    // The backup of these finds the buckets full.
+    let link = |number: &u32| {
+        std::os::unix::fs::symlink("x".repeat(3000), site.pool.mnt.join(format!("link{number}"))).is_ok()
+    };
+    (0..4000).take_while(link).for_each(drop);
+    fs::File::open(&site.pool.mnt).unwrap().sync_all().unwrap();
     site.pool.crash();
     // They come first in a listing.
     site.server(0).put("b0/shards/0/[1-1100]");
@@ -333,6 +339,6 @@ fn size_is_kept_to_through_a_crash_and_a_listing_of_several_pages() {
     assert!((0..files).all(|file| fs::read(site.pool.mnt.join(file.to_string())).unwrap() == data));
     (0..files).for_each(|file| fs::remove_file(site.pool.mnt.join(file.to_string())).unwrap());
     wait_until("there is room again", || {
-        write_synced(&site.pool, "again", &tree::noise(2, 32 * MIB)).is_ok()
+        write_synced(&site.pool, "again", &tree::noise(2, 16 * MIB)).is_ok()
     });
 }

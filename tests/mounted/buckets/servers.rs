@@ -69,7 +69,7 @@ impl Server {
             Make::Seaweed => (
                 "weed",
                 format!(
-                    "server -dir=. -ip=127.0.0.1 -master.peers=none -master.telemetry=false -master.volumeSizeLimitMB=256 -volume.max=64 \
+                    "server -dir=. -ip=127.0.0.1 -master.peers=none -master.telemetry=false -master.volumeSizeLimitMB=2048 -volume.max=64 \
                      -volume.minFreeSpace=0 -s3 -s3.port={port} -s3.port.iceberg=0 -s3.localSocket=s3.sock -filer.localSocket=filer.sock"
                 ),
             ),
@@ -78,14 +78,18 @@ impl Server {
         if make == Make::MinioWithTls {
             make_certificate(home.path());
         }
-        let (mut command, log) =
-            (Command::new(program(name)), File::create(home.path().join("log")).unwrap());
+        let (mut command, log) = (Command::new("unshare"), File::create(home.path().join("log")).unwrap());
+        // SeaweedFS has sockets in /tmp, which are named by its ports.
+        let with_own_tmp = r#"mount --bind . /tmp && cd /tmp && exec "$0" "$@""#;
         command
+            .args(["-m", "sh", "-c", with_own_tmp])
+            .arg(program(name))
             .args(arguments.split_whitespace())
             .current_dir(&home)
             .env_clear()
-            .env("HOME", home.path())
-            .env("TMPDIR", home.path());
+            .env("PATH", "/usr/bin:/bin")
+            .env("HOME", "/tmp")
+            .env("WEED_MASTER_VOLUME_GROWTH_COPY_1", "1");
         command.envs([
             ("MINIO_ROOT_USER", KEY_ID),
             ("MINIO_ROOT_PASSWORD", SECRET),
@@ -133,13 +137,8 @@ fn request(url: &str, method: &str, path: &str) -> Ran {
         "-H",
         "x-amz-content-sha256: UNSIGNED-PAYLOAD",
     ]);
-    run(curl.args([
-        "-H",
-        "content-length: 0",
-        "-u",
-        &format!("{KEY_ID}:{SECRET}"),
-        "-X",
-        method,
-        &format!("{url}/{path}"),
-    ]))
+    if method == "PUT" {
+        curl.args(["-d", if path.ends_with("ready") { "yes" } else { "" }, "-H", "content-type: text/plain"]);
+    }
+    run(curl.args(["-u", &format!("{KEY_ID}:{SECRET}"), "-X", method, &format!("{url}/{path}")]))
 }
