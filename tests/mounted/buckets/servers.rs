@@ -80,15 +80,15 @@ impl Server {
         }
         let (mut command, log) = (Command::new("unshare"), File::create(home.path().join("log")).unwrap());
         // SeaweedFS has sockets in /tmp, which are named by its ports.
-        let with_own_tmp = r#"mount --bind . /tmp && cd /tmp && exec "$0" "$@""#;
+        let with_own_tmp = r#"exec 3<"$0" && mount --bind . /tmp && cd /tmp && exec /proc/self/fd/3 "$@""#;
         command
-            .args(["-m", "sh", "-c", with_own_tmp])
+            .args(["-m", "sh", "-c", if make == Make::Seaweed { with_own_tmp } else { r#"exec "$0" "$@""# }])
             .arg(program(name))
             .args(arguments.split_whitespace())
             .current_dir(&home)
             .env_clear()
             .env("PATH", "/usr/bin:/bin")
-            .env("HOME", "/tmp")
+            .env("HOME", if make == Make::Seaweed { Path::new("/tmp") } else { home.path() })
             .env("WEED_MASTER_VOLUME_GROWTH_COPY_1", "1");
         command.envs([
             ("MINIO_ROOT_USER", KEY_ID),
