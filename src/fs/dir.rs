@@ -204,7 +204,7 @@ impl Fs {
 
     /// Runs an operation that makes an inode. A crash may have lost files whose numbers are still
     /// known outside, as in NFS handles, so each mount first moves on past all that there can be.
-    fn change_by_creating(&self, operation: impl FnMut(Edit) -> Result<Attr>) -> Result<Attr> {
+    fn change_by_creating<T>(&self, operation: impl FnMut(Edit) -> Result<T>) -> Result<T> {
         let mut has_skipped = self.has_skipped_inodes.lock();
         if !*has_skipped {
             self.change(Purpose::Grow, |mut txn| {
@@ -344,6 +344,7 @@ impl Fs {
             (false, false) if node.links > 0 => return Ok(()),
             _ => {}
         }
+        self.large_deletions.note(node.stored_bytes);
         txn.put(node::node(entry.inode), &Node { links: 0, ..node })?;
         txn.put(orphans().number(entry.inode.0), &())?;
         self.may_have_orphans.store(true, SeqCst);
@@ -359,36 +360,70 @@ impl Fs {
         how: Rename,
     ) -> Result<()> {
         self.change(Purpose::Shrink, |mut txn| {
-            let (moved, target) = (find_existing(&txn, dir, name)?, find(&txn, new_dir, new_name)?);
-            match (how, target) {
-                (Rename::NoReplace, Some(_)) => return refuse(libc::EEXIST),
-                (Rename::Exchange, None) => return refuse(libc::ENOENT),
-                (_, Some(target)) if target.inode == moved.inode => return Ok(()),
-                _ => {}
+            if self.move_name(&mut txn, (dir, name), (new_dir, new_name), how)? {
+                txn.apply();
             }
-            let (now, is_dir) = (Time::now(), Node::load(&txn, moved.inode)?.is_dir());
-            if is_dir {
-                check_not_inside(&txn, new_dir, moved.inode)?;
-            }
-            match target {
-                Some(target) if how == Rename::Exchange => {
-                    check_not_inside(&txn, dir, target.inode)?;
-                    detach(&mut txn, new_dir, new_name, target, now)?;
-                    detach(&mut txn, dir, name, moved, now)?;
-                    attach(&mut txn, dir, name, target.inode, Some(moved.position), now)?;
-                }
-                Some(target) => {
-                    self.drop_name(&mut txn, new_dir, new_name, target, is_dir, now)?;
-                    detach(&mut txn, dir, name, moved, now)?;
-                }
-                None => _ = detach(&mut txn, dir, name, moved, now)?,
-            }
-            // A file that keeps its position is not met twice by a listing that renames as it goes.
-            let position =
-                target.map(|target| target.position).or((dir == new_dir).then_some(moved.position));
-            attach(&mut txn, new_dir, new_name, moved.inode, position, now)?;
-            txn.apply();
             Ok(())
         })
+    }
+
+    /// Renames, and in the same step gives the old name to a character device 0:0, by which overlayfs hides a lower file.
+    pub(crate) fn rename_leaving_whiteout(
+        &self,
+        from: (Inode, &[u8]),
+        to: (Inode, &[u8]),
+        how: Rename,
+        (uid, gid): (u32, u32),
+    ) -> Result<()> {
+        if how == Rename::Exchange {
+            return refuse(libc::EINVAL);
+        }
+        self.change_by_creating(|mut txn| {
+            if self.move_name(&mut txn, from, to, how)? {
+                let whiteout = NewNode { mode: libc::S_IFCHR, uid, gid, ..NewNode::default() };
+                let (inode, node) = self.allocate(&mut txn, from.0, &whiteout)?;
+                attach(&mut txn, from.0, from.1, inode, None, node.btime)?;
+                txn.apply();
+            }
+            Ok(())
+        })
+    }
+
+    /// Says no if both names are of one file, which leaves nothing to do.
+    fn move_name(
+        &self,
+        txn: &mut Edit,
+        (dir, name): (Inode, &[u8]),
+        (new_dir, new_name): (Inode, &[u8]),
+        how: Rename,
+    ) -> Result<bool> {
+        let (moved, target) = (find_existing(txn, dir, name)?, find(txn, new_dir, new_name)?);
+        match (how, target) {
+            (Rename::NoReplace, Some(_)) => return refuse(libc::EEXIST),
+            (Rename::Exchange, None) => return refuse(libc::ENOENT),
+            (_, Some(target)) if target.inode == moved.inode => return Ok(false),
+            _ => {}
+        }
+        let (now, is_dir) = (Time::now(), Node::load(txn, moved.inode)?.is_dir());
+        if is_dir {
+            check_not_inside(txn, new_dir, moved.inode)?;
+        }
+        match target {
+            Some(target) if how == Rename::Exchange => {
+                check_not_inside(txn, dir, target.inode)?;
+                detach(txn, new_dir, new_name, target, now)?;
+                detach(txn, dir, name, moved, now)?;
+                attach(txn, dir, name, target.inode, Some(moved.position), now)?;
+            }
+            Some(target) => {
+                self.drop_name(txn, new_dir, new_name, target, is_dir, now)?;
+                detach(txn, dir, name, moved, now)?;
+            }
+            None => _ = detach(txn, dir, name, moved, now)?,
+        }
+        // A file that keeps its position is not met twice by a listing that renames as it goes.
+        let position = target.map(|target| target.position).or((dir == new_dir).then_some(moved.position));
+        attach(txn, new_dir, new_name, moved.inode, position, now)?;
+        Ok(true)
     }
 }

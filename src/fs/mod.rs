@@ -73,6 +73,7 @@ pub(crate) struct Fs {
     /// The references that the kernel holds. An inode without a name lives while it has one.
     held: Mutex<HashMap<Inode, Held>>,
     may_have_orphans: AtomicBool,
+    large_deletions: reap::LargeDeletions,
     reaping: Mutex<()>,
     clearing: Clearing,
     /// Whether this mount has durably skipped the inode numbers that an earlier one may have shown.
@@ -130,6 +131,7 @@ impl Fs {
             activity: Activity::default(),
             read_ahead: ReadAhead::default(),
             held: Mutex::default(),
+            large_deletions: Default::default(),
             may_have_orphans: AtomicBool::new(true),
             reaping: Mutex::default(),
             has_skipped_inodes: Mutex::new(false),
@@ -190,7 +192,7 @@ impl Fs {
         let _ = self.getattr(Inode::ROOT);
         let files = self.keys.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
         let saved_bytes = tally::saved_bytes(&self.keys.view()).unwrap_or(0);
-        let free_bytes = self.accounts.unused_bytes() + totals.dead_bytes();
+        let free_bytes = self.accounts.soon_unused_bytes() + totals.dead_bytes();
         Space { total_bytes: totals.live_bytes + free_bytes, free_bytes, files, saved_bytes }
     }
 

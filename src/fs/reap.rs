@@ -3,7 +3,8 @@
 //! The operation itself only marks the inode. The work follows in small batches, and goes on after
 //! a crash, since nothing that it removes can be seen any more.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
 use super::Fs;
 use super::extent::{Mapped, starting_in};
@@ -15,8 +16,33 @@ use crate::meta::{Read, restarting};
 use crate::store::Purpose;
 
 const ORPHANS_PER_SCAN: usize = 256;
+const LARGE_BYTES: u64 = 16 << 20;
+const DF_WAITS: Duration = Duration::from_secs(1);
+
+/// Counts the deletions that someone may look for in `df`, and those of them that need no more waiting for.
+#[derive(Default)]
+pub(super) struct LargeDeletions {
+    made: AtomicU64,
+    settled: AtomicU64,
+}
+
+impl LargeDeletions {
+    pub fn note(&self, stored_bytes: u64) {
+        self.made.fetch_add((stored_bytes >= LARGE_BYTES).into(), SeqCst);
+    }
+}
 
 impl Fs {
+    /// Gives the reaper a moment to free the large files that have just been deleted.
+    pub(crate) fn wait_for_large_deletions(&self) {
+        let (LargeDeletions { made, settled }, began) = (&self.large_deletions, Instant::now());
+        let made = made.load(SeqCst);
+        while settled.load(SeqCst) < made && began.elapsed() < DF_WAITS {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        settled.fetch_max(made, SeqCst);
+    }
+
     /// Frees every orphan that nobody holds.
     pub(crate) fn reap_orphans(&self) -> Result<()> {
         let _alone = self.reaping.lock();
@@ -24,6 +50,7 @@ impl Fs {
             return Ok(());
         }
         // An operation asks for this before it makes its orphan.
+        let large_deletions = self.large_deletions.made.load(SeqCst);
         self.keys.catch_up();
         let mut from = 0;
         let mut reap_all = || loop {
@@ -33,7 +60,13 @@ impl Fs {
             let inodes = found.iter().map(|(key, ())| Inode(key.number(0)));
             inodes.filter(|inode| !self.must_keep(*inode)).try_for_each(|inode| self.reap(inode))?;
         };
-        reap_all().inspect_err(|_| self.may_have_orphans.store(true, SeqCst))
+        reap_all().inspect_err(|_| self.may_have_orphans.store(true, SeqCst))?;
+        // A file that is still held may be let go in a moment.
+        let settled = &self.large_deletions.settled;
+        if settled.load(SeqCst) < large_deletions && self.keys.view().first(orphans().all())?.is_none() {
+            settled.fetch_max(large_deletions, SeqCst);
+        }
+        Ok(())
     }
 
     pub(super) fn reap(&self, inode: Inode) -> Result<()> {

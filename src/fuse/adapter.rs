@@ -222,10 +222,15 @@ impl Filesystem for Adapter {
 
     fn rename(
         &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
-        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+        flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty,
     ) {
+        let (from, to) = ((inode(parent), name.as_bytes()), (inode(new_parent), new_name.as_bytes()));
+        let owner = owner.map_or((0, 0), |owner| (owner.uid, owner.gid));
         send_empty(reply, rename_mode(flags).and_then(|mode| self.change(|fs| {
-            fs.rename(inode(parent), name.as_bytes(), inode(new_parent), new_name.as_bytes(), mode)
+            match flags.bits() & libc::RENAME_WHITEOUT {
+                0 => fs.rename(from.0, from.1, to.0, to.1, mode),
+                _ => fs.rename_leaving_whiteout(from, to, mode, owner),
+            }
         })));
     }
 
@@ -378,6 +383,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.listeners.work(|| self.fs.wait_for_large_deletions());
         let space = self.fs.space();
         let (total, free) = (space.total_bytes / STATFS_BLOCK_BYTES, space.free_bytes / STATFS_BLOCK_BYTES);
         // There is no inode table to run out of, so report room for a file in each free block.

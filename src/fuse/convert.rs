@@ -92,8 +92,9 @@ pub(super) fn time(time: TimeOrNow) -> Time {
     }
 }
 
+/// Apart from any whiteout.
 pub(super) fn rename_mode(flags: RenameFlags) -> Answer<Rename> {
-    match flags.bits() {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(Rename::Replace),
         libc::RENAME_NOREPLACE => Ok(Rename::NoReplace),
         libc::RENAME_EXCHANGE => Ok(Rename::Exchange),

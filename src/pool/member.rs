@@ -39,6 +39,8 @@ pub(crate) struct Member {
     pub(super) disk: Disk,
     pub(super) reserve: Arc<Reserve>,
     space: Mutex<Space>,
+    /// How many shards of retired segments it still has, and their bytes.
+    condemned: Mutex<(u64, u64)>,
     /// Why the disk takes no writes. Once set it stays: a disk that returns is a new `Member`.
     failure: OnceLock<String>,
     failed_at: OnceLock<Duration>,
@@ -86,6 +88,7 @@ impl Member {
             disk,
             reserve: Arc::default(),
             space: Mutex::new(probe.found.space),
+            condemned: Mutex::default(),
             failure: OnceLock::new(),
             failed_at: OnceLock::new(),
             aside: OnceLock::new(),
@@ -283,6 +286,23 @@ impl Member {
 
     pub(super) fn note_space(&self, space: Space) {
         *self.space.lock() = space;
+    }
+
+    pub(crate) fn note_condemned(&self, shard_bytes: u64) {
+        let (count, bytes) = &mut *self.condemned.lock();
+        (*count, *bytes) = (*count + 1, *bytes + shard_bytes);
+    }
+
+    /// Each shard is taken to be of the average length.
+    pub(crate) fn note_deleted(&self, shards: u64, space: Space) {
+        let (count, bytes) = &mut *self.condemned.lock();
+        let left = count.saturating_sub(shards);
+        (*bytes, *count) = (bytes.checked_div(*count).unwrap_or(0) * left, left);
+        self.note_space(space);
+    }
+
+    pub(crate) fn condemned_bytes(&self) -> u64 {
+        self.condemned.lock().1
     }
 
     /// How many of the disks draw on the same space as this one, itself included.

@@ -187,7 +187,19 @@ impl Accounts {
 
     /// How much more data the disks have room for, without compaction.
     pub(crate) fn unused_bytes(&self) -> u64 {
-        let room = self.reserves.open_slots_when_whole();
+        self.data_bytes_in(self.reserves.open_slots_when_whole())
+    }
+
+    /// The same once the shards of retired segments have been deleted, which waits for a commit and any backup.
+    pub(crate) fn soon_unused_bytes(&self) -> u64 {
+        let mut room = self.reserves.open_slots_when_whole();
+        room.iter_mut().for_each(|(slot, room)| {
+            *room += self.pool.writer(*slot).map_or(0, |disk| disk.condemned_bytes())
+        });
+        self.data_bytes_in(room)
+    }
+
+    fn data_bytes_in(&self, room: Vec<(usize, u64)>) -> u64 {
         let (membership, need) = (self.pool.membership(), self.need(Purpose::Grow, 0, &self.meta.backlog()));
         // The last write is let in only if there is room to pad its segment.
         let padding_bytes = 2 * (self.geometry.least_segment_bytes() / membership.code.data) as u64;

@@ -43,16 +43,16 @@ pub(super) fn abandon(id: SegmentId, nonce: u64, membership: &Membership, change
     }
 }
 
-/// Ranks a segment anew. Drops its records if nothing in it is live, and leaves tombstones for its shards.
-fn review(txn: &mut Txn, id: SegmentId, membership: &Membership) -> Result<()> {
+/// Ranks a segment anew. Drops its records if nothing in it is live, and leaves tombstones for its shards. Then it returns it.
+fn review(txn: &mut Txn, id: SegmentId, membership: &Membership) -> Result<Option<Segment>> {
     txn.delete(emptied().number(id.0));
     let live_bytes = txn.get(&live(id))?.map_or(0, |live| live.bytes);
-    let Some(segment) = txn.get(&segments().number(id.0))? else { return Ok(()) };
+    let Some(segment) = txn.get(&segments().number(id.0))? else { return Ok(None) };
     if membership.features.has(Features::RANKED_SEGMENTS) {
         ranks::update(txn, &segment, live_bytes)?;
     }
     if live_bytes > 0 {
-        return Ok(());
+        return Ok(None);
     }
     for (shard, place) in (0..).zip(&segment.places) {
         // The slot's disk may have part of the shard from a write that was cut short.
@@ -67,7 +67,7 @@ fn review(txn: &mut Txn, id: SegmentId, membership: &Membership) -> Result<()> {
     txn.delete(segments().number(id.0));
     txn.delete(live(id));
     txn.delete(repairs().number(id.0));
-    Ok(())
+    Ok(Some(segment))
 }
 
 pub(crate) struct Collector {
@@ -143,12 +143,21 @@ impl Collector {
         let span = |from: u64| emptied().all().starting_at(from).below(until());
         let (mut from, first_due) = (0, |from: u64| self.meta.view().first(span(from)));
         while let Some((first, ())) = first_due(from)? {
-            from = self.meta.change(|txn| {
+            let retired: Vec<Option<Segment>>;
+            (from, retired) = self.meta.change(|txn| {
                 let (found, membership) =
                     (txn.scan(span(first.number(0)), REVIEWS_PER_BATCH)?, self.pool.membership());
-                found.iter().try_for_each(|(key, ())| review(txn, SegmentId(key.number(0)), &membership))?;
-                Ok(found.last().map_or(u64::MAX, |(last, ())| last.number(0) + 1))
+                let retired =
+                    found.iter().map(|(key, ())| review(txn, SegmentId(key.number(0)), &membership));
+                Ok((
+                    found.last().map_or(u64::MAX, |(last, ())| last.number(0) + 1),
+                    retired.collect::<Result<_>>()?,
+                ))
             })?;
+            for segment in retired.iter().flatten() {
+                let holders = segment.places.iter().filter_map(|place| self.pool.reader(place.holder));
+                holders.for_each(|disk| disk.note_condemned(segment.shard_bytes() as u64));
+            }
         }
         Ok(())
     }
@@ -214,9 +223,11 @@ impl Collector {
         }
         if let Some(slot) = slot {
             let Some(disk) = self.pool.writer(slot) else { return Ok(()) };
-            if disk.write_now(move |io| io.shelf().delete(&names)).is_err() {
+            let Ok(space) = disk.write_now(move |io| io.shelf().delete(&names).and_then(|()| io.space()))
+            else {
                 return Ok(());
-            }
+            };
+            disk.note_deleted(due.iter().filter(|key| key[3] != ANY_SHARD).count() as u64, space);
         }
         let mut txn = self.meta.txn();
         due.into_iter().for_each(|numbers| txn.delete(key(numbers)));

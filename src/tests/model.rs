@@ -66,7 +66,7 @@ impl Model {
                 }
             } else if item.is(libc::S_IFLNK) {
                 item.data = Arc::new(fs.readlink(inode)?);
-            } else {
+            } else if item.is(libc::S_IFREG) {
                 let mut data = vec![0xaa; attr.size_bytes as usize + 1];
                 assert_eq!(fs.read(inode, 0, &mut data)? as u64, attr.size_bytes);
                 data.pop();

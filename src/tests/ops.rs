@@ -122,10 +122,34 @@ pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcom
             let to = name(random, model, exists);
             let how =
                 [Rename::Replace, Rename::Replace, Rename::NoReplace, Rename::Exchange][random.usize(..4)];
+            if how != Rename::Exchange && random.u8(..6) == 0 {
+                return rename_leaving_whiteout(fs, model, &from, &to, how);
+            }
             (fs.rename(from.0, &from.1, to.0, &to.1, how), model.rename(&from, &to, how))
         }
         _ => create(random, fs, model),
     }
+}
+
+fn rename_leaving_whiteout(
+    fs: &Fs,
+    model: &mut Model,
+    from: &Name,
+    to: &Name,
+    how: Rename,
+) -> (Result<()>, Outcome) {
+    let (result, outcome) = (
+        fs.rename_leaving_whiteout((from.0, &from.1), (to.0, &to.1), how, (0, 0)),
+        model.rename(from, to, how),
+    );
+    if outcome.is_ok() && !model.names.contains_key(from) {
+        // The change is still in memory, so this reads no disk.
+        let inode = result.as_ref().map_or(Inode(u64::MAX), |()| fs.lookup(from.0, &from.1).unwrap().inode);
+        fs.forget(inode, 1);
+        model.names.insert(from.clone(), inode);
+        model.items.insert(inode, Item { mode: libc::S_IFCHR, ..Item::default() });
+    }
+    (result, outcome)
 }
 
 /// Now and then, a file in a snapshot with its bytes.

@@ -9,6 +9,7 @@ use crossbeam::channel::{self, Receiver};
 use super::world::*;
 use crate::code::CodeSpec;
 use crate::disk::sim::Sim;
+use crate::fs::Inode;
 use crate::maintenance::{Access, DiskRole, Options, PoolState, Volume};
 
 const SEGMENTS: u64 = 12;
@@ -130,4 +131,20 @@ fn new_error_raises_an_event_after_600_old_ones_and_after_a_clear() {
     assert_eq!(volume.clear_errors(Some(&path(4))).unwrap()[0].checksum_errors, 1200);
     assert!(raises_event(&volume));
     assert_eq!(volume.status().disks[4].checksum_errors, 1);
+}
+
+#[test]
+fn deleted_data_shows_as_free_before_and_after_its_shards_go() {
+    let world = World::with(Sim::new(1), Extras { segment_bytes: 4 << 20, ..Extras::default() });
+    let volume = world.open();
+    let before = volume.fs.space().free_bytes;
+    put(&volume, "large", &bytes(1, 64 << 20));
+    volume.fs.unlink(Inode::ROOT, b"large").unwrap();
+    for has_shards in [true, false] {
+        volume.tidy().unwrap();
+        let free_bytes = volume.fs.space().free_bytes;
+        assert_eq!(world.shards(0).len() > 10, has_shards);
+        assert!(free_bytes.abs_diff(before) <= before / 100, "{free_bytes} of {before}");
+        volume.fs.sync().unwrap();
+    }
 }

@@ -167,3 +167,30 @@ fn cp_inside_the_pool_takes_no_space() {
     assert!(["original", "2", "4"].iter().all(|name| fs::read(pool.mnt.join(name)).unwrap() == expected));
     assert!(fs::read(pool.mnt.join("1")).unwrap() == [b"changed", &expected[7..]].concat());
 }
+
+#[test]
+fn overlayfs_has_its_upper_layer_in_the_pool() {
+    if !crate::harness::have_root() {
+        return;
+    }
+    let mut pool = Pool::mounted();
+    let shell = |pool: &Pool, script: &str| {
+        crate::harness::run(pool.command("sh").args(["-ec", script])).ok().stdout.clone()
+    };
+    let mount = "mount -t overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work overlay merged";
+    shell(
+        &pool,
+        "mkdir -p lower/dir/inner mnt/upper mnt/work merged; for name in moved removed changed; do echo $name >lower/$name; done",
+    );
+    shell(
+        &pool,
+        &format!(
+            "{mount}; cd merged; mv moved there; rm -r removed dir; mkdir dir; echo more >>changed; cd ..; umount merged"
+        ),
+    );
+    pool.remount();
+    assert_eq!(shell(&pool, "stat -c '%F %t:%T' mnt/upper/moved"), "character special file 0:0\n");
+    let shown =
+        shell(&pool, &format!("{mount}; cd merged; find . | sort; cat there changed; cd ..; umount merged"));
+    assert_eq!(shown, ".\n./changed\n./dir\n./there\nmoved\nchanged\nmore\n");
+}

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::fs::{
-    AtFlags, CWD, FallocateFlags, RenameFlags, SeekFrom, Timespec, Timestamps, XattrFlags, fallocate,
-    getxattr, link, listxattr, mkdir, rename, setxattr, symlink,
+    AtFlags, CWD, FallocateFlags, SeekFrom, Timespec, Timestamps, XattrFlags, fallocate, getxattr, link,
+    listxattr, mkdir, rename, setxattr, symlink,
 };
 use rustix::io::Errno;
 
@@ -136,8 +136,6 @@ fn what_is_not_supported_is_refused() {
     for mode in [FallocateFlags::COLLAPSE_RANGE, FallocateFlags::INSERT_RANGE] {
         assert_eq!(fallocate(&file, mode, 0, 4096), Err(Errno::OPNOTSUPP));
     }
-    let whiteout = rustix::fs::renameat_with(CWD, &path, CWD, pool.mnt.join("new"), RenameFlags::WHITEOUT);
-    assert!(matches!(whiteout, Err(Errno::INVAL | Errno::PERM)));
     let clone = File::create(pool.mnt.join("clone")).unwrap();
     assert_eq!(rustix::fs::ioctl_ficlone(&clone, &file), Err(Errno::OPNOTSUPP));
     assert!(matches!(rustix::fs::ioctl_getflags(&file), Err(Errno::NOTTY | Errno::OPNOTSUPP)));

@@ -346,3 +346,21 @@ fn df_does_not_grow_when_disks_on_a_shared_filesystem_are_away() {
     pool.mount();
     assert_near(free_bytes(&pool.mnt), whole_bytes, 5);
 }
+
+#[test]
+fn df_is_back_where_it_began_once_the_file_that_filled_the_pool_is_deleted() {
+    if !have_root() {
+        return;
+    }
+    let mut pool = Pool::blank_in_memory(&[64 * MIB; 6]);
+    pool.create(&[]).ok();
+    pool.mount();
+    let (before, path, block) = (free_bytes(&pool.mnt), pool.mnt.join("all"), noise(1, MIB));
+    let mut file = File::create(&path).unwrap();
+    while file.write_all(&block).is_ok() {}
+    file.sync_all().unwrap();
+    drop(file);
+    assert!(free_bytes(&pool.mnt) < before / 20);
+    fs::remove_file(&path).unwrap();
+    wait_until("all is free again", || free_bytes(&pool.mnt).abs_diff(before) <= before / 100);
+}
