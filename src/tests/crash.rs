@@ -174,6 +174,11 @@ impl Life {
         self.uncrowd();
         for stop_in in [Some(self.random.u64(..600)), None] {
             self.say(format_args!("-- the machine is destroyed"));
+            for drive in self.drives().into_iter().filter(|_| self.verbose) {
+                let files =
+                    self.world.sim.files(drive).into_iter().filter(|(name, _)| name.starts_with("backup"));
+                files.for_each(|(name, _)| println!("{drive:?} has {name}"));
+            }
             for disk in &local {
                 self.world.swap(*disk);
                 let _ = (self.away.remove(disk), self.impaired.remove(disk));

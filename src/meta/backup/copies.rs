@@ -78,12 +78,24 @@ pub(super) fn store(pool: &Pool, link: Link, object: Vec<u8>, holders: &[Arc<Mem
 impl<'a> Copies<'a> {
     /// A bucket that cannot be listed is failed, if the pool is being written to.
     pub fn list(pool: &'a Pool) -> Copies<'a> {
+        Copies::list_on(pool, pool.buckets())
+    }
+
+    /// Also on buckets that are stale, as all may be in the labels if they had just returned together.
+    pub fn list_all(pool: &'a Pool) -> Copies<'a> {
+        Copies::list_on(
+            pool,
+            pool.readers().into_iter().filter(|disk| disk.is_bucket() && !disk.has_failed()).collect(),
+        )
+    }
+
+    fn list_on(pool: &'a Pool, buckets: Vec<Arc<Member>>) -> Copies<'a> {
         let list = |io: &Io| {
             io.shelf().names(BACKUP_DIR).or_else(|error| {
                 if error.kind() == io::ErrorKind::NotFound { Ok(Vec::new()) } else { Err(error) }
             })
         };
-        let pending: Vec<_> = pool.buckets().into_iter().map(|bucket| (bucket.read(list), bucket)).collect();
+        let pending: Vec<_> = buckets.into_iter().map(|bucket| (bucket.read(list), bucket)).collect();
         let mut copies = Copies { pool, holders: BTreeMap::new(), strays: Vec::new() };
         for (names, bucket) in pending {
             for name in bucket.written_patiently(names).unwrap_or_default() {

@@ -166,15 +166,12 @@ impl Backup {
         let progress = &mut *self.progress.lock();
         let progress = match progress {
             Some(progress) => progress,
-            None => progress.insert(self.resume(original)?),
+            None => progress.insert(self.undisturbed(|| self.resume(original))?.0),
         };
         if self.outbox.take_gap() {
             progress.start_over();
         }
-        // A crash may have left the last object with too few copies to build on.
-        if how != Thoroughness::Changes || progress.mended_at.is_none() {
-            self.mend(progress, how == Thoroughness::Checked)?;
-        }
+        self.mend(progress, how == Thoroughness::Checked)?;
         if how != Thoroughness::Changes {
             let pass_bytes = 2 * original.index_bytes();
             if progress.chain.len() as u64 > SPARE_OBJECTS + pass_bytes / PART_BYTES.max(1 << 20)
@@ -193,9 +190,6 @@ impl Backup {
             && (!progress.is_whole() || original.index_bytes() < SPARE_BYTES)
         {
             self.add(original, progress)?;
-        }
-        if how != Thoroughness::Changes {
-            self.mend(progress, false)?;
         }
         Ok(progress.chain.last().filter(|_| progress.is_whole()).map(|last| last.reach))
     }
@@ -224,7 +218,6 @@ impl Backup {
             &[],
         )?;
         self.epochs.renew_tenure()?;
-        self.outbox.note_sent();
         progress.chain.push(link);
         (progress.sequence, progress.added_bytes) = (link.reach.sequence, progress.added_bytes + len_bytes);
         progress.pass =
@@ -233,34 +226,50 @@ impl Backup {
             progress.chain.retain(|link| link.reach.sequence >= first);
             (progress.added_bytes, progress.mended_at) = (0, None);
         }
+        // Buckets that were away for a moment do not count against r, so they must not have cost it a copy.
+        self.mend(progress, false)?;
+        self.outbox.note_sent();
         Ok(())
+    }
+
+    /// Does `work` until no disk has come or gone meanwhile, since a bucket that is away seems to have nothing. Also returns
+    /// [`Pool::changes`].
+    fn undisturbed<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<(T, u64)> {
+        loop {
+            let (changes, done) = (self.pool.changes(), work());
+            self.epochs.renew_tenure()?;
+            if self.pool.changes() == changes {
+                return done.map(|done| (done, changes));
+            }
+        }
     }
 
     /// Once disks have come or gone, gives each object its copies again, and deletes those that are not needed.
     fn mend(&self, progress: &mut Progress, checks: bool) -> Result<()> {
-        let changes = Some(self.pool.changes());
-        if progress.mended_at == changes && !checks {
+        if progress.mended_at == Some(self.pool.changes()) && !checks {
             return Ok(());
         }
-        let copies = Copies::list(&self.pool);
-        for link in &progress.chain {
-            if !copies.mend(*link, checks)? {
-                progress.start_over();
-                return Ok(());
-            }
+        let (found, changes) = self.undisturbed(|| {
+            let copies = Copies::list(&self.pool);
+            let has_all = progress
+                .chain
+                .iter()
+                .try_fold(true, |has_all, link| Ok::<_, Error>(has_all && copies.mend(*link, checks)?))?;
+            Ok(has_all.then_some(copies))
+        })?;
+        match found {
+            Some(copies) if progress.is_whole() => copies.prune(&progress.chain),
+            Some(_) => {}
+            None => progress.start_over(),
         }
-        self.epochs.renew_tenure()?;
-        if progress.is_whole() {
-            copies.prune(&progress.chain);
-        }
-        progress.mended_at = changes;
+        progress.mended_at = Some(changes);
         Ok(())
     }
 }
 
 /// Shows `apply` the newest backup, in order. Returns how far that had come.
 pub(super) fn read(pool: &Pool, mut apply: impl FnMut(Layer) -> Result<()>) -> Result<Reach> {
-    let copies = Copies::list(pool);
+    let copies = Copies::list_all(pool);
     let (links, none) = (
         copies.links(),
         "the buckets that are present have no whole backup of the metadata; give more of them",

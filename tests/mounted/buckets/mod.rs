@@ -250,16 +250,14 @@ fn another_machine_takes_the_pool_from_four_buckets_and_the_first_writes_no_more
     let _ = fs::remove_file(second.mnt.join("late"));
     fs::write(second.mnt.join("last"), "words").unwrap();
     second.unmount();
-    assert!(
-        (0..6).all(|bucket| site.objects(bucket, "shards").len() <= 1),
-        "{:?}",
-        site.objects(1, "shards")
-    );
     let mut third = machine();
     with_buckets(&third, &import, 0..4).ok();
     name_key_file(&third, &site.pool);
     third.mount();
     assert_eq!(fs::read(third.mnt.join("last")).unwrap(), b"words");
+    wait_until("only the last shard is left", || {
+        (0..6).all(|bucket| site.objects(bucket, "shards").len() <= 1)
+    });
     assert!(!second.try_mount("rw"), "its metadata is out of date");
 }
 
