@@ -327,6 +327,8 @@ fn size_is_kept_to_through_a_crash_and_a_listing_of_several_pages() {
     (0..4000).take_while(link).for_each(drop);
     fs::File::open(&site.pool.mnt).unwrap().sync_all().unwrap();
     site.pool.crash();
+    // A dead mount would have the harness ask for the status meanwhile, which locks the disks as it lists the buckets.
+    rustix::mount::unmount(&site.pool.mnt, rustix::mount::UnmountFlags::DETACH).unwrap();
     // They come first in a listing.
     site.server(0).put("b0/shards/0/[1-1100]");
     site.pool.mount();
