@@ -129,6 +129,7 @@ fn every_command_works_on_the_buckets_of_two_makes_of_server() {
     site.pool.wait_for_state("degraded");
     write_synced(&site.pool, "degraded", &tree::noise(1, 9 * MIB)).unwrap();
     site.bring_back(1);
+    wait_until("it has caught up", || site.pool.status()["disks"][1]["state"] == "online");
     site.pool.repair(&[&url(6)]).ok();
     site.pool.wait_for_state("healthy");
 
