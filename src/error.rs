@@ -91,9 +91,10 @@ impl Error {
 /// A cause with the path that it is about, unless it names that path or a file below it.
 pub(crate) fn at(path: &Path, cause: &dyn Display) -> String {
     let (path, cause) = (path.display().to_string(), cause.to_string());
-    let is_named = cause
-        .split(": ")
-        .any(|part| part.strip_prefix(&path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/')));
+    let is_named = path.is_empty()
+        || cause.split(": ").any(|part| {
+            part.strip_prefix(&path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        });
     if is_named { cause } else { format!("{path}: {cause}") }
 }
 

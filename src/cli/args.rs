@@ -283,7 +283,7 @@ pub(super) struct Mount {
     #[arg(short, long)]
     pub foreground: bool,
     /// Comma-separated: ro, config=FILE, key_file=FILE, memory=SIZE, timeout=TIME, allow_other, allow_root, nodev, nosuid,
-    /// noexec, sync
+    /// noexec, sync, nosyncfs
     #[arg(short, value_name = "OPTIONS")]
     pub options: Vec<OsString>,
     /// What the mount table shows as the device. `mount -a` compares it with the first field in fstab.

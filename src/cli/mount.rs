@@ -107,6 +107,7 @@ impl Daemon {
             source,
             flags: options.flags,
             users: options.users,
+            wants_syncfs: options.wants_syncfs,
             memory_bytes: options.memory_bytes,
         };
         let (stop, stops) = channel::unbounded();

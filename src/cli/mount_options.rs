@@ -18,7 +18,7 @@ const SWITCHES: [[(&str, MountOption); 2]; 5] = [
     [("sync", MountOption::Sync), ("async", MountOption::Async)],
 ];
 
-const OWN: [&str; 6] = ["config", "key_file", "memory", "timeout", "allow_other", "allow_root"];
+const OWN: [&str; 7] = ["config", "key_file", "memory", "timeout", "allow_other", "allow_root", "nosyncfs"];
 
 /// Meant for `mount` or systemd, always on, or about access times, which reading never changes.
 const IGNORED: &str = "defaults auto noauto user users nouser owner group nofail _netdev comment \
@@ -35,6 +35,7 @@ pub(super) struct MountOptions {
     pub memory_bytes: Option<u64>,
     pub timeout: Option<Duration>,
     pub users: SessionACL,
+    pub wants_syncfs: bool,
     pub flags: Vec<MountOption>,
 }
 
@@ -45,8 +46,15 @@ impl MountOptions {
             true => (SessionACL::All, vec![MountOption::Dev, MountOption::Suid]),
             false => (SessionACL::Owner, Vec::new()),
         };
-        let mut options =
-            Self { config: None, key_file: None, memory_bytes: None, timeout: None, users, flags };
+        let mut options = Self {
+            config: None,
+            key_file: None,
+            memory_bytes: None,
+            timeout: None,
+            users,
+            wants_syncfs: true,
+            flags,
+        };
         for option in lists.iter().flat_map(|list| list.as_bytes().split(|&byte| byte == b',')) {
             options.apply(option).map_err(|problem| {
                 Failure::usage(format!("mount option {:?}: {problem}", OsStr::from_bytes(option)))
@@ -86,6 +94,7 @@ impl MountOptions {
         match name {
             "allow_other" => self.users = SessionACL::All,
             "allow_root" => self.users = SessionACL::RootAndOwner,
+            "nosyncfs" => self.wants_syncfs = false,
             _ => {
                 let Some(pair) = SWITCHES.iter().find(|pair| pair.iter().any(|side| side.0 == name)) else {
                     return Err(unknown(name));

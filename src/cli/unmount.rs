@@ -21,7 +21,7 @@ pub(super) fn run(given: &Path) -> Outcome<Verdict> {
         .map_err(|error| Failure::usage(format!("cannot unmount {shown}: {error}")))?
         .filter(|entry| entry.is_pbfs)
         .ok_or_else(|| {
-            Failure::usage(format!("no pool is mounted at {shown}. See `findmnt -t fuse.pbfs`"))
+            Failure::usage(format!("no pool is mounted at {shown}. See `findmnt -t fuse.pbfs,fuseblk.pbfs`"))
         })?;
 
     // Connected first, because the daemon waits for its callers before it exits.

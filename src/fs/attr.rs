@@ -3,7 +3,7 @@
 use super::keys::{Edit, Tree};
 use super::node::{self, Attr, Inode, Node, Time};
 use super::snapshot::folder;
-use super::{Fs, acl, refuse};
+use super::{Fs, acl, promise, refuse};
 use crate::error::{Error, Result};
 use crate::meta::{OnMiss, Read};
 use crate::store::Purpose;
@@ -22,10 +22,25 @@ pub(crate) struct SetAttr {
     pub mtime: Option<Time>,
     /// Clears setuid, and setgid if the group may execute.
     pub drop_privileges: bool,
+    /// Whether any times are the present one, which even an append-only file allows.
+    pub is_touch: bool,
+}
+
+impl SetAttr {
+    fn suits_append_only(&self) -> bool {
+        (self.mode.is_none() || self.drop_privileges)
+            && self.uid.or(self.gid).is_none()
+            && self.size_bytes.is_none()
+            && (self.atime.or(self.mtime).is_none() || self.is_touch)
+    }
 }
 
 pub(super) fn attr_of(view: &Tree, inode: Inode) -> Result<Attr> {
-    if inode == Inode::SNAPSHOTS { folder::attr(view) } else { Ok(Node::load(view, inode)?.attr(inode)) }
+    if inode == Inode::SNAPSHOTS {
+        folder::attr(view)
+    } else {
+        promise::add_to(view, Node::load(view, inode)?.attr(inode))
+    }
 }
 
 impl Fs {
@@ -82,10 +97,16 @@ impl Fs {
             self.reap(inode)?;
             return self.getattr(inode);
         }
-        Ok(node.attr(inode))
+        Ok(self.with_promises(node.attr(inode)))
+    }
+
+    /// For the answer to a change, which has been made whether or not they can be read.
+    pub(super) fn with_promises(&self, attr: Attr) -> Attr {
+        self.keys.read(|view| promise::add_to(view, attr)).unwrap_or(attr)
     }
 
     fn set(&self, mut txn: Edit, inode: Inode, mut node: Node, set: &SetAttr) -> Result<Node> {
+        if set.suits_append_only() { node.check_mutable() } else { node.check_unflagged() }?;
         let now = Time::now();
         if let Some(size_bytes) = set.size_bytes {
             self.resize(&mut txn, inode, &mut node, size_bytes)?;
@@ -95,7 +116,7 @@ impl Fs {
             node.drop_privileges();
         }
         if let Some(mode) = set.mode {
-            node.mode = node.kind() | mode & 0o7777;
+            node.mode = node.mode & !0o7777 | mode & 0o7777;
             acl::follow_mode(&mut txn, inode, &node)?;
         }
         node.uid = set.uid.unwrap_or(node.uid);

@@ -11,7 +11,7 @@ use super::node::{
     self, Attr, Counts, Entry, Inode, Listed, MAX_NAME_BYTES, Node, Time, entries, listing, names, orphans,
 };
 use super::snapshot::folder;
-use super::{Fs, acl, refuse};
+use super::{Fs, acl, promise, refuse};
 use crate::error::{Error, Result};
 use crate::meta::Read;
 use crate::store::Purpose;
@@ -140,6 +140,7 @@ fn attach(
     now: Time,
 ) -> Result<Node> {
     let (mut holder, mut node) = (load_dir(txn, dir)?, Node::load(txn, inode)?);
+    holder.check_mutable().and(node.check_unflagged())?;
     let position = position.unwrap_or(holder.next_position);
     holder.next_position = holder.next_position.max(position + 1);
     holder.links = holder.links.checked_add(node.is_dir().into()).ok_or(Error::Errno(libc::EMLINK))?;
@@ -158,6 +159,7 @@ fn attach(
 
 fn detach(txn: &mut Edit, dir: Inode, name: &[u8], entry: Entry, now: Time) -> Result<Node> {
     let (mut holder, mut node) = (load_dir(txn, dir)?, Node::load(txn, entry.inode)?);
+    holder.check_unflagged().and(node.check_unflagged())?;
     holder.links -= u32::from(node.is_dir());
     holder.touch(now);
     (node.links, node.ctime) = (node.links.saturating_sub(1), now);
@@ -224,12 +226,14 @@ impl Fs {
     /// Stores an inode that has no name yet.
     fn allocate(&self, txn: &mut Edit, dir: Inode, new: &NewNode) -> Result<(Inode, Node)> {
         let holder = load_dir(txn, dir)?;
+        holder.check_mutable()?;
         let counts = Counts::load(txn)?;
         let inode = counts.next_inode;
         if inode.is_read_only() {
             return refuse(libc::ENOSPC);
         }
-        let mut node = Node { rdev: new.rdev, ..Node::new(new.mode, new.uid, new.gid) };
+        let mut node =
+            Node { rdev: new.rdev, ..Node::new(new.mode & (libc::S_IFMT | 0o7777), new.uid, new.gid) };
         if holder.mode & libc::S_ISGID != 0 {
             node.gid = holder.gid;
             node.mode |= if node.is_dir() { libc::S_ISGID } else { 0 };
@@ -305,6 +309,7 @@ impl Fs {
             txn.apply();
             Ok(node.attr(inode))
         })
+        .map(|attr| self.with_promises(attr))
     }
 
     pub(crate) fn unlink(&self, dir: Inode, name: &[u8]) -> Result<()> {
@@ -344,7 +349,7 @@ impl Fs {
             (false, false) if node.links > 0 => return Ok(()),
             _ => {}
         }
-        self.large_deletions.note(node.stored_bytes);
+        self.large_deletions.note(node.stored_bytes + promise::of_file(txn, entry.inode)?);
         txn.put(node::node(entry.inode), &Node { links: 0, ..node })?;
         txn.put(orphans().number(entry.inode.0), &())?;
         self.may_have_orphans.store(true, SeqCst);

@@ -2,35 +2,21 @@
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use super::encoding::encode;
 use super::extent::{self, Mapped, overlapping};
 use super::keys::Edit;
 use super::node::{self, Inode, Node, Time, orphans};
-use super::{Fs, refuse, tally};
+use super::{Fs, promise, refuse, tally};
 use crate::error::Result;
 use crate::meta::Read;
-use crate::store::{Filling, Purpose};
+use crate::store::{Filling, PROMISE_MARGIN, Purpose};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most extents that one batch removes or shares, so that none grows without bound.
 pub(super) const EXTENTS_PER_BATCH: usize = 1024;
 /// What one reply to the kernel can report.
 const MAX_CLONE_BYTES: u64 = 1 << 31;
-const LOOKS_FOR_FREED_SPACE: u32 = 50;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Allocate {
-    /// Checks that there is room now. A log cannot set any aside for later.
-    Reserve {
-        keep_size: bool,
-    },
-    Zero {
-        keep_size: bool,
-    },
-    Punch,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Seek {
@@ -38,7 +24,7 @@ pub(crate) enum Seek {
     Hole,
 }
 
-fn span(offset_bytes: u64, len_bytes: u64) -> Result<Range<u64>> {
+pub(super) fn span(offset_bytes: u64, len_bytes: u64) -> Result<Range<u64>> {
     let end = offset_bytes.checked_add(len_bytes).filter(|end| *end <= MAX_FILE_BYTES);
     end.map_or_else(|| refuse(libc::EFBIG), |end| Ok(offset_bytes..end))
 }
@@ -55,7 +41,7 @@ fn batch_end(view: &impl Read, inode: Inode, range: &Range<u64>) -> Result<u64> 
     Ok(end_of_batch(&overlapping(view, inode, range, EXTENTS_PER_BATCH)?, range))
 }
 
-fn end_of_batch(found: &[Mapped], range: &Range<u64>) -> u64 {
+pub(super) fn end_of_batch(found: &[Mapped], range: &Range<u64>) -> u64 {
     extent::searched_to(found, EXTENTS_PER_BATCH, range.end)
 }
 
@@ -65,10 +51,12 @@ fn make_way(txn: &mut Edit, inode: Inode, node: &mut Node, range: &Range<u64>) -
     let found = if is_beyond { Vec::new() } else { overlapping(txn, inode, range, EXTENTS_PER_BATCH)? };
     let end = end_of_batch(&found, range);
     node.stored_bytes -= txn.clear(inode, &(range.start..end), &found)?;
+    // With more promised ranges than a batch takes, the rest keep their space until the file is cut or deleted.
+    promise::end(txn, inode, &(range.start..end))?;
     Ok(end)
 }
 
-fn finish(mut txn: Edit, inode: Inode, mut node: Node, at_least_bytes: u64) -> Result<()> {
+pub(super) fn finish(mut txn: Edit, inode: Inode, mut node: Node, at_least_bytes: u64) -> Result<()> {
     node.size_bytes = node.size_bytes.max(at_least_bytes);
     node.touch(Time::now());
     txn.put(node::node(inode), &node)?;
@@ -98,6 +86,16 @@ impl Fs {
         })
     }
 
+    fn purpose_of_write(&self, inode: Inode, range: &Range<u64>) -> Result<Purpose> {
+        let covered_bytes = match self.accounts.promised_bytes() {
+            0 => 0,
+            _ => self.keys.read(|view| promise::covered_bytes(view, inode, range))?,
+        };
+        // The kernel may send a page again together with new ones.
+        let is_promised = covered_bytes + covered_bytes / PROMISE_MARGIN >= range.end - range.start;
+        Ok(if is_promised { Purpose::Redeem } else { Purpose::Grow })
+    }
+
     /// The write is in effect on return. Drop the result before any other call.
     pub(crate) fn write<'a>(
         &self,
@@ -115,9 +113,10 @@ impl Fs {
         while !range.is_empty() {
             let filling = self.change_file(
                 inode,
-                Purpose::Grow,
+                self.purpose_of_write(inode, &range)?,
                 data.len() - in_data(range.start),
                 |mut txn, mut node| {
+                    node.check_writable_at(range.start)?;
                     let end = make_way(&mut txn, inode, &mut node, &range)?;
                     // From the append on, a miss would hold everyone up.
                     txn.prepare_put(&node::node(inode))?;
@@ -154,7 +153,7 @@ impl Fs {
         Ok(Filling::default())
     }
 
-    /// Sets the size, and removes one batch of the extents beyond it. The caller stores the inode.
+    /// Sets the size, and removes one batch of the extents and promises beyond it, unless it grows. The caller stores the inode.
     pub(super) fn resize(
         &self,
         txn: &mut Edit,
@@ -163,75 +162,20 @@ impl Fs {
         size_bytes: u64,
     ) -> Result<()> {
         span(size_bytes, 0)?;
+        let beyond = size_bytes..u64::MAX;
+        let is_cut = size_bytes <= node.size_bytes || node.trimming;
         if size_bytes < node.size_bytes || node.trimming {
-            let beyond = size_bytes..u64::MAX;
             let found = overlapping(txn, inode, &beyond, EXTENTS_PER_BATCH)?;
             node.stored_bytes -= txn.punch(inode, &beyond, &found)?;
             node.trimming = found.len() == EXTENTS_PER_BATCH;
         }
+        node.trimming |= is_cut && promise::end(txn, inode, &beyond)? < beyond.end;
         if node.trimming {
             txn.put(orphans().number(inode.0), &())?;
             self.may_have_orphans.store(true, SeqCst);
         }
         node.size_bytes = size_bytes;
         Ok(())
-    }
-
-    pub(crate) fn fallocate(
-        &self,
-        inode: Inode,
-        offset_bytes: u64,
-        len_bytes: u64,
-        how: Allocate,
-    ) -> Result<()> {
-        let range = span(offset_bytes, len_bytes)?;
-        if matches!(how, Allocate::Reserve { .. }) {
-            self.check_room_for(inode, range.clone())?;
-        }
-        let grows =
-            matches!(how, Allocate::Reserve { keep_size: false } | Allocate::Zero { keep_size: false });
-        let mut hole =
-            if matches!(how, Allocate::Reserve { .. }) { range.end..range.end } else { range.clone() };
-        loop {
-            hole.start = self.change_file(inode, Purpose::Shrink, 0, |mut txn, mut node| {
-                let found = overlapping(&txn, inode, &hole, EXTENTS_PER_BATCH)?;
-                let end = end_of_batch(&found, &hole);
-                node.stored_bytes -= txn.punch(inode, &hole, &found)?;
-                finish(txn, inode, node, if grows && end == hole.end { range.end } else { 0 })?;
-                Ok(end)
-            })?;
-            if hole.is_empty() {
-                return Ok(());
-            }
-            self.admission.give_way()?;
-        }
-    }
-
-    /// Fails unless the pool has room to fill the holes in a range.
-    fn check_room_for(&self, inode: Inode, mut range: Range<u64>) -> Result<()> {
-        let mut wanted_bytes = range.end - range.start;
-        if wanted_bytes <= self.space().free_bytes {
-            return Ok(());
-        }
-        self.committer.check_writable()?;
-        while !range.is_empty() {
-            let found = self.keys.read(|view| view.extents(inode, &range, EXTENTS_PER_BATCH))?;
-            let stored = found.iter().filter_map(|mapped| mapped.clip(&range));
-            wanted_bytes -= stored.map(|mapped| mapped.extent.len_bytes()).sum::<u64>();
-            range.start = found.last().map_or(range.end, Mapped::end_bytes);
-        }
-        // What was deleted a moment ago does not count as free yet, and the kernel lets go of it a little later still.
-        for _ in 0..LOOKS_FOR_FREED_SPACE {
-            let has_orphans = self.keys.view().first(orphans().all())?.is_some();
-            self.reap_orphans()?;
-            if wanted_bytes <= self.space().free_bytes {
-                return Ok(());
-            } else if !has_orphans {
-                break;
-            }
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        refuse(libc::ENOSPC)
     }
 
     pub(crate) fn seek(&self, inode: Inode, offset_bytes: u64, what: Seek) -> Result<u64> {
@@ -270,6 +214,7 @@ impl Fs {
     ) -> Result<u64> {
         let mut extents = 0;
         let cloned_bytes = self.change_file(to, Purpose::Grow, 0, |mut txn, mut node| {
+            node.check_unflagged()?;
             let len_bytes = len_bytes
                 .min(load_file(&txn.version(from)?, from)?.size_bytes.saturating_sub(from_bytes))
                 .min(MAX_CLONE_BYTES);

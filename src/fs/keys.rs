@@ -9,18 +9,19 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::extent::{self, Mapped};
-use super::node::{Inode, SnapshotId, owner};
+use super::node::{Inode, SnapshotId, owner, promised_bytes};
 use super::snapshot::catalog::{Snapshot, catalog, newest_before};
 use super::snapshot::heir::Heirs;
 use super::snapshot::version::Version;
 use crate::error::{Error, Result};
-use crate::meta::{Key, Meta, OnMiss, Read, Span, Suffix, Txn, View, restarting};
-use crate::store::{Admission, Purpose};
+use crate::meta::{Backlog, Key, Meta, OnMiss, Read, Span, Suffix, Txn, View, restarting};
+use crate::store::{Accounts, Admission, Purpose, StoreParts};
 use crate::wire::Wire;
 
 pub(super) struct Keys {
     meta: Arc<Meta>,
     admission: Arc<Admission>,
+    accounts: Arc<Accounts>,
     /// These repeat what the catalog says. Each is set inside the edit that changes that, and a rollback ends after it.
     has_had_snapshots: AtomicBool,
     rolling_back_to: AtomicU64,
@@ -33,6 +34,7 @@ pub(super) struct Tree<'a> {
     view: View<'a>,
     /// The snapshot that stands in for the live files.
     present: Option<SnapshotId>,
+    has_promises: bool,
 }
 
 /// One operation's changes, which it sees itself. Dropping it changes nothing. A snapshot's inode gives `EROFS`.
@@ -42,14 +44,18 @@ pub(super) struct Edit<'a> {
     /// Of the files that it has touched.
     heirs: Vec<(Inode, Heirs)>,
     has_room_to_keep: bool,
+    /// The pool's, if it has changed that.
+    promised_bytes: Option<u64>,
 }
 
 impl Keys {
-    pub fn new(meta: &Arc<Meta>, admission: &Arc<Admission>) -> Result<Keys> {
+    pub fn new(meta: &Arc<Meta>, store: &StoreParts) -> Result<Keys> {
+        store.accounts.set_promised_bytes(meta.view().get(&promised_bytes(Inode(0)))?.unwrap_or(0));
         let catalog = meta.view().get(&catalog())?;
         Ok(Keys {
             meta: meta.clone(),
-            admission: admission.clone(),
+            admission: store.admission.clone(),
+            accounts: store.accounts.clone(),
             has_had_snapshots: catalog.is_some().into(),
             rolling_back_to: catalog.map_or(0, |catalog| catalog.rolling_back_to.0).into(),
             newest: Mutex::default(),
@@ -73,7 +79,12 @@ impl Keys {
     }
 
     pub fn view_with(&self, on_miss: OnMiss) -> Tree<'_> {
-        Tree { view: self.meta.view_with(on_miss), present: self.rolling_back_to() }
+        let view = self.meta.view_with(on_miss);
+        Tree { view, present: self.rolling_back_to(), has_promises: self.accounts.promised_bytes() > 0 }
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        self.meta.backlog()
     }
 
     /// For several reads that belong together. See [`restarting`].
@@ -89,7 +100,7 @@ impl Keys {
     /// Begins an operation that will append at most `data_bytes`.
     pub fn edit(&self, purpose: Purpose, data_bytes: usize, on_miss: OnMiss) -> Result<Edit<'_>> {
         let txn = self.admission.begin(purpose, data_bytes, on_miss)?;
-        Ok(Edit { txn, keys: self, heirs: Vec::new(), has_room_to_keep: true })
+        Ok(Edit { txn, keys: self, heirs: Vec::new(), has_room_to_keep: true, promised_bytes: None })
     }
 
     fn newest(&self, txn: &Txn) -> Result<Option<Arc<Snapshot>>> {
@@ -106,6 +117,10 @@ impl<'a> Tree<'a> {
     /// The keys as they are stored.
     pub fn raw(&self) -> &View<'a> {
         &self.view
+    }
+
+    pub fn has_promises(&self) -> bool {
+        self.has_promises
     }
 
     /// The version of the files that an inode is in.
@@ -229,7 +244,21 @@ impl<'a> Edit<'a> {
         &mut self.txn
     }
 
+    /// To all files together.
+    pub fn promised_bytes(&self) -> u64 {
+        self.promised_bytes.unwrap_or_else(|| self.keys.accounts.promised_bytes())
+    }
+
+    pub fn set_promised_bytes(&mut self, bytes: u64) {
+        self.promised_bytes = Some(bytes);
+        match bytes {
+            0 => self.txn.delete(promised_bytes(Inode(0))),
+            _ => self.txn.put(promised_bytes(Inode(0)), &bytes),
+        }
+    }
+
     pub fn apply(self) {
+        self.promised_bytes.inspect(|bytes| self.keys.accounts.set_promised_bytes(*bytes));
         self.txn.apply();
     }
 

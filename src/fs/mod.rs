@@ -5,17 +5,20 @@
 
 mod acl;
 mod activity;
+mod allocate;
 mod attr;
 mod codec;
 mod dir;
 mod encoding;
 mod extent;
 mod file;
+mod flags;
 mod frames;
 mod keys;
 mod names;
 mod node;
 mod pack;
+mod promise;
 mod read;
 mod read_ahead;
 mod reap;
@@ -35,9 +38,11 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use activity::Activity;
+pub(crate) use allocate::Allocate;
 pub(crate) use attr::SetAttr;
 pub(crate) use dir::{NewNode, Rename};
-pub(crate) use file::{Allocate, Seek};
+pub(crate) use file::Seek;
+pub(crate) use flags::{APPEND_ONLY, IMMUTABLE};
 pub(crate) use node::{Attr, Inode, Time};
 pub(crate) use relocate::Copies;
 pub(crate) use snapshot::{Difference, SNAPSHOTS_NAME, Snapshot};
@@ -50,13 +55,15 @@ use self::read_ahead::ReadAhead;
 use self::snapshot::Clearing;
 use crate::error::{Error, Result};
 use crate::meta::{Layer, Meta, OnMiss, Read, restarting};
-use crate::pool::Pool;
+use crate::pool::{Epochs, Pool, PoolParts};
 use crate::store::{Accounts, Admission, Collector, Committer, Geometry, Log, Purpose, Reader, StoreParts};
 
 /// Tries to free space, harder with each attempt from 0 on. Says whether the change may now fit.
 type MakeRoom = Box<dyn Fn(u32) -> bool + Send + Sync>;
 
 pub(crate) struct Fs {
+    pool: Arc<Pool>,
+    epochs: Arc<Epochs>,
     keys: Keys,
     admission: Arc<Admission>,
     log: Arc<Log>,
@@ -113,10 +120,12 @@ impl Fs {
         first.put(node::counts(), &Counts { next_inode: Inode(2), inodes: 1 });
     }
 
-    pub(crate) fn new(pool: &Arc<Pool>, meta: &Arc<Meta>, store: &StoreParts) -> Result<Fs> {
-        let keys = Keys::new(meta, &store.admission)?;
+    pub(crate) fn new(disks: &PoolParts, meta: &Arc<Meta>, store: &StoreParts) -> Result<Fs> {
+        let (pool, keys) = (&disks.pool, Keys::new(meta, store)?);
         Ok(Fs {
             clearing: Clearing::new(keys.has_had_snapshots()),
+            pool: pool.clone(),
+            epochs: disks.epochs.clone(),
             keys,
             admission: store.admission.clone(),
             log: store.log.clone(),
@@ -172,12 +181,14 @@ impl Fs {
             match self.keys.edit(purpose, data_bytes, on_miss) {
                 Ok(_) if self.keys.rolling_back_to().is_some() => {}
                 Ok(edit) if purpose == Purpose::Shrink => return Ok(edit.without_room()),
-                Err(Error::Full(_)) if self.make_room.get().is_some_and(|make_room| make_room(attempt)) => {
-                    attempt += 1
-                }
+                Err(Error::Full(_)) if self.try_to_make_room(attempt) => attempt += 1,
                 result => return result,
             }
         }
+    }
+
+    fn try_to_make_room(&self, attempt: u32) -> bool {
+        self.make_room.get().is_some_and(|make_room| make_room(attempt))
     }
 
     /// Makes every operation so far durable.
@@ -192,8 +203,10 @@ impl Fs {
         let _ = self.getattr(Inode::ROOT);
         let files = self.keys.view().get(&node::counts()).ok().flatten().map_or(0, |counts| counts.inodes);
         let saved_bytes = tally::saved_bytes(&self.keys.view()).unwrap_or(0);
-        let free_bytes = self.accounts.soon_unused_bytes() + totals.dead_bytes();
-        Space { total_bytes: totals.live_bytes + free_bytes, free_bytes, files, saved_bytes }
+        let unused_bytes = self.accounts.soon_unused_bytes() + totals.dead_bytes();
+        let free_bytes = unused_bytes.saturating_sub(self.accounts.kept_bytes());
+        let used_bytes = totals.live_bytes + self.accounts.promised_bytes();
+        Space { total_bytes: used_bytes + free_bytes, free_bytes, files, saved_bytes }
     }
 
     pub(crate) fn retain(&self, inode: Inode) {

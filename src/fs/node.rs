@@ -18,6 +18,7 @@ stored! {
     pub(crate) struct SnapshotId(u64);
 }
 
+const MODE_BITS: u32 = 16;
 const LIVE_INODE_BITS: u32 = 40;
 pub(super) const MAX_NAME_BYTES: usize = 255;
 
@@ -97,6 +98,7 @@ impl From<Time> for SystemTime {
 stored! {
     #[derive(Default)]
     pub(super) struct Node {
+        /// Its upper half holds the flags.
         pub mode: u32,
         pub links: u32,
         pub uid: u32,
@@ -113,7 +115,7 @@ stored! {
         pub next_position: u64,
         /// The total length of the extended attributes' names and values.
         pub xattr_bytes: u32,
-        /// A truncation has left extents beyond the size. They must go before the file grows.
+        /// A truncation has left extents or promises beyond the size. They must go before the file grows.
         pub trimming: bool,
     }
 }
@@ -128,6 +130,9 @@ pub(crate) struct Attr {
     pub rdev: u32,
     pub size_bytes: u64,
     pub stored_bytes: u64,
+    /// What `fallocate` keeps for it.
+    pub promised_bytes: u64,
+    pub flags: u32,
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
@@ -147,6 +152,14 @@ impl Node {
         self.kind() == libc::S_IFDIR
     }
 
+    pub(super) fn flags(&self) -> u32 {
+        self.mode >> MODE_BITS
+    }
+
+    pub(super) fn set_flags(&mut self, flags: u32) {
+        self.mode = u32::from(self.mode as u16) | flags << MODE_BITS;
+    }
+
     pub(super) fn touch(&mut self, now: Time) {
         (self.mtime, self.ctime) = (now, now);
     }
@@ -158,10 +171,24 @@ impl Node {
     }
 
     pub(super) fn attr(&self, inode: Inode) -> Attr {
-        let Node {
-            mode, links, uid, gid, rdev, size_bytes, stored_bytes, atime, mtime, ctime, btime, ..
-        } = *self;
-        Attr { inode, mode, links, uid, gid, rdev, size_bytes, stored_bytes, atime, mtime, ctime, btime }
+        let (mode, flags, promised_bytes) = ((self.mode as u16).into(), self.flags(), 0);
+        let Node { links, uid, gid, rdev, size_bytes, stored_bytes, atime, mtime, ctime, btime, .. } = *self;
+        Attr {
+            inode,
+            mode,
+            links,
+            uid,
+            gid,
+            rdev,
+            size_bytes,
+            stored_bytes,
+            promised_bytes,
+            flags,
+            atime,
+            mtime,
+            ctime,
+            btime,
+        }
     }
 }
 
@@ -270,6 +297,16 @@ pub(super) fn extents(inode: Inode) -> Key<Extent> {
 /// By offset in the segment, inode and offset in the file: each extent in a segment.
 pub(super) fn references(segment: SegmentId) -> Key<Shape> {
     Key::new(Table::Reference).number(segment.0)
+}
+
+/// By their starts, the ends of the ranges for whose first write space is kept.
+pub(super) fn promises(inode: Inode) -> Key<u64> {
+    Key::new(Table::Promise).number(inode.0)
+}
+
+/// The length of those ranges together. Inode 0 has that of all files.
+pub(super) fn promised_bytes(inode: Inode) -> Key<u64> {
+    Key::new(Table::Promised).number(inode.0)
 }
 
 /// By inode, those with no name left or with extents to trim.

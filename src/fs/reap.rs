@@ -100,6 +100,7 @@ impl Fs {
                     node.stored_bytes -= txn.punch(inode, &rest, &found)?;
                     next_bytes = end_bytes;
                 }
+                None if !is_dead && !node.trimming => {}
                 None => self.resize(&mut txn, inode, &mut node, size_bytes)?,
             }
         }

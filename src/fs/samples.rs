@@ -100,6 +100,26 @@ impl super::Fs {
         self.codec.take_frames_decoded()
     }
 
+    /// Panics unless the promised ranges lie apart, belong to files, and add up to each total.
+    pub(crate) fn check_promises(&self) -> crate::error::Result<()> {
+        use crate::meta::{Key, Read, Table};
+        self.keys.read(|view| {
+            let (view, mut sums, mut last) = (view.raw(), std::collections::BTreeMap::new(), (0, 0));
+            for (key, end) in view.scan(Key::<u64>::new(Table::Promise).all(), usize::MAX)? {
+                let (inode, start) = (key.number(0), key.number(1));
+                assert!(
+                    last < (inode, start) && start < end && view.get(&node::node(Inode(inode)))?.is_some()
+                );
+                [0, inode].into_iter().for_each(|inode| *sums.entry(inode).or_default() += end - start);
+                last = (inode, end);
+            }
+            let totals = view.scan(Key::<u64>::new(Table::Promised).all(), usize::MAX)?;
+            assert_eq!(sums, totals.iter().map(|(key, bytes)| (key.number(0), *bytes)).collect());
+            assert_eq!(self.accounts.promised_bytes(), sums.get(&0).copied().unwrap_or(0));
+            Ok(())
+        })
+    }
+
     /// Gives an empty file bytes of a sealed segment that no other has.
     pub(crate) fn give_piece(&self, inode: Inode, piece: Piece) -> crate::error::Result<()> {
         self.change_file(inode, crate::store::Purpose::Shrink, 0, |mut txn, mut node| {

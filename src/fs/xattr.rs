@@ -41,6 +41,7 @@ impl Fs {
         }
         self.change(Purpose::Grow, |mut txn| {
             let mut node = Node::load(&txn, inode)?;
+            node.check_unflagged()?;
             match txn.get(&xattrs(inode).bytes(name))? {
                 Some(_) if flags & libc::XATTR_CREATE != 0 => return refuse(libc::EEXIST),
                 None if flags & libc::XATTR_REPLACE != 0 => return refuse(libc::ENODATA),
@@ -66,6 +67,7 @@ impl Fs {
         check_name(name)?;
         self.change(Purpose::Shrink, |mut txn| {
             let mut node = Node::load(&txn, inode)?;
+            node.check_unflagged()?;
             if txn.get(&xattrs(inode).bytes(name))?.is_none() {
                 // Every file has an ACL in the form of its mode, so there is always one to remove.
                 return if [acl::ACCESS, acl::DEFAULT].contains(&name) {

@@ -7,18 +7,19 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use fuser::*;
 use parking_lot::Mutex;
 
 use super::convert::*;
+use super::flags::{self, Call};
 use super::listeners::Listeners;
 use super::privileges;
 use super::syncs::SyncQueue;
 use crate::error::Result;
-use crate::fs::{Fs, NewNode, SetAttr};
+use crate::fs::{APPEND_ONLY, Fs, IMMUTABLE, NewNode, SetAttr};
 
 const REQUEST_BYTES: u32 = 1 << 20;
 const STATFS_BLOCK_BYTES: u64 = 4096;
@@ -46,6 +47,7 @@ pub(super) struct Adapter {
     /// Whether each change is committed before its reply. The kernel sees to that only for `write`.
     is_sync: bool,
     pub listeners: Arc<Listeners>,
+    pub notifier: Arc<OnceLock<Notifier>>,
     syncs: SyncQueue<ReplyEmpty>,
     /// A stack, so that only as many exist as reads have overlapped, and the warmest is used next.
     read_buffers: Mutex<Vec<Vec<u8>>>,
@@ -60,6 +62,7 @@ impl Adapter {
             silent_open,
             is_sync,
             listeners,
+            notifier: Arc::default(),
             syncs: SyncQueue::new(),
             read_buffers: Mutex::default(),
         }
@@ -85,12 +88,23 @@ impl Adapter {
         send_entry(reply, self.change(|fs| fs.create(inode(parent), name.as_bytes(), node)));
     }
 
+    /// Has the kernel ask for a file's attributes again. From an offset of 0, it first writes back and drops its pages.
+    fn invalidate(&self, ino: INodeNo, offset: i64) {
+        // It fails only if the kernel has nothing of the file.
+        self.listeners.work(|| self.notifier.get().map(|notifier| notifier.inval_inode(ino, offset, 0)));
+    }
+
     fn sync(&self, reply: ReplyEmpty) {
         self.syncs.submit(reply, |replies| {
             let answer = self.call(Fs::sync);
             replies.into_iter().for_each(|reply| send_empty(reply, answer));
         });
     }
+}
+
+fn is_own_thread(id: u32) -> bool {
+    // SAFETY: it takes only numbers, and signal 0 is not sent.
+    unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), id, 0) == 0 }
 }
 
 // One parameter a line would triple the length of this block and bury the bodies.
@@ -142,15 +156,17 @@ impl Filesystem for Adapter {
         _: Option<BsdFileFlags>, drop_privileges: bool, reply: ReplyAttr,
     ) {
         let _afterwards = self.listeners.afterwards();
+        let is_touch = atime == Some(TimeOrNow::Now) && mtime == atime;
         let (atime, mtime) = (atime.map(time), mtime.map(time));
         // `chown(-1, -1)` arrives empty and unchecked. It drops privileges, but only the owner's call may.
         let is_empty = mode.or(uid).or(gid).is_none() && size_bytes.is_none() && atime.or(mtime).is_none();
-        let mut change = SetAttr { mode, uid, gid, size_bytes, atime, mtime, drop_privileges };
+        let mut change = SetAttr { mode, uid, gid, size_bytes, atime, mtime, drop_privileges, is_touch };
         send_attr(reply, self.change(|fs| {
             if mode.is_none() && (drop_privileges || is_empty) {
                 let attr = fs.getattr(inode(ino))?;
                 if drop_privileges || privileges::is_root(caller) || caller.uid() == Some(attr.uid) {
                     change.mode = privileges::mode_after_change(caller, &attr);
+                    change.drop_privileges |= change.mode.is_some();
                 }
             }
             fs.setattr(inode(ino), &change)
@@ -236,10 +252,15 @@ impl Filesystem for Adapter {
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _afterwards = self.listeners.afterwards();
-        match flags.0 & libc::O_ACCMODE {
-            _ if self.silent_open => reply.error(Errno::ENOSYS),
-            access if access != libc::O_RDONLY && inode(ino).is_read_only() => reply.error(Errno::EROFS),
-            _ => reply.opened(FileHandle(0), OPEN_FLAGS),
+        let answer = match flags.0 & libc::O_ACCMODE {
+            _ if self.silent_open => Err(Errno::ENOSYS),
+            libc::O_RDONLY => Ok(OPEN_FLAGS),
+            _ if inode(ino).is_read_only() => Err(Errno::EROFS),
+            _ => self.call(|fs| fs.getattr(inode(ino))).and_then(|it| flags::open_for_writing(it.flags, flags.0)),
+        };
+        match answer {
+            Ok(how) => reply.opened(FileHandle(0), how),
+            Err(errno) => reply.error(errno),
         }
     }
 
@@ -298,8 +319,42 @@ impl Filesystem for Adapter {
         self.sync(reply);
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync(reply);
+    fn syncfs(&self, caller: &Request, _: INodeNo, reply: ReplyEmpty) {
+        // The daemon's own comes as it unmounts, and it commits afterwards. Killed while it waited here, it could never end.
+        if is_own_thread(caller.pid()) { reply.ok() } else { self.sync(reply) }
+    }
+
+    /// Asked of a `fuseblk` mount, for a swap file.
+    fn bmap(&self, _: &Request, _: INodeNo, _: u32, _: u64, reply: ReplyBmap) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn ioctl(
+        &self, caller: &Request, ino: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, argument: &[u8],
+        room_bytes: u32, reply: ReplyIoctl,
+    ) {
+        let answer = Call::parse(command, argument).and_then(|call| {
+            let flags = self.call(|fs| fs.getattr(inode(ino)))?.flags;
+            match call {
+                Call::Set(new) if new == flags => {}
+                // Kernels before 5.13 leave this check to the filesystem.
+                Call::Set(new) if (new ^ flags) & (IMMUTABLE | APPEND_ONLY) != 0 && !privileges::is_root(caller) => {
+                    return Err(Errno::EPERM);
+                }
+                Call::Set(new) => {
+                    // What was stored through a mapping would be refused afterwards.
+                    self.invalidate(ino, 0);
+                    self.change(|fs| fs.set_flags(inode(ino), new))?;
+                    self.invalidate(ino, -1);
+                }
+                _ => {}
+            }
+            Ok(call.answer(flags))
+        });
+        match answer {
+            Ok(bytes) => reply.ioctl(0, &bytes[..bytes.len().min(room_bytes as usize)]),
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn fallocate(

@@ -59,7 +59,7 @@ pub(super) fn file_attr(attr: &Attr) -> FileAttr {
     FileAttr {
         ino: INodeNo(attr.inode.0),
         size: attr.size_bytes,
-        blocks: attr.stored_bytes.div_ceil(512),
+        blocks: attr.stored_bytes.saturating_add(attr.promised_bytes).div_ceil(512),
         atime: attr.atime.into(),
         mtime: attr.mtime.into(),
         ctime: attr.ctime.into(),

@@ -6,6 +6,8 @@
 
 mod adapter;
 mod convert;
+mod flags;
+mod fuseblk;
 mod listeners;
 pub(crate) mod mounts;
 mod privileges;
@@ -21,6 +23,7 @@ use fuser::{Config, Session, SessionUnmounter};
 pub(crate) use fuser::{MountOption, SessionACL};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::mount::UnmountFlags;
 
 use self::adapter::Adapter;
 use crate::fs::Fs;
@@ -32,12 +35,19 @@ const READ_AHEAD_KIB: u32 = 4096;
 
 const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(30);
 
+/// From this version of Linux on, it can be left to open files without asking. Before "fuse: fix readahead reclaim deadlock",
+/// a serving thread that ran short of memory could then wait on itself.
+const SAFE_SILENT_OPEN: [u32; 3] = [6, 18, 3];
+const SYNCFS_FOR_FUSEBLK: [u32; 3] = [6, 18, 0];
+
 /// How to mount.
 pub(crate) struct Settings {
     /// What the mount table shows as the device.
     pub source: String,
     pub flags: Vec<MountOption>,
     pub users: SessionACL,
+    /// Whether `sync` is to reach the daemon, where it can.
+    pub wants_syncfs: bool,
     /// The pool's memory bound. Each thread keeps a request buffer, so small machines get fewer.
     pub memory_bytes: Option<u64>,
 }
@@ -60,6 +70,7 @@ impl Mount {
         on_end: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
         let threads = (settings.memory_bytes.unwrap_or(u64::MAX) >> 24).clamp(8, 32) as u16;
+        let block_mount = mount_for_syncfs(point, &settings);
         let mut config = Config::default();
         config.acl = settings.users;
         config.n_threads = Some(threads.into());
@@ -76,11 +87,16 @@ impl Mount {
         // `open` keeps a snapshot's file from being mapped for writing, which would change it in the page cache.
         let silent_open = config.mount_options.contains(&MountOption::RO)
             && config.acl != SessionACL::RootAndOwner
-            && is_silent_open_safe(&rustix::system::uname().release().to_string_lossy());
+            && is_kernel_from(SAFE_SILENT_OPEN);
         let is_sync = config.mount_options.contains(&MountOption::Sync);
         let adapter = Adapter::new(fs, threads, silent_open, is_sync);
-        let listeners = adapter.listeners.clone();
-        let mut session = Session::new(adapter, point, &config)?;
+        let (listeners, notifier) = (adapter.listeners.clone(), adapter.notifier.clone());
+        let mut session = match block_mount {
+            Some(connection) => Session::from_fd(adapter, connection, config.acl, config)
+                .inspect_err(|_| _ = rustix::mount::unmount(point, UnmountFlags::DETACH))?,
+            None => Session::new(adapter, point, &config)?,
+        };
+        let _ = notifier.set(session.notifier());
         listeners.watch(session.as_fd().try_clone_to_owned()?);
         let mount = Self {
             point: point.to_owned(),
@@ -101,7 +117,8 @@ impl Mount {
     /// The protocol can only lower the read-ahead from 128 KiB. Root can raise it through sysfs.
     fn raise_read_ahead(&self) {
         let Some(device) = &self.device else { return };
-        let setting = format!("/sys/class/bdi/{device}/read_ahead_kb");
+        let kind = if device.starts_with("0:") { "" } else { "-fuseblk" };
+        let setting = format!("/sys/class/bdi/{device}{kind}/read_ahead_kb");
         if let Err(error) = fs::write(&setting, READ_AHEAD_KIB.to_string()) {
             log::debug!("cannot write {setting}: {error}");
         }
@@ -158,12 +175,32 @@ impl Mount {
     }
 }
 
-/// Whether this kernel can be left to open files without asking. Before "fuse: fix readahead reclaim
-/// deadlock", in Linux 6.18.3, a serving thread that ran short of memory could then wait on itself.
-fn is_silent_open_safe(release: &str) -> bool {
-    let version =
-        release.split(|c: char| !c.is_ascii_digit()).take(3).map_while(|part| part.parse::<u32>().ok());
-    version.ge([6, 18, 3])
+/// The connection of a `fuseblk` mount, if one is of use and can be had.
+fn mount_for_syncfs(point: &Path, settings: &Settings) -> Option<OwnedFd> {
+    if !settings.wants_syncfs || settings.flags.contains(&MountOption::RO) {
+        return None;
+    }
+    let mounted = match () {
+        () if !rustix::process::geteuid().is_root() => Err("that needs root".into()),
+        () if !is_kernel_from(SYNCFS_FOR_FUSEBLK) => Err("that needs Linux 6.18".into()),
+        () => fuseblk::mount(point, &settings.source, &settings.flags, settings.users)
+            .map_err(|error| format!("that needs a loop device and a fuseblk mount: {error}")),
+    };
+    mounted
+        .inspect_err(|why: &String| log::info!("`sync` and `syncfs` will not wait for a commit; {why}"))
+        .ok()
+}
+
+fn is_kernel_from(version: [u32; 3]) -> bool {
+    is_release_from(&rustix::system::uname().release().to_string_lossy(), version)
+}
+
+fn is_release_from(release: &str, version: [u32; 3]) -> bool {
+    release
+        .split(|c: char| !c.is_ascii_digit())
+        .take(3)
+        .map_while(|part| part.parse::<u32>().ok())
+        .ge(version)
 }
 
 #[cfg(test)]
@@ -172,9 +209,8 @@ mod tests {
 
     #[test]
     fn silent_open_needs_a_fixed_kernel() {
-        assert!(["6.18.3", "6.18.44-generic", "6.19-rc8", "7.0.0"].into_iter().all(is_silent_open_safe));
-        assert!(
-            !["6.18.2-9", "6.9.12", "6.1.0-40-amd64", "5.19.17", ""].into_iter().any(is_silent_open_safe)
-        );
+        let is_safe = |release| is_release_from(release, SAFE_SILENT_OPEN);
+        assert!(["6.18.3", "6.18.44-generic", "6.19-rc8", "7.0.0"].into_iter().all(is_safe));
+        assert!(!["6.18.2-9", "6.9.12", "6.1.0-40-amd64", "5.19.17", ""].into_iter().any(is_safe));
     }
 }

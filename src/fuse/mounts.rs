@@ -31,7 +31,8 @@ impl Entry {
         let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
         let is_whole = fields.next()? == b"/";
         let point = unescape(fields.next()?);
-        let is_pbfs = fields.by_ref().skip_while(|field| *field != b"-").nth(1)? == b"fuse.pbfs";
+        let kind = fields.by_ref().skip_while(|field| *field != b"-").nth(1)?;
+        let is_pbfs = matches!(kind, b"fuse.pbfs" | b"fuseblk.pbfs");
         let options = String::from_utf8_lossy(fields.nth(1)?);
         let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
         Some(Self { point, device, is_whole, is_pbfs, owner })

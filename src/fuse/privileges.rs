@@ -32,19 +32,20 @@ pub(super) fn mode_after_change(caller: &Request, attr: &Attr) -> Option<u32> {
 
 /// Drops a file's privileges ahead of a change to its contents by an unprivileged caller.
 pub(super) fn drop_before_change(fs: &Fs, caller: &Request, inode: Inode) -> Result<()> {
-    set_mode(fs, inode, mode_after_change(caller, &fs.getattr(inode)?))
+    let mode = mode_after_change(caller, &fs.getattr(inode)?);
+    set_mode(fs, inode, SetAttr { mode, drop_privileges: true, ..SetAttr::default() })
 }
 
 /// Setting an access ACL sets the mode, so it clears setgid for a caller outside the group, as `chmod` does.
 pub(super) fn drop_after_acl_change(fs: &Fs, caller: &Request, inode: Inode) -> Result<()> {
     let attr = fs.getattr(inode)?;
     let lost = attr.mode & S_ISGID != 0 && !may_keep_setgid(caller, &attr);
-    set_mode(fs, inode, lost.then_some(attr.mode & 0o7777 & !S_ISGID))
+    set_mode(fs, inode, SetAttr { mode: lost.then_some(attr.mode & 0o7777 & !S_ISGID), ..SetAttr::default() })
 }
 
-fn set_mode(fs: &Fs, inode: Inode, mode: Option<u32>) -> Result<()> {
-    if mode.is_some() {
-        fs.setattr(inode, &SetAttr { mode, ..SetAttr::default() })?;
+fn set_mode(fs: &Fs, inode: Inode, change: SetAttr) -> Result<()> {
+    if change.mode.is_some() {
+        fs.setattr(inode, &change)?;
     }
     Ok(())
 }

@@ -80,6 +80,9 @@ impl Chores {
             self.committer.sync()?;
         }
         self.meta.back_up(Thoroughness::Changes)?;
+        while self.meta.lacks_whole_backup() {
+            self.meta.back_up(Thoroughness::Routine(Duration::ZERO))?;
+        }
         self.collector.delete_garbage()
     }
 

@@ -27,7 +27,7 @@ impl Foundation {
             Arc::new(Meta::open(disks.pool.clone(), disks.epochs.clone(), memory.index_cache_bytes())?);
         let (store, shutdown) = (StoreParts::open(&disks, &meta, memory)?, Shutdown::default());
         let (fs, walker) =
-            (Arc::new(Fs::new(&disks.pool, &meta, &store)?), Walker::new(&meta, &store.log, &shutdown));
+            (Arc::new(Fs::new(&disks, &meta, &store)?), Walker::new(&meta, &store.log, &shutdown));
         if disks.pool.access == Access::ReadWrite {
             check_head(&fs, &store.log.lost())?;
         }

@@ -28,12 +28,15 @@ use crate::code::CodeSpec;
 use crate::crypto::Passphrase;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::{Layer, Meta, Thoroughness};
+use crate::meta::{Layer, Meta};
 use crate::pool::{self, Access, Blueprint, Kind, PoolParts, TakeOver};
 use crate::store::{LEAST_MEMORY_BYTES, Memory};
 
 /// For a new pool's index.
 const FIRST_CACHE_BYTES: usize = 1 << 20;
+
+/// An owner that is still alive may be changing the labels too.
+const ATTEMPTS_TO_OUST: u32 = 4;
 
 /// Checks that a pool could be made, changing nothing, and returns what to warn of.
 pub(crate) fn check_create(dirs: &[PathBuf], blueprint: Blueprint) -> Result<Vec<String>> {
@@ -77,7 +80,7 @@ impl Volume {
         Fs::format(&mut first);
         let written = Meta::create(&pool, epochs.clone(), &first);
         let written = written.and_then(|()| match pool.keeps_backup() {
-            true => Meta::open(pool.clone(), epochs, FIRST_CACHE_BYTES)?.back_up(Thoroughness::Whole),
+            true => Meta::open(pool.clone(), epochs, FIRST_CACHE_BYTES)?.begin_backup(),
             false => Ok(()),
         });
         pool::check_whole(&pool).and(written).inspect_err(|_| pool::abandon(&pool))
@@ -86,13 +89,20 @@ impl Volume {
     /// Takes a pool from its buckets, and from any machine that still has it. The last `metadata_disks` of the paths are
     /// empty directories, which get the metadata as it was last backed up.
     pub(crate) fn take_over(options: &Options, metadata_disks: usize) -> Result<()> {
-        let take_over = TakeOver::prepare(options.settings(), metadata_disks)?;
+        let mut attempts = 1..ATTEMPTS_TO_OUST;
+        let take_over = loop {
+            let take_over = TakeOver::prepare(options.settings(), metadata_disks)?;
+            Meta::check_restorable(&take_over.parts.pool)?;
+            match take_over.oust_the_last_owner().inspect_err(|_| take_over.abandon()) {
+                Err(Error::Unavailable(_)) if attempts.next().is_some() => {
+                    log::warn!("trying the import again")
+                }
+                ousted => break ousted.map(|()| take_over)?,
+            }
+        };
         let PoolParts { pool, epochs, .. } = &take_over.parts;
-        Meta::check_restorable(pool)?;
         let cache_bytes = Memory::new(options.memory_bytes, false).index_cache_bytes();
-        let restored =
-            take_over.oust_the_last_owner().and_then(|()| Meta::restore(pool, epochs, cache_bytes));
-        restored.inspect_err(|_| take_over.abandon())?;
+        Meta::restore(pool, epochs, cache_bytes).inspect_err(|_| take_over.abandon())?;
         let volume = Volume::open_pool(take_over.parts, options)?;
         volume.store.collector.condemn_unrecorded().and(volume.close())
     }

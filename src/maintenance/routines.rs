@@ -219,11 +219,14 @@ pub(super) fn rewrite() -> impl FnMut(&Volume) -> Result<()> {
 }
 
 pub(super) fn back_up(volume: &Volume) -> Result<()> {
-    if volume.pool.check_writable().is_ok() {
-        volume.meta.back_up(Thoroughness::Routine(BACK_UP_AFTER))
-    } else {
-        Ok(())
+    while volume.pool.check_writable().is_ok() {
+        volume.meta.back_up(Thoroughness::Routine(BACK_UP_AFTER))?;
+        if !volume.meta.lacks_whole_backup() {
+            break;
+        }
+        volume.shutdown.proceed()?;
     }
+    Ok(())
 }
 
 pub(super) fn pack(volume: &Volume) -> Result<()> {

@@ -35,6 +35,8 @@ pub(crate) enum Table {
     Layer = 0x27,
     Saved = 0x28,
     SharedPlain = 0x29,
+    Promise = 0x2a,
+    Promised = 0x2b,
     Scrub = 0x30,
     Errors = 0x31,
 }

@@ -58,12 +58,29 @@ impl Meta {
 
     /// Whether the backup has the last durable change to a key, or there is none.
     pub(crate) fn is_backed_up<V>(&self, key: &Key<V>) -> bool {
-        !self.backup.outbox.has(key.as_bytes())
+        !self.pool.keeps_backup() || !self.backup.outbox.lacks(key.as_bytes())
+    }
+
+    /// Whether the backup is being begun afresh, or has not been looked at yet.
+    pub(crate) fn lacks_whole_backup(&self) -> bool {
+        self.pool.keeps_backup() && !self.backup.outbox.is_whole()
+    }
+
+    /// Makes a new pool's backup, and records that it has all that the index does.
+    pub(crate) fn begin_backup(&self) -> Result<()> {
+        let mut marks = Layer::default();
+        self.backup.upload(self, Thoroughness::Whole)?.inspect(|reach| marks.put(reach_key(), reach));
+        self.index.fold_in(&[&marks])
     }
 
     /// How long the oldest commit has waited that the backup lacks.
     pub(crate) fn backup_lag(&self) -> Duration {
-        self.backup.outbox.since().map_or(Duration::ZERO, |since| self.pool.host.now().saturating_sub(since))
+        let since = self
+            .backup
+            .outbox
+            .lacking_since()
+            .filter(|_| self.pool.keeps_backup() && self.pool.check_writable().is_ok());
+        since.map_or(Duration::ZERO, |since| self.pool.host.now().saturating_sub(since))
     }
 
     /// Fails unless the buckets have a backup that can be read to its end. It writes nothing.

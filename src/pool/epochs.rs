@@ -8,7 +8,7 @@ use super::joiner::prepare;
 use super::labeller::Labeller;
 use super::rules::roll::{Consent, Roll};
 use super::tenure::{LEASE_IS_OVER_AFTER, Tenure};
-use super::{Attempt, Membership, Pool, Watcher};
+use super::{Attempt, Features, Membership, Pool, Watcher};
 use crate::error::{Error, Result};
 
 pub(crate) struct Epochs {
@@ -77,6 +77,18 @@ impl Epochs {
                 Err(Error::Unavailable("a disk came back during a write, which must be made again".into()))
             }
         }
+    }
+
+    /// For a feature that its first use turns on.
+    pub(crate) fn turn_on(&self, feature: Features) -> Result<()> {
+        if !self.pool.membership().features.has(feature) {
+            self.change(|membership| membership.features = membership.features.with(feature))?;
+            log::warn!(
+                "the pool now has the {} feature, so release 0.1.0 can no longer open it",
+                feature.names().join(", ")
+            );
+        }
+        Ok(())
     }
 
     /// Begins an epoch in which the membership is as `edit` leaves it. `edit` may run several times.

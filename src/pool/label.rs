@@ -26,12 +26,14 @@ impl Features {
     pub(crate) const SNAPSHOTS: Features = Features(8);
     pub(crate) const COMPRESSION: Features = Features(16);
     /// What a new pool has, and an upgrade gives.
-    pub(crate) const USUAL: Features = Features(31);
+    pub(crate) const USUAL: Features = Features(31 + 128 + 256);
     /// A pool has it from its creation, or never.
     pub(crate) const ENCRYPTION: Features = Features(32);
     /// A pool has it from its first bucket on.
     pub(crate) const BUCKETS: Features = Features(64);
-    const KNOWN: Features = Features(127);
+    pub(crate) const FILE_FLAGS: Features = Features(128);
+    pub(crate) const PROMISED_SPACE: Features = Features(256);
+    const KNOWN: Features = Features(511);
 
     /// As `status` shows them.
     pub(crate) fn names(self) -> Vec<String> {
@@ -43,6 +45,8 @@ impl Features {
             (Features::COMPRESSION, "compression"),
             (Features::ENCRYPTION, "encryption"),
             (Features::BUCKETS, "buckets"),
+            (Features::FILE_FLAGS, "file_flags"),
+            (Features::PROMISED_SPACE, "promised_space"),
         ];
         all.into_iter().filter(|(feature, _)| self.has(*feature)).map(|(_, name)| name.into()).collect()
     }

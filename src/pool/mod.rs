@@ -62,7 +62,7 @@ pub(crate) use label::{DiskId, Duty, Epoch, Features, Membership, PoolId, Slot, 
 pub(crate) use member::{Member, write_all, write_each};
 pub(crate) use parts::PoolParts;
 pub(crate) use placement::{capacity_bytes, choose_replicas};
-pub(crate) use probe::{BACKUP_DIR, META_DIR, SHARD_DIR};
+pub(crate) use probe::{META_DIR, SHARD_DIR};
 pub(crate) use reserve::Need;
 pub(crate) use reserves::Reserves;
 pub(crate) use roster::{Attempt, DiskTraffic, Pool, PoolTraffic};

@@ -9,13 +9,12 @@ use super::label::{DiskId, Label, PoolId, Unreadable};
 use super::placement::Footing;
 use super::rules::diagnosis::{Found, Seen, Sight};
 use crate::crypto::Cipher;
-use crate::disk::{Caching, Directory, Host, Lock, is_bucket, real_path, two_copies};
+use crate::disk::{BACKUP_DIR, Caching, Directory, Host, Lock, is_bucket, real_path, two_copies};
 use crate::error::{Error, Result, at};
 
 pub(crate) const LABEL: &str = "label";
 pub(crate) const META_DIR: &str = "meta";
 pub(crate) const SHARD_DIR: &str = "shards";
-pub(crate) const BACKUP_DIR: &str = crate::disk::BACKUP_DIR;
 pub(crate) const RESERVE: &str = crate::disk::LOCKED_FILE;
 const MARKER_PREFIX: &str = "disk-";
 

@@ -4,6 +4,7 @@
 //! without any I/O until it runs out or something is written.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
@@ -11,18 +12,22 @@ use super::segment::head_key;
 use super::usage::{live, usage_key};
 use super::{Brand, Geometry, Log};
 use crate::disk::BLOCK_BYTES;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Backlog, Meta, Read};
 use crate::pool::{Need, Pool, Reserves, capacity_bytes};
 
 const MIB: u64 = 1 << 20;
 const STANDING_INODES: u64 = 6;
+/// A promise keeps this much more, as a fraction, for the metadata of the writes that are to come.
+pub(crate) const PROMISE_MARGIN: u64 = 16;
 
 /// What a change is for, which decides whether a full pool refuses it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     /// Takes more space, and must leave room for maintenance.
     Grow,
+    /// Takes space that was promised to it, which no other change may.
+    Redeem,
     /// Would take no space but for what snapshots keep of the metadata. It may use some of that room, so that files can be
     /// deleted from a pool that is too full to write to.
     Keep,
@@ -62,6 +67,12 @@ pub(crate) struct Accounts {
     grant: Mutex<Option<Grant>>,
     /// Held while the disks are asked to hold more, or less.
     asking: Mutex<()>,
+    /// To writes that are yet to come. It repeats what the metadata says.
+    promised_bytes: AtomicU64,
+}
+
+fn with_margin(promised_bytes: u64) -> u64 {
+    promised_bytes.saturating_add(promised_bytes / PROMISE_MARGIN)
 }
 
 impl Accounts {
@@ -81,6 +92,7 @@ impl Accounts {
             log: log.clone(),
             grant: Mutex::default(),
             asking: Mutex::default(),
+            promised_bytes: AtomicU64::default(),
         })
     }
 
@@ -109,6 +121,7 @@ impl Accounts {
                 + copied,
             headroom_bytes: match purpose {
                 Purpose::Grow => self.geometry.headroom_bytes(),
+                Purpose::Redeem => self.geometry.headroom_bytes() / 8 * 7,
                 Purpose::Keep => self.geometry.headroom_bytes() / 4 * 3,
                 Purpose::Move | Purpose::Shrink => 0,
             },
@@ -141,11 +154,48 @@ impl Accounts {
     /// Whether the disks hold enough for a change already.
     pub(super) fn is_secured(&self, purpose: Purpose, data_bytes: usize, backlog: &Backlog) -> bool {
         self.is_granted(self.need(purpose, data_bytes, backlog))
+            && self.spares_promises(purpose, data_bytes, backlog)
     }
 
-    /// Has the disks hold enough for a change that appends `data_bytes`.
+    pub(crate) fn promised_bytes(&self) -> u64 {
+        self.promised_bytes.load(SeqCst)
+    }
+
+    /// Call it inside the batch that changes the figure.
+    pub(crate) fn set_promised_bytes(&self, bytes: u64) {
+        self.promised_bytes.store(bytes, SeqCst);
+    }
+
+    /// The part of the unused space that promises keep from other writes.
+    pub(crate) fn kept_bytes(&self) -> u64 {
+        with_margin(self.promised_bytes())
+    }
+
+    /// How much is lacking for so many bytes to be promised in all. Dead bytes do not count, as compaction may not win them.
+    pub(crate) fn short_of_promising(&self, bytes: u64, backlog: &Backlog) -> u64 {
+        with_margin(bytes).saturating_sub(self.data_bytes_in(self.reserves.open_slots_when_whole(), backlog))
+    }
+
+    fn spares_promises(&self, purpose: Purpose, data_bytes: usize, backlog: &Backlog) -> bool {
+        let promised_bytes = self.promised_bytes();
+        purpose != Purpose::Grow
+            || promised_bytes == 0
+            || self.short_of_promising(promised_bytes.saturating_add(data_bytes as u64), backlog) == 0
+    }
+
+    /// Has the disks hold enough for a change that appends `data_bytes`, unless that space is promised.
     pub(super) fn secure(&self, purpose: Purpose, data_bytes: usize, backlog: &Backlog) -> Result<()> {
-        let need = self.need(purpose, data_bytes, backlog);
+        self.hold(self.need(purpose, data_bytes, backlog))?;
+        match self.spares_promises(purpose, data_bytes, backlog) {
+            true => Ok(()),
+            false => Err(Error::full(
+                "".as_ref(),
+                &"the space that is left is kept for files that called fallocate",
+            )),
+        }
+    }
+
+    fn hold(&self, need: Need) -> Result<()> {
         if self.is_granted(need) {
             return Ok(());
         }
@@ -187,7 +237,7 @@ impl Accounts {
 
     /// How much more data the disks have room for, without compaction.
     pub(crate) fn unused_bytes(&self) -> u64 {
-        self.data_bytes_in(self.reserves.open_slots_when_whole())
+        self.data_bytes_in(self.reserves.open_slots_when_whole(), &self.meta.backlog())
     }
 
     /// The same once the shards of retired segments have been deleted, which waits for a commit and any backup.
@@ -196,11 +246,11 @@ impl Accounts {
         room.iter_mut().for_each(|(slot, room)| {
             *room += self.pool.writer(*slot).map_or(0, |disk| disk.condemned_bytes())
         });
-        self.data_bytes_in(room)
+        self.data_bytes_in(room, &self.meta.backlog())
     }
 
-    fn data_bytes_in(&self, room: Vec<(usize, u64)>) -> u64 {
-        let (membership, need) = (self.pool.membership(), self.need(Purpose::Grow, 0, &self.meta.backlog()));
+    fn data_bytes_in(&self, room: Vec<(usize, u64)>, backlog: &Backlog) -> u64 {
+        let (membership, need) = (self.pool.membership(), self.need(Purpose::Grow, 0, backlog));
         // The last write is let in only if there is room to pad its segment.
         let padding_bytes = 2 * (self.geometry.least_segment_bytes() / membership.code.data) as u64;
         let kept = |slot: usize| {

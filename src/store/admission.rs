@@ -61,7 +61,7 @@ impl Admission {
             }
             // A longer commit would go to the shards.
             let must_commit = |Unsealed { uncommitted_bytes, closed, .. }| {
-                purpose == Purpose::Grow
+                matches!(purpose, Purpose::Grow | Purpose::Redeem)
                     && (data_bytes > 0 && uncommitted_bytes > 0 && closed == 0)
                     && uncommitted_bytes + data_bytes > self.geometry.journal_at_most_bytes()
                     && self.geometry.lets_disks_sleep()

@@ -77,6 +77,35 @@ fn shards_stay_while_the_backup_names_them_and_those_that_it_never_knew_go() {
 }
 
 #[test]
+fn backup_that_is_begun_afresh_counts_only_once_it_is_whole() {
+    let (world, data) = (in_buckets(false), bytes(1, 700_000));
+    let volume = world.open();
+    volume.meta.back_up(Thoroughness::Changes).unwrap();
+    assert!(!volume.meta.lacks_whole_backup(), "the first mount goes on with the one that `create` made");
+    put(&volume, "old", &data);
+    (0..400).for_each(|number| _ = put(&volume, &number.to_string(), b""));
+    volume.meta.back_up(Thoroughness::Changes).unwrap();
+    let sound = Vec::from_iter((0..6).map(|disk| backup_files(&world, disk)));
+
+    // The index gets ahead of all that the buckets have.
+    put(&volume, "lost", b"");
+    volume.store.checkpointer.checkpoint().unwrap();
+    world.sim.restart(true);
+    for (disk, sound) in sound.iter().enumerate() {
+        let later = backup_files(&world, disk).into_iter().filter(|name| !sound.contains(name));
+        later.for_each(|name| world.sim.delete(world.drive(disk), &name));
+    }
+    let volume = world.open();
+    volume.fs.unlink(Inode::ROOT, b"old").unwrap();
+    for _ in 0..3 {
+        volume.tidy().and(volume.fs.sync()).and(volume.meta.back_up(Thoroughness::Changes)).unwrap();
+    }
+    world.sim.wait(std::time::Duration::from_secs(61));
+    assert!(volume.meta.lacks_whole_backup() && volume.meta.backup_lag().as_secs() > 60);
+    assert_holds(&take_over(&world, volume), "old", &data);
+}
+
+#[test]
 fn backup_stays_short_and_gets_its_lost_copies_again() {
     let world = in_buckets(true);
     let volume = world.open();

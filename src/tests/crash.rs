@@ -207,7 +207,7 @@ impl Life {
             volume.fs.sync().and_then(|()| volume.meta.back_up(Thoroughness::Routine(Duration::ZERO)));
         self.say(format_args!("backup: {result:?}"));
         if self.excuse(result).is_some() {
-            self.forget_history(true);
+            self.forget_history(!volume.meta.lacks_whole_backup());
         }
     }
 

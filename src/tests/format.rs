@@ -6,7 +6,7 @@ use std::process::Command;
 use super::snapshots::{delete, find, read, take};
 use super::world::{PASSPHRASE, assert_holds, compression, passphrase, put, scrub};
 use crate::code::CodeSpec;
-use crate::fs::{Inode, NewNode, SetAttr, Time};
+use crate::fs::{APPEND_ONLY, Allocate, IMMUTABLE, Inode, NewNode, SetAttr, Time};
 use crate::fuzzing;
 use crate::maintenance::{Options, Volume};
 use crate::pool::Blueprint;
@@ -18,6 +18,7 @@ const APART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-ranks-
 const SNAPSHOTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-snapshots.tar.gz");
 const COMPRESSED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-compression.tar.gz");
 const ENCRYPTED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-encryption.tar.gz");
+const FLAGS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-flags-and-promises.tar.gz");
 const MODIFIED: Time = Time { seconds: -86_400, nanos: 123_456_789 };
 
 /// Hexadecimal, with each long run of zeros as its length in brackets.
@@ -79,6 +80,24 @@ pub fn tar(dir: &Path, arguments: &[&str]) {
     assert!(Command::new("tar").current_dir(dir).args(arguments).status().unwrap().success());
 }
 
+/// A new 4+2 pool, for an archive that does not exist yet.
+fn begin_fixture(archive: &str) -> (tempfile::TempDir, std::sync::Arc<Volume>) {
+    assert!(!Path::new(archive).exists());
+    let root = tempfile::tempdir().unwrap();
+    let options = Options::new(disks(root.path()));
+    options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
+    Volume::create(&options, CodeSpec::new(4, 2), Some(256 << 10)).unwrap();
+    let volume = Volume::open(&options).unwrap();
+    (root, volume)
+}
+
+fn archive_fixture(root: &Path, archive: &str) {
+    for disk in std::fs::read_dir(root).unwrap() {
+        std::fs::write(disk.unwrap().path().join("reserve"), b"").unwrap();
+    }
+    tar(root, &["--owner=0", "--group=0", "--numeric-owner", "-czf", archive, "."]);
+}
+
 #[test]
 fn pool_of_format_1_opens_whole() {
     for away in [&[][..], &[0, 3]] {
@@ -110,12 +129,7 @@ fn pool_of_format_1_opens_whole() {
 #[test]
 #[ignore = "records how the archive was made; a released one must never be made again"]
 fn make_the_pool_of_format_1() {
-    assert!(!Path::new(ARCHIVE).exists());
-    let root = tempfile::tempdir().unwrap();
-    let options = Options::new(disks(root.path()));
-    options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
-    Volume::create(&options, CodeSpec::new(4, 2), Some(256 << 10)).unwrap();
-    let volume = Volume::open(&options).unwrap();
+    let (root, volume) = begin_fixture(ARCHIVE);
     let (fs, big) = (&volume.fs, put(&volume, "big", &pattern(400_000)));
     fs.clone_range(big, 1000, put(&volume, "clone", b""), 5000, 200_000).unwrap();
     let dir = fs
@@ -133,9 +147,8 @@ fn make_the_pool_of_format_1() {
     put(&volume, "in the index", b"checkpointed");
     volume.store.checkpointer.checkpoint().unwrap();
     put(&volume, "in the journal", b"only committed");
-    volume.disks.reserves.release(crate::pool::Need::default());
     drop(volume);
-    tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", ARCHIVE, "."]);
+    archive_fixture(root.path(), ARCHIVE);
 }
 
 #[test]
@@ -154,21 +167,15 @@ fn pool_with_a_growing_segment_opens_whole() {
 #[test]
 #[ignore = "records how the archive was made; a released one must never be made again"]
 fn make_the_pool_with_a_growing_segment() {
-    assert!(!Path::new(GROWING).exists());
-    let root = tempfile::tempdir().unwrap();
-    let options = Options::new(disks(root.path()));
-    options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
-    Volume::create(&options, CodeSpec::new(4, 2), Some(256 << 10)).unwrap();
-    let volume = Volume::open(&options).unwrap();
+    let (root, volume) = begin_fixture(GROWING);
     let file = put(&volume, "in steps", b"");
     for (at, chunk) in (0..).step_by(50_000).zip(pattern(450_000).chunks(50_000)) {
         volume.fs.write(file, at, chunk, false).unwrap();
         volume.store.committer.sync_at_leisure().unwrap();
     }
     put(&volume, "in the tail", b"only committed");
-    volume.disks.reserves.release(crate::pool::Need::default());
     drop(volume);
-    tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", GROWING, "."]);
+    archive_fixture(root.path(), GROWING);
 }
 
 fn with_metadata_disks(root: &Path) -> Options {
@@ -206,8 +213,7 @@ fn make_the_pool_with_ranks_and_metadata_disks() {
     put(&volume, "big", &pattern(600_000));
     volume.fs.unlink(Inode::ROOT, b"deleted").unwrap();
     volume.close().unwrap();
-    options.disks.iter().for_each(|disk| std::fs::write(disk.join("reserve"), b"").unwrap());
-    tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", APART, "."]);
+    archive_fixture(root.path(), APART);
 }
 
 #[test]
@@ -235,12 +241,7 @@ fn pool_with_snapshots_opens_whole() {
 #[test]
 #[ignore = "records how the archive was made; a released one must never be made again"]
 fn make_the_pool_with_snapshots() {
-    assert!(!Path::new(SNAPSHOTS).exists());
-    let root = tempfile::tempdir().unwrap();
-    let options = Options::new(disks(root.path()));
-    options.disks.iter().for_each(|disk| std::fs::create_dir(disk).unwrap());
-    Volume::create(&options, CodeSpec::new(4, 2), Some(256 << 10)).unwrap();
-    let volume = Volume::open(&options).unwrap();
+    let (root, volume) = begin_fixture(SNAPSHOTS);
     let (fs, big) = (&volume.fs, put(&volume, "big", &pattern(300_000)));
     put(&volume, "gone", b"only kept");
     fs.setxattr(big, b"user.key", b"value", 0).unwrap();
@@ -255,8 +256,7 @@ fn make_the_pool_with_snapshots() {
     fs.write(big, 500_000, b"live", false).unwrap();
     fs.delete_snapshots(&["being deleted".into()]).unwrap();
     volume.close().unwrap();
-    options.disks.iter().for_each(|disk| std::fs::write(disk.join("reserve"), b"").unwrap());
-    tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", SNAPSHOTS, "."]);
+    archive_fixture(root.path(), SNAPSHOTS);
 }
 
 #[test]
@@ -333,4 +333,33 @@ fn make_the_compressed_and_the_encrypted_pool() {
         options.disks.iter().for_each(|disk| std::fs::write(disk.join("reserve"), b"").unwrap());
         tar(root.path(), &["--owner=0", "--group=0", "--numeric-owner", "-czf", archive, "."]);
     }
+}
+
+#[test]
+fn pool_with_flags_and_promises_opens_whole() {
+    let root = tempfile::tempdir().unwrap();
+    tar(root.path(), &["--no-same-owner", "-xf", FLAGS]);
+    let volume = Volume::open(&Options::new(disks(root.path()))).unwrap();
+    let found =
+        ["immutable", "log", "download"].map(|name| volume.fs.lookup(Inode::ROOT, name.as_bytes()).unwrap());
+    assert_eq!(
+        found.map(|it| (it.flags, it.promised_bytes)),
+        [(IMMUTABLE, 0), (APPEND_ONLY, 0), (0, 99_995)]
+    );
+    assert!(found.iter().all(|attr| attr.mode == libc::S_IFREG | 0o644));
+    assert_holds(&volume, "download", &[&[0; 500][..], b"piece", &[0; 99_495]].concat());
+    volume.fs.check_promises().unwrap();
+}
+
+#[test]
+#[ignore = "records how the archive was made; a released one must never be made again"]
+fn make_the_pool_with_flags_and_promises() {
+    let (root, volume) = begin_fixture(FLAGS);
+    let (fs, download) = (&volume.fs, put(&volume, "download", b""));
+    fs.set_flags(put(&volume, "immutable", b"kept"), IMMUTABLE).unwrap();
+    fs.set_flags(put(&volume, "log", b"line"), APPEND_ONLY).unwrap();
+    fs.fallocate(download, 0, 100_000, Allocate::Reserve { keep_size: false }).unwrap();
+    fs.write(download, 500, b"piece", false).unwrap();
+    volume.close().unwrap();
+    archive_fixture(root.path(), FLAGS);
 }

@@ -140,7 +140,15 @@ fn pool_of_the_first_release_grows_no_segment_until_it_is_upgraded() {
     let volume = world.crash(volume);
     assert_eq!(
         volume.status().features,
-        ["growing_segments", "ranked_segments", "metadata_disks", "snapshots", "compression"]
+        [
+            "growing_segments",
+            "ranked_segments",
+            "metadata_disks",
+            "snapshots",
+            "compression",
+            "file_flags",
+            "promised_space"
+        ]
     );
     ["before", "after"].into_iter().for_each(|name| assert_holds(&volume, name, &data));
 }

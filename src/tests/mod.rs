@@ -13,6 +13,7 @@ mod membership;
 mod metadata_disks;
 mod model;
 mod ops;
+mod promises;
 mod races;
 mod repair;
 mod replacing;

@@ -9,6 +9,8 @@ use crate::fs::{Fs, Inode, Rename};
 #[derive(Clone, Default, PartialEq)]
 pub struct Item {
     pub mode: u32,
+    /// Only regular files get any.
+    pub flags: u32,
     /// A file's bytes, or a link's target.
     pub data: Arc<Vec<u8>>,
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -39,6 +41,7 @@ impl Model {
 
     /// Reads everything, and checks each inode's size and count of links on the way.
     pub fn read(fs: &Fs) -> Result<Model> {
+        fs.check_promises()?;
         let mut model = Model::read_tree(fs, Inode::ROOT)?;
         for entry in fs.readdir(Inode::SNAPSHOTS, 2, 1 << 20)? {
             let files = Model::read_tree(fs, entry.inode)?;
@@ -52,7 +55,7 @@ impl Model {
         let (mut model, mut unread, mut links) = (Model::default(), vec![root], Vec::new());
         while let Some(inode) = unread.pop() {
             let attr = fs.getattr(inode)?;
-            let mut item = Item { mode: attr.mode, ..Item::default() };
+            let mut item = Item { mode: attr.mode, flags: attr.flags, ..Item::default() };
             for name in fs.listxattr(inode)?.split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
                 item.xattrs.insert(name.to_vec(), fs.getxattr(inode, name)?);
             }
@@ -131,8 +134,13 @@ impl Model {
         Ok(())
     }
 
+    fn check_unflagged(&self, inode: Inode) -> Outcome {
+        if self.items[&inode].flags == 0 { Ok(()) } else { Err(libc::EPERM) }
+    }
+
     pub fn remove(&mut self, name: &Name, as_dir: bool) -> Outcome {
         let inode = *self.names.get(name).ok_or(libc::ENOENT)?;
+        self.check_unflagged(inode)?;
         match (self.is_dir(inode), as_dir) {
             (true, false) => return Err(libc::EISDIR),
             (false, true) => return Err(libc::ENOTDIR),
@@ -153,6 +161,11 @@ impl Model {
             (_, Some(target)) if target == moved => return Ok(()),
             _ if self.is_within(to.0, moved) => return Err(libc::EINVAL),
             (Rename::Exchange, Some(target)) if self.is_within(from.0, target) => return Err(libc::EINVAL),
+            (_, Some(target)) if self.check_unflagged(target).is_err() => return Err(libc::EPERM),
+            (Rename::Replace, Some(target)) if self.is_dir(target) && !self.is_dir(moved) => {
+                return Err(libc::EISDIR);
+            }
+            _ if self.check_unflagged(moved).is_err() => return Err(libc::EPERM),
             (Rename::Exchange, Some(target)) => self.names.insert(from.clone(), target),
             (_, Some(_)) => self.remove(to, self.is_dir(moved)).map(|()| self.names.remove(from))?,
             (_, None) => self.names.remove(from),

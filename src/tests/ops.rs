@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::model::{Item, Model, Name, Outcome};
 use crate::error::Result;
-use crate::fs::{Allocate, Fs, Inode, NewNode, Rename, Seek, SetAttr};
+use crate::fs::{APPEND_ONLY, Allocate, Fs, IMMUTABLE, Inode, NewNode, Rename, Seek, SetAttr};
 
 const MAX_OFFSET: usize = 150_000;
 
@@ -69,7 +69,18 @@ fn length(random: &mut Rng) -> usize {
 pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcome) {
     let file = any(random, model, libc::S_IFREG);
     let (at, len) = (random.usize(..MAX_OFFSET), length(random));
-    match (random.u8(..20), file) {
+    match (random.u8(..22), file) {
+        (0..14 | 20 | 21, Some(file)) if model.items[&file].flags != 0 => {
+            change_flagged(random, fs, model, file)
+        }
+        (20, Some(file)) if random.bool() => {
+            set_flags(fs, model, file, [IMMUTABLE, APPEND_ONLY][random.usize(..2)])
+        }
+        (20 | 21, Some(file)) => {
+            let (keep_size, data) = (random.bool(), model.data(file));
+            data.resize(data.len().max(if keep_size { 0 } else { at + len }), 0);
+            (fs.fallocate(file, at as u64, len as u64, Allocate::Reserve { keep_size }), Ok(()))
+        }
         (0..7, Some(file)) => {
             let at = if random.bool() { at } else { model.items[&file].data.len().min(MAX_OFFSET) };
             let bytes = contents(random, len);
@@ -91,7 +102,8 @@ pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcom
             (fs.fallocate(file, at as u64, len as u64, how), Ok(()))
         }
         (9 | 10, Some(file)) => {
-            let to = any(random, model, libc::S_IFREG).unwrap_or(file);
+            let to =
+                any(random, model, libc::S_IFREG).filter(|to| model.items[to].flags == 0).unwrap_or(file);
             let (file, source) = match restorable(random, fs, model) {
                 Ok(found) => found.unwrap_or_else(|| (file, model.items[&file].data.clone())),
                 Err(error) => return (Err(error), Ok(())),
@@ -129,6 +141,28 @@ pub fn step(random: &mut Rng, fs: &Fs, model: &mut Model) -> (Result<()>, Outcom
         }
         _ => create(random, fs, model),
     }
+}
+
+fn set_flags(fs: &Fs, model: &mut Model, file: Inode, flags: u32) -> (Result<()>, Outcome) {
+    model.item(file).flags = flags;
+    (fs.set_flags(file, flags), Ok(()))
+}
+
+fn change_flagged(random: &mut Rng, fs: &Fs, model: &mut Model, file: Inode) -> (Result<()>, Outcome) {
+    let (flags, len) = (model.items[&file].flags, model.items[&file].data.len());
+    let result = match random.u8(..12) {
+        0 | 1 if flags == APPEND_ONLY => {
+            model.write(file, len, b"appended");
+            return (fs.write(file, len as u64, b"appended", false).map(drop), Ok(()));
+        }
+        0 => fs.write(file, len as u64, b"appended", false).map(drop),
+        2 if len > 0 => fs.write(file, random.u64(..len as u64), b"over", false).map(drop),
+        3 => fs.setattr(file, &SetAttr { size_bytes: Some(0), ..SetAttr::default() }).map(drop),
+        4 => fs.fallocate(file, 0, 1, Allocate::Punch),
+        5 => fs.setxattr(file, b"user.telltale1", b"", 0),
+        _ => return set_flags(fs, model, file, 0),
+    };
+    (result, Err(libc::EPERM))
 }
 
 fn rename_leaving_whiteout(

@@ -62,7 +62,9 @@ fn fstab_line_mounts_without_a_disk_and_alerts_and_umount_waits_for_the_daemon()
     // `mount` and `umount` look for their helpers only in /sbin.
     fs::create_dir(pool.path("sbin")).unwrap();
     fs::copy("/sbin/mount.fuse", pool.path("sbin/mount.fuse")).unwrap();
-    symlink(UMOUNT_HELPER, pool.path("sbin/umount.fuse.pbfs")).unwrap();
+    for kind in ["fuse", "fuseblk"] {
+        symlink(UMOUNT_HELPER, pool.path(&format!("sbin/umount.{kind}.pbfs"))).unwrap();
+    }
     symlink(env!("CARGO_BIN_EXE_pbfs"), pool.path("sbin/pbfs")).unwrap();
     let _installed = Cover::new("/sbin", &pool.path("sbin"));
     // The `x-systemd` options would be noted in the system's table.

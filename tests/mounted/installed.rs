@@ -43,8 +43,14 @@ fn install_script_adds_the_umount_helper_only_where_mount_finds_pbfs() {
         run(script.arg(built()).env("DESTDIR", stage).env("PREFIX", prefix)).ok();
         pool.shell(&format!("find '{stage}' -type f -perm 755 -printf '/%P\\n' | sort"))
     };
-    let helper = fs::canonicalize("/sbin").unwrap().join("umount.fuse.pbfs");
-    let mut expected = [helper.to_str().unwrap(), "/usr/local/bin/pbfs", "/usr/local/bin/pbfs-repair"];
+    let [plain, block] = ["fuse", "fuseblk"]
+        .map(|kind| fs::canonicalize("/sbin").unwrap().join(format!("umount.{kind}.pbfs")));
+    let mut expected = [
+        plain.to_str().unwrap(),
+        block.to_str().unwrap(),
+        "/usr/local/bin/pbfs",
+        "/usr/local/bin/pbfs-repair",
+    ];
     expected.sort();
     assert_eq!(install("the system", "").lines().collect::<Vec<_>>(), expected);
     assert_eq!(install("other", "/opt/"), "/opt/bin/pbfs\n/opt/bin/pbfs-repair\n");
@@ -65,6 +71,7 @@ fn debian_package_is_complete_and_does_the_main_job() {
     run(pool.command("dpkg-deb").args(["--extract", package, "root"])).ok();
     for file in [
         "sbin/umount.fuse.pbfs",
+        "sbin/umount.fuseblk.pbfs",
         "share/man/man1/pbfs.1.gz",
         "share/man/man1/pbfs-iostat.1.gz",
         "share/man/man1/pbfs-reshape.1.gz",

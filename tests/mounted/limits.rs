@@ -138,5 +138,5 @@ fn what_is_not_supported_is_refused() {
     }
     let clone = File::create(pool.mnt.join("clone")).unwrap();
     assert_eq!(rustix::fs::ioctl_ficlone(&clone, &file), Err(Errno::OPNOTSUPP));
-    assert!(matches!(rustix::fs::ioctl_getflags(&file), Err(Errno::NOTTY | Errno::OPNOTSUPP)));
+    assert_eq!(rustix::fs::ioctl_setflags(&file, rustix::fs::IFlags::NOCOW), Err(Errno::OPNOTSUPP));
 }

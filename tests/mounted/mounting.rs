@@ -59,7 +59,18 @@ fn both_forms_of_mount_t_fuse_work() {
         &["--fstab", "fstab", mnt],
     ] {
         mount(args).ok();
-        assert_ne!(mount(&["-o", "remount,ro", mnt]).complains("Unmount it first").code, Some(0));
+        if args[0] == "--fstab" {
+            // It finds the line mounted already.
+            mount(&["--fstab", "fstab", "-a"]).ok();
+        }
+        let remounted = mount(&["-o", "remount,ro", mnt]);
+        // For a fuseblk mount, `mount` asks only the kernel.
+        if pool.shell("findmnt -no FSTYPE mnt").starts_with("fuseblk") {
+            remounted.ok();
+            assert_eq!(fs::write(pool.mnt.join("new"), "").unwrap_err().raw_os_error(), Some(libc::EROFS));
+        } else {
+            assert_ne!(remounted.complains("Unmount it first").code, Some(0));
+        }
         pool.check_files();
         run(Command::new("umount").arg(mnt)).ok();
     }

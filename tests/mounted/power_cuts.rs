@@ -14,7 +14,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use crate::harness::tree::noise;
-use crate::harness::{MIB, Pool, have_root, loops, run, wait_until};
+use crate::harness::{MIB, Pool, have_root, have_syncfs, loops, run, wait_until};
 
 /// A used image is no longer sparse, and so is slow to copy.
 const ROUNDS_PER_POOL: usize = 5;
@@ -240,4 +240,32 @@ fn what_fsync_acknowledged_survives_a_power_cut_and_two_lost_disks() {
         "{rounds} power cuts, {syncs} acknowledged, none lost; {unsynced_lost} unsynced files were lost"
     );
     assert!(unsynced_lost > 0, "the cuts lose nothing, so they prove nothing");
+}
+
+#[test]
+fn what_sync_and_syncfs_acknowledged_survives_a_power_cut_and_two_lost_disks() {
+    if !have_syncfs() {
+        return;
+    }
+    let mut pool = Pool::blank_on_loops(6, 64 * MIB);
+    pool.create(&["--segment-size", "1M"]).ok();
+    // `sync` itself would wait for every other test's filesystem, and is the same request to this one.
+    let calls = [
+        "sync --file-system mnt",
+        if std::env::var_os("PBFS_POWER_CUTS").is_some() { "sync" } else { "sync -f mnt/0" },
+    ];
+    for (round, call) in calls.into_iter().enumerate() {
+        pool.mount();
+        let (path, bytes) = (pool.mnt.join(round.to_string()), noise(round as u64, 1_300_000));
+        fs::write(&path, &bytes).unwrap();
+        pool.shell(call);
+        drop(Cut { pool: &pool, is_cut: &AtomicBool::new(false) });
+        pool.wait_for_exit();
+        pool.disks.iter().for_each(|disk| take_copy(disk));
+        pool.disks[2..].iter().for_each(|disk| _ = plug_in(disk));
+        pool.mount_with("ro");
+        assert!(fs::read(&path).is_ok_and(|found| found == bytes), "{call} has not committed");
+        pool.unmount();
+        pool.disks[..2].iter().for_each(|disk| _ = plug_in(disk));
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::time::Instant;
 
@@ -160,6 +160,41 @@ fn fallocate_refuses_what_cannot_fit() {
     assert_eq!(allocate(&path, most, most), Err(Errno::NOSPC));
     fs::remove_file(&path).unwrap();
     assert_eq!(allocate(&path, 0, most), Ok(()));
+}
+
+#[test]
+fn space_from_fallocate_stays_for_its_file_through_a_crash_and_a_lost_disk_while_others_fill_the_pool() {
+    if !have_root() {
+        return;
+    }
+    let mut pool = Pool::small(48);
+    let (path, before) = (pool.mnt.join("download"), free_bytes(&pool.mnt));
+    let chunks = before * 2 / 3 / CHUNK_BYTES as u64;
+    let len_bytes = chunks * CHUNK_BYTES as u64;
+    pool.shell(&format!("fallocate -l {len_bytes} mnt/download; sync mnt/download"));
+    assert_eq!((path.metadata().unwrap().blocks() * 512, used_bytes(&pool.mnt)), (len_bytes, len_bytes));
+    pool.crash();
+    loops::unplug(&pool.disks[5]);
+    pool.mount();
+    assert_about(fill(&pool.mnt.join("other")), before - len_bytes * 17 / 16);
+
+    let (file, mut order) = (File::options().write(true).open(&path).unwrap(), Vec::from_iter(0..chunks * 4));
+    fastrand::Rng::with_seed(1).shuffle(&mut order);
+    for (count, quarter) in order.into_iter().enumerate() {
+        let piece =
+            &noise(quarter / 4, CHUNK_BYTES)[quarter as usize % 4 * CHUNK_BYTES / 4..][..CHUNK_BYTES / 4];
+        file.write_all_at(piece, quarter * CHUNK_BYTES as u64 / 4).unwrap();
+        if count % 500 == 0 {
+            file.sync_all().unwrap();
+            // Whatever comes free is taken at once.
+            let _ = File::create(pool.mnt.join(count.to_string()))
+                .map(|_| fill(&pool.mnt.join(count.to_string())));
+        }
+    }
+    drop(file);
+    pool.remount();
+    check_filled(&path, len_bytes);
+    assert_eq!(path.metadata().unwrap().blocks() * 512, len_bytes);
 }
 
 #[test]

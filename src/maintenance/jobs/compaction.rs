@@ -211,7 +211,7 @@ impl Compaction {
 
     pub fn urgency(&self, busy: bool) -> Urgency {
         let totals = self.accounts.totals().unwrap_or_default();
-        match self.accounts.unused_bytes() {
+        match self.accounts.unused_bytes().saturating_sub(self.accounts.kept_bytes()) {
             unused if unused < totals.stored_bytes / 8 + 2 * self.geometry.segment_bytes() as u64 => {
                 Urgency::Pressing
             }

@@ -212,7 +212,7 @@ impl Reshape {
                 self.gauge.way_to_another_disk()
             )));
         }
-        self.gauge.check_fits(code, &fill, self.accounts.totals()?.stored_bytes)
+        self.gauge.check_fits(code, &fill, self.accounts.totals()?.stored_bytes + self.accounts.kept_bytes())
     }
 
     fn change_code(&self, code: CodeSpec, segment_bytes: Option<u64>, turn: &Turn) -> Result<()> {

@@ -101,9 +101,7 @@ impl Snapshots {
         if !self.pool.membership().features.has(Features::SNAPSHOTS) {
             self.fs.check_new_snapshot(name)?;
             self.committer.check_writable()?;
-            self.epochs
-                .change(|membership| membership.features = membership.features.with(Features::SNAPSHOTS))?;
-            log::warn!("the pool now has the snapshots feature, so release 0.1.0 can no longer open it");
+            self.epochs.turn_on(Features::SNAPSHOTS)?;
         }
         self.fs.take_snapshot(name, now, is_scheduled)
     }

@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use crate::crypto::{Cipher, STAMP_BYTES, Subject};
+use crate::disk::BACKUP_DIR;
 use crate::meta::Layer;
-use crate::pool::{BACKUP_DIR, PoolId};
+use crate::pool::PoolId;
 use crate::wire::{Wire, crc64, stored};
 
 stored! {

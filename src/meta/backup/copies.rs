@@ -5,11 +5,11 @@ use std::io;
 use std::sync::Arc;
 
 use super::chain::Link;
-use crate::disk::{Io, Upload};
+use crate::disk::{BACKUP_DIR, Io, Upload};
 use crate::error::{Error, Result};
 use crate::meta::Layer;
 use crate::meta::targets::is_among;
-use crate::pool::{BACKUP_DIR, Member, Pool, write_each};
+use crate::pool::{Member, Membership, Pool, write_each};
 
 /// No object is as long.
 const MOST_BYTES: u64 = 1 << 30;
@@ -32,12 +32,14 @@ fn put(io: &Io, name: &str, bytes: &[u8]) -> io::Result<()> {
     io.shelf().publish(&[name.into()])
 }
 
+fn stays(membership: &Membership, bucket: &Member) -> bool {
+    membership.slot_of(bucket.id).is_some_and(|slot| !membership.slots[slot].draining)
+}
+
 /// Stores an object until it is on r + 1 buckets, or on all that work. Some have it already.
 pub(super) fn store(pool: &Pool, link: Link, object: Vec<u8>, holders: &[Arc<Member>]) -> Result<()> {
     let (membership, object, mut buckets) = (pool.membership(), Arc::new(object), pool.buckets());
-    let is_leaving = |bucket: &Arc<Member>| {
-        membership.slot_of(bucket.id).is_none_or(|slot| membership.slots[slot].draining)
-    };
+    let is_leaving = |bucket: &Arc<Member>| !stays(&membership, bucket);
     let (turn, mut copies) = (
         link.reach.sequence as usize % buckets.len().max(1),
         holders.iter().filter(|it| !is_leaving(it)).count(),
@@ -136,9 +138,7 @@ impl<'a> Copies<'a> {
     pub fn mend(&self, link: Link, checks: bool) -> Result<bool> {
         let (mut holders, mut object) = (self.holders(link).to_vec(), None);
         let membership = self.pool.membership();
-        let stays = |bucket: &&Arc<Member>| {
-            membership.slot_of(bucket.id).is_some_and(|slot| !membership.slots[slot].draining)
-        };
+        let stays = |bucket: &&Arc<Member>| stays(&membership, bucket);
         let wanted =
             membership.wanted_replicas().min(self.pool.buckets().iter().filter(stays).count()).max(1);
         if !checks && holders.iter().filter(stays).count() >= wanted {

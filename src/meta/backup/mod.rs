@@ -5,6 +5,7 @@
 //!
 //! Invariants:
 //! - Nothing is folded into the index before it is in the backup. So after a crash the journal has all that the backup lacks.
+//! - Until a chain is whole, nothing counts as backed up. An import would read the one before, or none.
 //! - An object counts as stored only if this machine still has the pool afterwards.
 
 pub(super) mod chain;
@@ -100,7 +101,7 @@ impl Backup {
         Backup {
             pool: pool.clone(),
             epochs: epochs.clone(),
-            outbox: Outbox::default(),
+            outbox: Outbox::new(pool.host.now()),
             progress: Mutex::default(),
         }
     }
@@ -109,7 +110,7 @@ impl Backup {
     pub fn note_committed(&self, changes: &[u8]) {
         match self.pool.keeps_backup().then(|| Layer::decode(changes)).flatten() {
             Some(changes) => self.outbox.add(changes, self.pool.host.now()),
-            None => self.outbox.skip(),
+            None => self.outbox.skip(self.pool.host.now()),
         }
     }
 
@@ -159,7 +160,7 @@ impl Backup {
     /// Returns how far the backup has come, if it is whole.
     pub fn upload(&self, original: &impl Original, how: Thoroughness) -> Result<Option<Reach>> {
         if !self.pool.keeps_backup() {
-            self.outbox.skip();
+            self.outbox.skip(self.pool.host.now());
             return Ok(None);
         }
         self.pool.check_writable()?;
@@ -172,6 +173,7 @@ impl Backup {
             progress.start_over();
         }
         self.mend(progress, how == Thoroughness::Checked)?;
+        self.outbox.note_whole(progress.is_whole(), self.pool.host.now());
         if how != Thoroughness::Changes {
             let pass_bytes = 2 * original.index_bytes();
             if progress.chain.len() as u64 > SPARE_OBJECTS + pass_bytes / PART_BYTES.max(1 << 20)
@@ -228,6 +230,7 @@ impl Backup {
         }
         // Buckets that were away for a moment do not count against r, so they must not have cost it a copy.
         self.mend(progress, false)?;
+        self.outbox.note_whole(progress.is_whole(), self.pool.host.now());
         self.outbox.note_sent();
         Ok(())
     }

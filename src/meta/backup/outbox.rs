@@ -7,7 +7,6 @@ use parking_lot::Mutex;
 
 use crate::meta::Layer;
 
-#[derive(Default)]
 pub(in crate::meta) struct Outbox(Mutex<State>);
 
 #[derive(Default)]
@@ -19,9 +18,15 @@ struct State {
     since: [Option<Duration>; 2],
     /// Whether changes were left out, so that no backup that there is can go on.
     has_gap: bool,
+    /// Since when the buckets have had no whole backup that this one goes on from, as far as is known.
+    unsound_since: Option<Duration>,
 }
 
 impl Outbox {
+    pub fn new(now: Duration) -> Outbox {
+        Outbox(Mutex::new(State { unsound_since: Some(now), ..State::default() }))
+    }
+
     pub fn add(&self, changes: Layer, now: Duration) {
         let mut state = self.0.lock();
         state.fresh.absorb(changes);
@@ -38,8 +43,8 @@ impl Outbox {
     }
 
     /// For changes that are not to be backed up.
-    pub fn skip(&self) {
-        *self.0.lock() = State { has_gap: true, ..State::default() };
+    pub fn skip(&self, now: Duration) {
+        *self.0.lock() = State { has_gap: true, unsound_since: Some(now), ..State::default() };
     }
 
     pub fn take_gap(&self) -> bool {
@@ -61,17 +66,32 @@ impl Outbox {
         (state.taken, state.since[0]) = Default::default();
     }
 
+    /// Until the chain is whole, what is sent to it is of no use to an import.
+    pub fn note_whole(&self, is_whole: bool, now: Duration) {
+        let state = &mut *self.0.lock();
+        let oldest = state.since.into_iter().chain([state.unsound_since]).flatten().min();
+        state.unsound_since = (!is_whole).then(|| oldest.unwrap_or(now));
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.0.lock().unsound_since.is_none()
+    }
+
+    /// When the oldest change was committed that waits to be sent.
     pub fn since(&self) -> Option<Duration> {
         self.0.lock().since.into_iter().flatten().next()
     }
 
-    pub fn has(&self, key: &[u8]) -> bool {
+    /// The same for those that an import would lack.
+    pub fn lacking_since(&self) -> Option<Duration> {
         let state = self.0.lock();
-        state
-            .taken
-            .iter()
-            .map(|layer| &**layer)
-            .chain([&state.fresh])
-            .any(|layer| layer.changes.contains_key(key))
+        state.since.into_iter().chain([state.unsound_since]).flatten().min()
+    }
+
+    /// Whether an import might lack the last change to a key.
+    pub fn lacks(&self, key: &[u8]) -> bool {
+        let state = self.0.lock();
+        let mut layers = state.taken.iter().map(|layer| &**layer).chain([&state.fresh]);
+        state.unsound_since.is_some() || layers.any(|layer| layer.changes.contains_key(key))
     }
 }

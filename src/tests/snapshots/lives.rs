@@ -31,7 +31,7 @@ fn details(fs: &Fs, root: Inode, model: &Model) -> Details {
         while let Ok(data) = fs.seek(inode, offsets[offsets.len() - 1], Seek::Data) {
             offsets.extend([data, fs.seek(inode, data, Seek::Hole).unwrap()]);
         }
-        (live, (Attr { inode: live, ..attr }, offsets))
+        (live, (Attr { inode: live, promised_bytes: 0, ..attr }, offsets))
     };
     model.items.keys().copied().map(of_file).collect()
 }
@@ -144,6 +144,9 @@ fn live(seed: u64) {
     }
     settle(&volume);
     assert_eq!((kept_keys(&volume), volume.fs.space().files), (0, model.items.len() as u64));
+    for (inode, item) in model.items.iter_mut().filter(|(_, item)| item.flags != 0) {
+        volume.fs.set_flags(*inode, 0).map(|()| item.flags = 0).unwrap();
+    }
     while let Some(name) =
         model.names.keys().rfind(|name| model.clone().remove(name, false) != Err(libc::EISDIR)).cloned()
     {
@@ -155,7 +158,7 @@ fn live(seed: u64) {
     // A directory has its inode, and all but the root have three keys for their name.
     let left = [Table::Inode, Table::Reference, Table::Shared, Table::SharedPlain, Table::Orphan].map(keys);
     assert_eq!((live_bytes(&volume), left), (0, [4 * model.items.len() - 3, 0, 0, 0, 0]));
-    assert_eq!(volume.fs.space().saved_bytes, 0);
+    assert_eq!((volume.fs.space().saved_bytes, keys(Table::Promise), keys(Table::Promised)), (0, 0, 0));
 }
 
 #[test]

@@ -151,9 +151,10 @@ fn filesystem_without_fallocate_that_fills_up_strands_nothing_that_was_accepted(
 
 #[test]
 fn reserve_is_real_after_a_sparse_copy_and_where_fallocate_only_pretends() {
-    // The `fallocate` of pbfs itself is one that reserves nothing.
-    let (server, mut pool) = (Pool::mounted(), Pool::blank(6));
-    pool.disks[1] = server.mnt.clone();
+    // The `fallocate` of a pool that was never upgraded is one that reserves nothing.
+    let (server, mut pool) = (Pool::of_format_1(), Pool::blank(6));
+    pool.disks[1] = server.mnt.join("disk");
+    fs::create_dir(&pool.disks[1]).unwrap();
     pool.create(&["--segment-size", "1M"]).ok();
     pool.shell("truncate -s 64M d0/reserve");
     pool.mount();
@@ -162,7 +163,7 @@ fn reserve_is_real_after_a_sparse_copy_and_where_fallocate_only_pretends() {
         let reserve = disk.join("reserve").metadata().unwrap();
         assert!(reserve.len() > 0 && reserve.blocks() * 512 >= reserve.len(), "{disk:?}: {reserve:?}");
     }
-    let written = fs::read(server.mnt.join("reserve")).unwrap();
+    let written = fs::read(pool.disks[1].join("reserve")).unwrap();
     assert!(written.chunks(4096).all(|block| block.iter().any(|byte| *byte != 0)));
     pool.unmount();
 }

@@ -140,8 +140,10 @@ fn every_command_works_on_the_buckets_of_two_makes_of_server() {
     site.pool.pbfs(&["online", &url(2)]).ok();
     site.pool.pbfs(&["remove", &format!("{}/&region=us-east-1", url(3))]).ok();
     assert_eq!(site.objects(3, ""), [""; 0]);
-    site.pool.pbfs(&["reshape", "--data", "3", "--parity", "2"]).ok();
+    site.pool.pbfs(&["reshape", "--data", "3", "--parity", "2", "--segment-size", "4M"]).ok();
 
+    // No background job may mend or move it first.
+    site.pool.unmount();
     let shards = site.objects(0, "shards");
     site.server(0).delete(shards.last().unwrap());
     let sampled = site.pool.pbfs(&["scrub", "--json"]).ok().json();
@@ -154,6 +156,7 @@ fn every_command_works_on_the_buckets_of_two_makes_of_server() {
         full["bytes_checked"].as_u64() > sampled["bytes_checked"].as_u64() && full["blocks_repaired"] == 0,
         "{full}"
     );
+    site.pool.mount();
     let shown = [site.pool.status().to_string(), fs::read_to_string(&site.pool.config).unwrap()].concat();
     site.pool.unmount();
     (site.links[0], site.links[5]) = (None, None);

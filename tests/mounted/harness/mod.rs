@@ -48,6 +48,18 @@ pub fn have_root() -> bool {
     false
 }
 
+/// The same for a test of `sync`, which also needs Linux 6.18.
+pub fn have_syncfs() -> bool {
+    let system = rustix::system::uname();
+    let version =
+        system.release().to_str().unwrap().split(['.', '-']).take(2).map(|part| part.parse().unwrap_or(0));
+    let is_recent = version.ge([6, 18]);
+    if !is_recent {
+        let _ = writeln!(std::io::stderr(), "skipped, needs Linux 6.18: {:?}", thread::current().name());
+    }
+    have_root() && is_recent
+}
+
 /// Gives this thread, and all that it starts, its own file descriptors and, if it may, its own mounts. Without
 /// the first, a program that another test is just starting would hold this one's files open.
 fn isolate() -> bool {
@@ -73,7 +85,10 @@ fn isolate() -> bool {
 fn release_other_pools() {
     let needed = [env!("CARGO_BIN_EXE_pbfs").into(), env!("CARGO_MANIFEST_DIR").into(), std::env::temp_dir()];
     let table = std::fs::read("/proc/thread-self/mountinfo").unwrap();
-    for line in String::from_utf8_lossy(&table).lines().filter(|line| line.contains(" - fuse.pbfs ")) {
+    for line in String::from_utf8_lossy(&table)
+        .lines()
+        .filter(|line| [" - fuse.pbfs ", " - fuseblk.pbfs "].iter().any(|kind| line.contains(kind)))
+    {
         let point = line.split(' ').nth(4).unwrap().replace(r"\040", " ");
         if !needed.iter().any(|path| path.starts_with(&point)) {
             let _ = rustix::mount::unmount(&point, UnmountFlags::DETACH);

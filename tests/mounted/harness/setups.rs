@@ -50,6 +50,16 @@ fn allocated_bytes(path: &Path) -> u64 {
 }
 
 impl Pool {
+    /// As the first release made it, with none of the later features, and mounted.
+    pub fn of_format_1() -> Self {
+        let mut pool = Self::blank(6);
+        let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/pool-format-1.tar.gz");
+        run(pool.command("tar").args(["--no-same-owner", "-xf", archive])).ok();
+        pool.pbfs(&["import", "d0", "d1", "d2", "d3", "d4", "d5"]).ok();
+        pool.mount();
+        pool
+    }
+
     /// Like [`Pool::mounted`], without one disk that held a metadata replica and one that did not.
     pub fn degraded() -> Self {
         let mut pool = Self::created();

@@ -102,14 +102,7 @@ fn daemon_follows_the_schedule_and_says_when_it_cannot() {
 
 #[test]
 fn pool_of_the_first_release_gains_snapshots_in_place() {
-    let mut pool = Pool::blank(6);
-    pool.shell(concat!(
-        "tar --no-same-owner -xf '",
-        env!("CARGO_MANIFEST_DIR"),
-        "/tests/data/pool-format-1.tar.gz'"
-    ));
-    pool.pbfs(&["import", "d0", "d1", "d2", "d3", "d4", "d5"]).ok();
-    pool.mount();
+    let mut pool = Pool::of_format_1();
     pool.shell("cp mnt/big big");
     pool.take("first");
     assert_eq!(pool.status()["features"], json!(["snapshots"]));
