@@ -11,10 +11,7 @@ use super::Symbol;
 use super::kernel::{Kernel, LINE_BYTES, Pass, STRIDE_BYTES, Step};
 
 /// Long enough for memory to stream, and short enough that a row is still cached when it is used again.
-const SLICE_BYTES: usize = 8192;
-
-/// With many rows, slices get shorter so that all of them together are about this long.
-const PASS_BYTES: usize = 4 << 20;
+const SLICE_BYTES: usize = 32 << 10;
 
 /// The most scratch that a thread keeps, unless even the shortest slices need more.
 const SCRATCH_BYTES: usize = 1 << 20;
@@ -39,7 +36,7 @@ impl Plan {
     pub(super) fn new(
         inputs: Vec<Symbol>,
         outputs: Vec<Symbol>,
-        mut steps: Vec<Step>,
+        steps: Vec<Step>,
         scratch_rows: usize,
     ) -> Plan {
         let scratch = inputs.len() + outputs.len()..inputs.len() + outputs.len() + scratch_rows;
@@ -47,7 +44,6 @@ impl Plan {
         for step in &steps {
             assert!(step.is_sound(0..inputs.len(), inputs.len()..scratch.start, scratch.clone()));
         }
-        add_prefetches(&mut steps, inputs.len());
         Plan { inputs, outputs, steps, scratch_rows }
     }
 
@@ -122,7 +118,7 @@ impl Plan {
     }
 
     fn slice_bytes(&self) -> usize {
-        let fits = (SCRATCH_BYTES / self.scratch_rows.max(1)).min(PASS_BYTES / self.inputs.len().max(1));
+        let fits = SCRATCH_BYTES / self.scratch_rows.max(1);
         (1 << fits.max(1).ilog2()).clamp(STRIDE_BYTES, SLICE_BYTES)
     }
 
@@ -132,17 +128,6 @@ impl Plan {
         size_of::<Plan>()
             + symbols * size_of::<Symbol>()
             + self.steps.iter().map(Step::memory_bytes).sum::<usize>()
-    }
-}
-
-/// Has each step fetch the inputs that the next one is the first to read.
-fn add_prefetches(steps: &mut [Step], inputs: usize) {
-    let mut unread = vec![true; inputs];
-    for index in 0..steps.len() {
-        let first_read = |&slot: &u32| unread.get_mut(slot as usize).is_some_and(std::mem::take);
-        let fresh: Vec<_> = steps[index].sources().filter(first_read).collect();
-        let (before, slices_ahead) = if index == 0 { (steps.len() - 1, 1) } else { (index - 1, 0) };
-        steps[before].prefetch = fresh.into_iter().map(|slot| (slot, slices_ahead)).collect();
     }
 }
 

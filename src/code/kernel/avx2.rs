@@ -23,7 +23,7 @@ pub(super) fn detect() -> Option<Kernel> {
 #[target_feature(enable = "avx2")]
 unsafe fn run(steps: &[Step], pass: Pass) {
     // SAFETY: `detect` found the instructions, and the caller of `Kernel::run` promises the rest.
-    unsafe { vector::run::<Register<Shuffle>, 2>(&HALF_PRODUCTS, steps, pass) }
+    unsafe { vector::run::<Register<Shuffle>, 4>(&HALF_PRODUCTS, steps, pass) }
 }
 
 #[derive(Clone, Copy)]

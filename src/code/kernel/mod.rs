@@ -8,6 +8,8 @@ mod avx2;
 mod gfni256;
 #[cfg(target_arch = "x86_64")]
 mod gfni512;
+#[cfg(target_arch = "x86_64")]
+mod layout;
 mod portable;
 #[cfg(target_arch = "x86_64")]
 mod register256;
@@ -33,8 +35,8 @@ pub(super) struct Step {
     /// Sources of several sums, with a coefficient for each sum.
     pub shared: Vec<(Slot, [u8; MAX_SUMS])>,
     pub sums: Vec<Sum>,
-    /// Rows that later steps will read, and how many slices ahead of this one.
-    pub prefetch: Vec<(Slot, u32)>,
+    /// Whether the other sums are added to the first. That often leaves it nothing to multiply.
+    pub first_takes_rest: bool,
 }
 
 pub(super) struct Sum {
@@ -73,7 +75,7 @@ impl Step {
 
     pub(super) fn memory_bytes(&self) -> usize {
         let own: usize = self.sums.iter().map(|sum| sum.own.capacity()).sum();
-        let terms = self.shared.capacity() + self.prefetch.capacity() + own;
+        let terms = self.shared.capacity() + own;
         size_of::<Step>() + self.sums.capacity() * size_of::<Sum>() + terms * size_of::<(Slot, u32)>()
     }
 }

@@ -17,8 +17,11 @@ pub(super) unsafe fn run(steps: &[Step], pass: Pass) {
             });
             let Some(total) = targets.next() else { continue };
             total.fill(0);
-            let shared = step.shared.iter().map(|&(slot, scales)| (slot, scales[index]));
-            for (slot, scale) in shared.chain(sum.own.iter().copied()) {
+            let parts = index..if index == 0 && step.first_takes_rest { step.sums.len() } else { index + 1 };
+            let scale = |scales: [u8; _]| scales[parts.clone()].iter().fold(0, |sum, scale| sum ^ scale);
+            let shared = step.shared.iter().map(|&(slot, scales)| (slot, scale(scales)));
+            for (slot, scale) in shared.chain(step.sums[parts.clone()].iter().flat_map(|sum| sum.own.clone()))
+            {
                 // SAFETY: a source is valid for `bytes`, and this step does not write it.
                 let source = unsafe { slice::from_raw_parts(pass.rows[slot as usize], pass.bytes) };
                 add_scaled(total, source, scale);

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use super::vector::Vector;
 
 pub(super) trait Multiply: Copy {
-    type Factor;
+    type Factor: Copy;
 
     /// # Safety
     ///

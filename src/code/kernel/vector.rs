@@ -3,9 +3,10 @@
 //! It is inlined into each kernel's entry point, and so compiled for that kernel's instructions. For the
 //! same reason it uses no closures around vector operations: they would not inherit those instructions.
 
-use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::sync::LazyLock;
 
+use super::layout::Layout;
 use super::{LINE_BYTES, MAX_SUMS, Pass, Slot, Step};
 use crate::code::field::mul;
 
@@ -17,7 +18,7 @@ use crate::code::field::mul;
 /// for `stream` also aligned to one.
 pub(super) trait Vector: Copy {
     /// A coefficient, in the form in which this kernel multiplies by it.
-    type Factor;
+    type Factor: Copy;
 
     unsafe fn zero() -> Self;
     unsafe fn load(from: *const u8) -> Self;
@@ -48,14 +49,16 @@ pub(super) unsafe fn run<V: Vector, const WIDE: usize>(
     steps: &[Step],
     pass: Pass,
 ) {
+    let mut layout = Layout::new();
     for step in steps {
+        layout.fill(factors, step, pass);
         // SAFETY: the caller's promises pass through, and a sound step has one to four sums.
         unsafe {
             match step.sums.len() {
-                1 => run_step::<V, WIDE, 1>(factors, step, pass),
-                2 => run_step::<V, WIDE, 2>(factors, step, pass),
-                3 => run_step::<V, WIDE, 3>(factors, step, pass),
-                _ => run_step::<V, WIDE, 4>(factors, step, pass),
+                1 => run_step::<V, WIDE, 1>(&layout, step, pass),
+                2 => run_step::<V, WIDE, 2>(&layout, step, pass),
+                3 => run_step::<V, WIDE, 3>(&layout, step, pass),
+                _ => run_step::<V, WIDE, 4>(&layout, step, pass),
             }
         }
     }
@@ -77,68 +80,78 @@ macro_rules! for_each_sum {
 
 #[inline(always)]
 unsafe fn run_step<V: Vector, const WIDE: usize, const SUMS: usize>(
-    factors: &[V::Factor; 256],
+    layout: &Layout<V::Factor>,
     step: &Step,
     pass: Pass,
 ) {
-    let sums = &step.sums[..SUMS];
-    let chunk_bytes = WIDE * size_of::<V>();
-    let mut at = 0;
-    while at < pass.bytes {
-        // SAFETY: a sound step's slots index `rows`, and `bytes` is a multiple of `chunk_bytes`, so every
-        // load and store is within its row. Streamed rows are aligned.
+    let target = |slot: Option<Slot>| slot.map(|slot| pass.rows[slot as usize]);
+    let targets: [_; SUMS] =
+        std::array::from_fn(|index| [step.sums[index].scratch, step.sums[index].output].map(target));
+    for at in (0..pass.bytes).step_by(WIDE * size_of::<V>()) {
+        // SAFETY: `bytes` is a multiple of the chunk, so every load and store is within its row. Streamed rows are aligned.
+        // The loops take just the sources and the factors that `fill` has counted for each.
         unsafe {
-            let row = |slot: Slot| pass.rows.get_unchecked(slot as usize).add(at);
-            // One fetch goes with each source. In a burst they would stall the arithmetic behind them.
-            let mut ahead = step.prefetch.iter();
+            let (mut source, mut factor) = (layout.sources.as_ptr(), layout.factors.as_ptr());
             let mut totals = [[V::zero(); WIDE]; MAX_SUMS];
-            for &(slot, scales) in &step.shared {
-                if let Some(&next) = ahead.next() {
-                    prefetch(pass, next, at, chunk_bytes);
-                }
-                let source = load::<V, WIDE>(row(slot));
+            macro_rules! for_sources {
+                ($count:expr, $chunk:ident, $body:block) => {
+                    let end = source.add($count);
+                    while source != end {
+                        prefetch((*source).add(at), WIDE * size_of::<V>());
+                        let $chunk = load::<V, WIDE>((*source).add(at));
+                        $body
+                        source = source.add(1);
+                    }
+                };
+            }
+            macro_rules! multiply {
+                ($index:expr, $chunk:ident) => {{
+                    add_scaled(&mut totals[$index], &$chunk, &*factor);
+                    factor = factor.add(1);
+                }};
+            }
+            for_sources!(layout.shared[0], chunk, {
+                for_each_sum!(index in SUMS, { if index > 0 { multiply!(index, chunk) } });
+            });
+            for_sources!(layout.shared[1], chunk, {
+                add(&mut totals[0], &chunk);
+                for_each_sum!(index in SUMS, { if index > 0 { multiply!(index, chunk) } });
+            });
+            for_sources!(layout.shared[2], chunk, {
+                for_each_sum!(index in SUMS, { multiply!(index, chunk) });
+            });
+            for_each_sum!(index in SUMS, {
+                for_sources!(layout.own[index][0], chunk, { add(&mut totals[index], &chunk) });
+                for_sources!(layout.own[index][1], chunk, { multiply!(index, chunk) });
+            });
+            if step.first_takes_rest {
                 for_each_sum!(index in SUMS, {
-                    // The first sum is often parity 0, which only adds.
-                    match scales[index] {
-                        0 if index == 0 => {}
-                        1 if index == 0 => add(&mut totals[index], &source),
-                        scale => add_scaled(&mut totals[index], &source, &factors[scale as usize]),
+                    if index > 0 {
+                        let other = totals[index];
+                        add(&mut totals[0], &other);
                     }
                 });
             }
             for_each_sum!(index in SUMS, {
-                for &(slot, scale) in &sums[index].own {
-                    if let Some(&next) = ahead.next() { prefetch(pass, next, at, chunk_bytes); }
-                    let source = load::<V, WIDE>(row(slot));
-                    match scale {
-                        1 => add(&mut totals[index], &source),
-                        _ => add_scaled(&mut totals[index], &source, &factors[scale as usize]),
-                    }
+                if let Some(scratch) = targets[index][0] {
+                    store(&totals[index], scratch.add(at), false);
+                }
+                if let Some(output) = targets[index][1] {
+                    store(&totals[index], output.add(at), pass.stream);
                 }
             });
-            for_each_sum!(index in SUMS, {
-                if let Some(slot) = sums[index].scratch {
-                    store(&totals[index], row(slot), false);
-                }
-                if let Some(slot) = sums[index].output {
-                    store(&totals[index], row(slot), pass.stream);
-                }
-            });
-            for &next in ahead {
-                prefetch(pass, next, at, chunk_bytes);
-            }
         }
-        at += chunk_bytes;
     }
 }
 
-/// Fetches into the second-level cache. In the first, rows a power of two apart would evict each other.
+/// Fetches the chunk that is two further on in a row.
 #[inline(always)]
-fn prefetch(pass: Pass, (slot, slices_ahead): (Slot, u32), at: usize, chunk_bytes: usize) {
-    let chunk = pass.rows[slot as usize].wrapping_add(at + slices_ahead as usize * pass.bytes);
+fn prefetch(chunk: *const u8, chunk_bytes: usize) {
     for line in 0..chunk_bytes / LINE_BYTES {
         // SAFETY: every x86-64 CPU has SSE, and a prefetch may name any address.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(chunk.wrapping_add(line * LINE_BYTES).cast()) };
+        unsafe {
+            _mm_prefetch::<_MM_HINT_T0>(chunk.wrapping_add(2 * chunk_bytes + line * LINE_BYTES).cast())
+        };
     }
 }
 

@@ -14,7 +14,7 @@ use crate::code::field::invert;
 const NONE: usize = usize::MAX;
 
 /// What one more pass over a row costs, counted in terms of a dot product.
-const PASS_COST: usize = 4;
+const PASS_COST: usize = 2;
 
 pub(super) struct Blocks<'a> {
     system: &'a System,

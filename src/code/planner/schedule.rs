@@ -18,9 +18,11 @@ const NONE: usize = usize::MAX;
 pub(super) fn schedule(system: &System, program: Program, wanted: &[Var]) -> Plan {
     let Trimmed { products, results, vars } = program.trim(wanted);
     let mut roots: Vec<(Var, Var)> = wanted.iter().copied().zip(results.iter().copied()).collect();
-    // Row by row, because nearby rows of one instance share inputs.
-    roots.sort_by_key(|&(var, _)| system.symbol(var).row);
-    let groups = in_order_of_use(group(&products, vars), roots.iter().map(|&(_, result)| result), vars);
+    // Row by row, because nearby rows of one instance share inputs. The instances go side by side, so that a
+    // piggyback is used as soon as it is made.
+    roots.sort_by_key(|&(var, _)| (system.row_in_instance(var), system.symbol(var).row));
+    let groups =
+        in_order_of_use(group(system, &products, vars), roots.iter().map(|&(_, result)| result), vars);
 
     let mut last_use = vec![NONE; vars];
     for (index, group) in groups.iter().enumerate() {
@@ -59,7 +61,14 @@ fn sources<'a>(group: &'a [&Product]) -> impl DoubleEndedIterator<Item = Var> + 
 }
 
 /// Groups only products of equal depth, which cannot depend on each other even by way of other groups.
-fn group(products: &[Product], vars: usize) -> Vec<Vec<&Product>> {
+///
+/// Where a row has lost several symbols, they are kept together and apart from others. Their sum is parity 0 less the rest of
+/// the row, so one of them needs no multiplying.
+fn group<'a>(system: &System, products: &'a [Product], vars: usize) -> Vec<Vec<&'a Product>> {
+    let mut lost_in_row = BTreeMap::new();
+    products.iter().for_each(|product| *lost_in_row.entry(system.data_row(product.target)).or_insert(0) += 1);
+    let family =
+        |product: &Product| system.data_row(product.target).filter(|row| lost_in_row[&Some(*row)] > 1);
     let mut depth_of = vec![0; vars];
     let mut groups: Vec<Vec<&Product>> = Vec::new();
     let mut readers: Vec<Vec<usize>> = vec![Vec::new(); vars];
@@ -72,7 +81,8 @@ fn group(products: &[Product], vars: usize) -> Vec<Vec<&Product>> {
             for &(var, _) in &product.terms {
                 readers[var as usize].retain(|&index| groups[index].len() < MAX_SUMS);
                 for &index in &readers[var as usize] {
-                    if depth_of[groups[index][0].target as usize] == depth {
+                    let first = groups[index][0];
+                    if depth_of[first.target as usize] == depth && family(first) == family(product) {
                         *overlaps.entry(index).or_insert(0) += 1;
                     }
                 }
@@ -132,6 +142,19 @@ fn step(group: &[&Product], slot_of: &[Option<Slot>], output_of: &[Option<Slot>]
         let target = product.target as usize;
         sums.push(Sum { own: Vec::new(), scratch: slot_of[target], output: output_of[target] });
     }
+    let multiplied = |scales: &mut dyn Iterator<Item = u8>| scales.filter(|scale| *scale > 1).count();
+    // The kernels do least for a first sum that only adds.
+    let first =
+        (0..sums.len()).min_by_key(|&index| multiplied(&mut columns.values().map(|column| column[index])));
+    let first = first.expect("a group is not empty");
+    sums.swap(0, first);
+    columns.values_mut().for_each(|column| column.swap(0, first));
+    let total = |column: &[u8; MAX_SUMS]| column.iter().fold(0, |total, scale| total ^ scale);
+    let first_takes_rest = multiplied(&mut columns.values().map(total))
+        < multiplied(&mut columns.values().map(|column| column[0]));
+    if first_takes_rest {
+        columns.values_mut().for_each(|column| column[0] = total(column));
+    }
     let mut shared = Vec::new();
     for (slot, column) in columns {
         let mut users = (0..MAX_SUMS).filter(|&index| column[index] != 0);
@@ -140,5 +163,5 @@ fn step(group: &[&Product], slot_of: &[Option<Slot>], output_of: &[Option<Slot>]
             _ => shared.push((slot, column)),
         }
     }
-    Step { shared, sums, prefetch: Vec::new() }
+    Step { shared, sums, first_takes_rest }
 }

@@ -24,6 +24,7 @@ pub(in crate::code) struct System {
     data: usize,
     parities: usize,
     rows: usize,
+    instance_rows: usize,
     /// The outer equations and then the base ones, each by parity and row.
     equations: Vec<Vec<Term>>,
 }
@@ -56,7 +57,7 @@ impl System {
             }
         }
         equations.append(&mut base_equations);
-        System { data, parities, rows, equations }
+        System { data, parities, rows, instance_rows: base_rows, equations }
     }
 
     pub(in crate::code) fn var(&self, symbol: Symbol) -> Var {
@@ -65,6 +66,15 @@ impl System {
 
     pub(in crate::code) fn symbol(&self, var: Var) -> Symbol {
         Symbol { shard: var as usize / self.rows, row: var as usize % self.rows }
+    }
+
+    /// The row that a variable is in, if it is data.
+    pub(super) fn data_row(&self, var: Var) -> Option<usize> {
+        Some(self.symbol(var)).filter(|symbol| symbol.shard < self.data).map(|symbol| symbol.row)
+    }
+
+    pub(super) fn row_in_instance(&self, var: Var) -> usize {
+        var as usize % self.instance_rows
     }
 
     /// The variables that are stored symbols.

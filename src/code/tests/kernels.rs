@@ -73,6 +73,9 @@ fn every_kernel_encodes_repairs_and_decodes_the_known_vectors() {
         assert_eq!(code.encode().outputs().len() * 2, vector.r * vector.shards[0].len());
         vector.check(&code.encode(), 259, 0);
         vector.check(&code.decode(&shards[..vector.r], &shards).unwrap(), 259, 0);
+        let apart =
+            Vec::from_iter((0..vector.r).map(|index| 2 * index).filter(|shard| *shard < shards.len()));
+        vector.check(&code.decode(&apart, &shards).unwrap(), 259, 0);
         for lost in 0..shards.len() {
             let plan = code.repair(&[lost], &shards).unwrap();
             assert_eq!(plan.inputs().len(), vector.rows_read_to_repair[lost], "{}", code.spec());
@@ -87,7 +90,7 @@ fn every_kernel_takes_any_length_and_alignment() {
     let code = vector.code();
     for plan in [code.encode(), code.decode(&[0, 2], &[1, 3, 4, 5]).unwrap()] {
         // The longest is enough for aligned outputs to be streamed.
-        for bytes in [0, 1, 63, 255, 256, 257, 4096, 8191, 8193, 20_000, 100_003] {
+        for bytes in [0, 1, 63, 255, 256, 257, 4096, 32_767, 32_769, 100_003] {
             for skew in [0, 1, 32] {
                 vector.check(&plan, bytes, skew);
             }
