@@ -14,7 +14,7 @@ const BIG_MIB: u64 = 1024;
 
 type Workload = (&'static str, fn(&Rig, &Path) -> f64);
 
-const WORKLOADS: [Workload; 7] = [
+const WORKLOADS: [Workload; 8] = [
     ("write 1 GiB and fsync, MiB/s", |_, dir| {
         BIG_MIB as f64 / seconds(|| write_file(&dir.join("big"), BIG_MIB))
     }),
@@ -22,6 +22,7 @@ const WORKLOADS: [Workload; 7] = [
     ("random 4 KiB reads a second", random_reads),
     ("new 4 KiB files a second", new_files),
     ("4 KiB appends with fsync a second", appends),
+    ("4-byte appends a second", tiny_appends),
     ("random 4 KiB overwrites a second", overwrites),
     ("4 readers beside 4 writers, reads a second", mixed),
 ];
@@ -44,7 +45,7 @@ pub fn new_files(_: &Rig, dir: &Path) -> f64 {
         }
         fs::write(folder.join(number.to_string()), &block).unwrap();
     };
-    // The kernel does not pass `sync` to FUSE, so an `fsync` goes with it.
+    // The kernel does not pass `sync` to every FUSE mount, so an `fsync` goes with it.
     let finish =
         || File::open(dir.join("small19/9999")).unwrap().sync_all().map(|()| rustix::fs::sync()).unwrap();
     10_000.0 / (seconds(|| (0..10_000).for_each(write)) + seconds(finish))
@@ -54,6 +55,25 @@ fn appends(_: &Rig, dir: &Path) -> f64 {
     let (mut file, block) = (File::create(dir.join("log")).unwrap(), noise(4096));
     1000.0
         / seconds(|| (0..1000).for_each(|_| file.write_all(&block).and_then(|()| file.sync_all()).unwrap()))
+}
+
+fn tiny_appends(_: &Rig, dir: &Path) -> f64 {
+    let mut file = File::options().append(true).create(true).open(dir.join("counts")).unwrap();
+    50_000.0 / seconds(|| (0..50_000_u32).for_each(|count| file.write_all(&count.to_le_bytes()).unwrap()))
+}
+
+/// MiB a second of data, if the device took data and parity in six streams and did nothing else.
+fn device_limit(rig: &Rig) -> f64 {
+    let write = format!(
+        "fio --name=raw --numjobs=6 --size={}m --bs=4m --rw=write --direct=1 --end_fsync=1",
+        BIG_MIB / 4
+    );
+    let jobs = fio_jobs(&rig.sh(&format!("{write} --output-format=json --group_reporting; rm raw.*")));
+    jobs[0]["write"]["bw"].as_f64().unwrap() / 1024.0 * 4.0 / 6.0
+}
+
+fn fio_jobs(output: &str) -> serde_json::Value {
+    serde_json::from_str::<serde_json::Value>(&output[output.find('{').unwrap()..]).unwrap()["jobs"].take()
 }
 
 fn overwrites(_: &Rig, dir: &Path) -> f64 {
@@ -68,8 +88,7 @@ fn mixed(rig: &Rig, dir: &Path) -> f64 {
     let readers = "--name=read --filename=big --rw=randread --bs=4k";
     let writers = "--name=write --new_group --size=32m --rw=write --bs=64k --fsync=16 --create_on_open=1";
     let output = rig.sh(&format!("cd {}; fio {common} {readers} {writers}", dir.display()));
-    let jobs =
-        &serde_json::from_str::<serde_json::Value>(&output[output.find('{').unwrap()..]).unwrap()["jobs"];
+    let jobs = fio_jobs(&output);
     let number = |value: &serde_json::Value| value.as_f64().unwrap();
     println!(
         "  {}: the writers got {:.0} MiB/s, and 99% of reads took under {:.1} ms",
@@ -85,10 +104,12 @@ pub fn run() {
     rig.sh(&format!("mkdir d{{0..5}}; {PBFS} create d{{0..5}}"));
     let (peers, daemon) = (peers::mount_all(&rig), rig.mount("", "rw"));
     let mut results: BTreeMap<(&str, &str), Vec<f64>> = BTreeMap::new();
+    let mut limits = Vec::new();
     for _ in 0..rounds() {
         for name in peers.iter().chain(&["pbfs"]) {
             let dir = rig.path(name).join("work");
             fs::create_dir(&dir).unwrap();
+            limits.extend((*name == "pbfs").then(|| device_limit(&rig)));
             for (measure, workload) in WORKLOADS {
                 drop_caches();
                 results.entry((measure, name)).or_default().push(workload(&rig, &dir));
@@ -105,6 +126,12 @@ pub fn run() {
             println!("  {peer:9} {:6.0}   pbfs/{peer} {}", median(theirs), ratio(ours, theirs));
         }
     }
+    let writes = &results[&(WORKLOADS[0].0, "pbfs")];
+    println!(
+        "the device's direct writes × k/n: {:.0} MiB/s   pbfs/that {}",
+        median(&limits),
+        ratio(writes, &limits)
+    );
     write_file(&rig.path("pbfs/big"), BIG_MIB);
     println!("peak memory: {} MiB", daemon.peak_memory_mib());
     drop(daemon);

@@ -20,6 +20,8 @@ use super::remedy::explain;
 use super::{BLOCK_BYTES, Caching, Directory, Glance, Host, LOCKED_FILE, Lock, Space, Wakings};
 
 const NEARBY_BYTES: u64 = 64 << 10;
+/// The most for one write while small reads are being made of a quick disk, since they wait for what is at the device.
+const BESIDE_READERS_BYTES: usize = 64 << 10;
 const FUSE_MAGIC: fs::FsWord = 0x6573_5546;
 /// ext4 and XFS, which read from the page cache without waiting for the disk.
 const NOWAIT_MAGICS: [fs::FsWord; 2] = [0xef53, 0x5846_5342];
@@ -194,7 +196,14 @@ impl Directory for Local {
                 parts.iter().filter(|part| !part.is_empty()).map(|p| IoSlice::new(p)).collect();
             let (mut rest, mut at) = (&mut slices[..], offset_bytes);
             while !rest.is_empty() {
-                let count = retry_on_intr(|| rustix::io::pwritev(&handle.file, rest, at))?;
+                let count = retry_on_intr(|| match direct && self.short_cut.has_quick_readers() {
+                    true => rustix::io::pwrite(
+                        &handle.file,
+                        &rest[0][..rest[0].len().min(BESIDE_READERS_BYTES)],
+                        at,
+                    ),
+                    false => rustix::io::pwritev(&handle.file, rest, at),
+                })?;
                 if count == 0 {
                     return Err(Errno::IO);
                 }

@@ -21,6 +21,7 @@ mod remedy;
 mod shelf;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod sim;
+mod spin;
 mod timed;
 mod traffic;
 pub(crate) mod two_copies;
@@ -39,6 +40,7 @@ pub(crate) use pending::Pending;
 pub(crate) use progress::Wakings;
 pub(crate) use queue::{Disk, Queue};
 pub(crate) use shelf::{CALL_BYTES, Shelf, Sink, Upload, draft_name};
+pub(crate) use spin::spin_until;
 pub(crate) use timed::Io;
 pub(crate) use traffic::{FlowCounts, Occupancy, Traffic, TrafficCounts};
 

@@ -20,12 +20,15 @@ use parking_lot::Mutex;
 use rustix::io::ReadWriteFlags;
 
 use super::pending::SPIN;
-use super::{AT_ONCE_BYTES, BLOCK_BYTES, Buffer};
+use super::{AT_ONCE_BYTES, BLOCK_BYTES, Buffer, spin_until};
 
 /// Enough for every serving thread, after each has left one with a hung disk.
 const MOST_RINGS: usize = 64;
 /// Longer than a hard disk's seek.
 const PATIENCE: Duration = Duration::from_millis(100);
+
+const QUICK: Duration = Duration::from_millis(1);
+const READERS_STAY_FOR: Duration = Duration::from_millis(100);
 
 /// The idle rings. None is ever dropped, so the kernel can finish a read that nobody waits for any more.
 static RINGS: Mutex<Vec<&'static mut Ring>> = Mutex::new(Vec::new());
@@ -70,16 +73,13 @@ impl Ring {
 
     fn wait_briefly(&mut self) -> Option<i32> {
         let began = Instant::now();
+        spin_until(SPIN, || !self.uring.completion().is_empty());
         loop {
             if let Some(result) = self.completion() {
                 return Some(result);
             }
-            if began.elapsed() < SPIN {
-                std::thread::yield_now();
-            } else {
-                let left = Timespec::from(PATIENCE.checked_sub(began.elapsed())?);
-                self.uring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&left)).ok()?;
-            }
+            let left = Timespec::from(PATIENCE.checked_sub(began.elapsed())?);
+            self.uring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&left)).ok()?;
         }
     }
 }
@@ -89,9 +89,24 @@ impl Ring {
 pub(super) struct ShortCut {
     /// Shared with each read that was given up and has not ended. While there is one, no other is begun.
     overdue: Arc<()>,
+    lately: Mutex<Lately>,
+}
+
+#[derive(Default)]
+struct Lately {
+    ended_at: Option<Instant>,
+    /// A bit for each of the last direct reads, set if it was too quick for a seek.
+    were_quick: u32,
 }
 
 impl ShortCut {
+    /// Whether small reads are being made of a disk that has no arm to move.
+    pub(super) fn has_quick_readers(&self) -> bool {
+        let lately = self.lately.lock();
+        lately.were_quick.count_ones() >= u32::BITS / 8
+            && lately.ended_at.is_some_and(|at| at.elapsed() < READERS_STAY_FOR)
+    }
+
     /// Fills `into`, and says whether it did. `direct` says whether the file was opened with `O_DIRECT`.
     pub(super) fn read<F: AsFd + Send + Sync + 'static>(
         &self,
@@ -121,6 +136,7 @@ impl ShortCut {
         if len > AT_ONCE_BYTES || Arc::strong_count(&self.overdue) > 1 {
             return None;
         }
+        let began = Instant::now();
         let ring = Ring::take_idle()?.start(file.as_fd(), offset_bytes, len)?;
         let Some(result) = ring.wait_briefly() else {
             // The worker may not have looked the descriptor up yet, so its number must stay this file's.
@@ -138,6 +154,11 @@ impl ShortCut {
         };
         let copied = (result == len as i32).then(|| into.copy_from_slice(&ring.buffer[..len]));
         RINGS.lock().push(ring);
+        let (now, mut lately) = (Instant::now(), self.lately.lock());
+        *lately = Lately {
+            ended_at: Some(now),
+            were_quick: lately.were_quick << 1 | u32::from(now - began < QUICK),
+        };
         copied
     }
 }

@@ -6,12 +6,13 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::delay::Delay;
 use super::progress::{Progress, Purpose};
+use super::spin_until;
 
 /// A fast disk answers a small read sooner than a sleeping core wakes, so a reader stays awake this long.
 pub(super) const SPIN: Duration = Duration::from_micros(150);
@@ -168,10 +169,7 @@ impl<T> Pending<T> {
     where
         T: Clone,
     {
-        let began = Instant::now();
-        while !self.is_done() && began.elapsed() < SPIN {
-            std::thread::yield_now();
-        }
+        spin_until(SPIN, || self.is_done());
         match &self.settle_read(patient)?.result {
             Some(Ok(value)) => Ok(value.clone()),
             Some(Err(error)) => Err(io::Error::new(error.kind(), error.to_string())),

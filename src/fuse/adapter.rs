@@ -264,6 +264,14 @@ impl Filesystem for Adapter {
         }
     }
 
+    fn release(
+        &self, _: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty,
+    ) {
+        let _afterwards = self.listeners.afterwards();
+        reply.ok();
+    }
+
     /// `ENOSYS` tells the kernel never to ask again.
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
@@ -273,7 +281,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let _afterwards = self.listeners.afterwards();
+        let _afterwards = self.listeners.after_moving(size as usize);
         let size = size as usize;
         let mut buffer = self.read_buffers.lock().pop().unwrap_or_default();
         buffer.resize(buffer.len().max(size), 0);
@@ -288,7 +296,7 @@ impl Filesystem for Adapter {
         &self, caller: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let _afterwards = self.listeners.afterwards();
+        let _afterwards = self.listeners.after_moving(data.len());
         const DIRECT_AND_SYNC: i32 = libc::O_DIRECT | libc::O_DSYNC;
         let drop_privileges = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let answer = self.call(|fs| {

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::collector::tombstone;
 use super::head::HeadRecords;
+use super::quickness::Quickness;
 use super::sealer::{Sealer, SoFar};
 use super::segment::{Head, Repair, Segment, SegmentId, head_key, repairs, segments};
 use super::usage::emptied;
@@ -31,6 +32,7 @@ pub(crate) struct Committer {
     head_state: Mutex<HeadState>,
     is_writing: AtomicBool,
     tail_keys: AtomicUsize,
+    quickness: Quickness,
 }
 
 /// How far the head segment has come.
@@ -53,7 +55,7 @@ impl HeadState {
 /// When a commit grows the open segment.
 #[derive(Clone, Copy)]
 enum Grows {
-    /// Somebody waits, and the journal is faster.
+    /// Somebody waits. The journal is faster, unless bytes cost the disks more than syncs do.
     IfTooLong,
     /// It is to write as little as it can.
     IfCheaper,
@@ -79,6 +81,7 @@ impl Committer {
             repair_list: repair_list.clone(),
             sealer,
             tail_keys: AtomicUsize::new(records.tail_keys()),
+            quickness: Quickness::default(),
             head_state: Mutex::new(HeadState::new(records)),
             is_writing: AtomicBool::new(false),
         })
@@ -98,7 +101,9 @@ impl Committer {
         head_state.records.abandon_nonce(&self.pool.membership(), &mut changes);
         changes.put(head_key(), &head);
         let stage = self.meta.txn().end_stage();
+        let began = self.pool.host.now();
         self.meta.commit(stage, changes)?;
+        self.quickness.note_commit(self.pool.host.now() - began);
         head_state.records.head = head;
         self.is_writing.store(true, SeqCst);
         Ok(())
@@ -208,7 +213,7 @@ impl Committer {
         let HeadState { records, so_far, is_stunted, .. } = head_state;
         let range = records.grown_bytes..cut.fresh.end - cut.fresh.end % BLOCK_BYTES;
         let is_due = match grows {
-            Grows::IfTooLong => cut.is_too_long,
+            Grows::IfTooLong => cut.is_too_long || cut.suits_quick_disks && self.quickness.prefers_steps(),
             Grows::IfCheaper => cut.is_worth_a_step,
             Grows::Always => true,
         };
@@ -216,7 +221,11 @@ impl Committer {
             self.pool.check_writable()?;
             let placed = self.sealer.place_growth(so_far, open, records.head.nonce);
             placed.into_iter().for_each(|record| records.begin_growth(record));
+            let began = self.pool.host.now();
             let steps = self.sealer.grow(so_far, open, range);
+            if !cut.is_too_long {
+                self.quickness.note_short_growth(self.pool.host.now() - began);
+            }
             self.accounts.revoke_grant();
             let Some(steps) = steps? else {
                 *is_stunted = true;
@@ -224,9 +233,11 @@ impl Committer {
             };
             records.add_steps(steps);
         }
+        let began = self.pool.host.now();
         records.commit(cut.segment.as_deref(), cut.fresh.clone(), |changes| {
             self.meta.commit(cut.stage, changes)
         })?;
+        self.quickness.note_commit(self.pool.host.now() - began);
         self.tail_keys.store(records.tail_keys(), SeqCst);
         self.log.note_committed(&cut, records.grown_bytes);
         Ok(())

@@ -1,7 +1,8 @@
 //! Lost data shards decoded whole, for a reader that is going through their segment in order.
 //!
 //! With several shards lost, one row depends on rows all over the segment, and decoding row by row
-//! reads the segment many times over. Decoding once reads it once.
+//! reads the segment many times over. Decoding once reads it once. The data shards that survive are kept too, as far
+//! as memory allows, since the reader would have them read again.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -19,7 +20,9 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(2);
 
 struct Entry {
     id: SegmentId,
+    /// The lost ones, and then those that are kept.
     shards: Vec<usize>,
+    lost: usize,
     len_bytes: usize,
     /// Filled by the first reader that needs it. `None` if a helper failed.
     contents: OnceLock<Option<Vec<Contents>>>,
@@ -72,6 +75,12 @@ impl Decoded {
         self.find(id).is_some()
     }
 
+    /// A bit for each shard of a segment that will be served from here.
+    pub(super) fn shards_of(&self, id: SegmentId) -> u32 {
+        let entry = self.find(id).filter(|entry| !matches!(entry.contents.get(), Some(None)));
+        entry.map_or(0, |entry| entry.shards.iter().map(|shard| 1 << shard).sum())
+    }
+
     /// Names the segment that a reader will come to next, or else only ends the wait for one.
     pub(super) fn expect(&self, next: Option<SegmentId>) {
         let _ = self.next.0.try_send(next);
@@ -97,14 +106,21 @@ impl Decoded {
 
     /// Arranges for the lost data shards to be decoded whole, if memory allows it.
     pub(super) fn arrange(&self, sealed: &Sealed, lost: &[usize]) {
-        let (limit_bytes, _) = self.memory.decoding_bytes();
+        let (own_bytes, _) = self.memory.decoding_bytes();
         let mut entries = self.entries.lock();
         if entries.iter().any(|entry| entry.id == sealed.segment.id) {
             return;
         }
-        let shards: Vec<usize> =
-            lost.iter().copied().filter(|shard| *shard < sealed.segment.code.data).collect();
-        let len_bytes = shards.len() * sealed.segment.shard_bytes();
+        let (limit_bytes, shard_bytes) =
+            (own_bytes + self.memory.lend_to_decoding(), sealed.segment.shard_bytes());
+        let (mut shards, others): (Vec<usize>, Vec<usize>) =
+            (0..sealed.segment.code.data).partition(|shard| lost.contains(shard));
+        let lost = shards.len();
+        // The next segment must fit beside it, and another reader's lost shards are worth more.
+        let has_company = entries.iter().filter(|entry| !entry.is_spent()).count() > 1;
+        let kept = if has_company { 0 } else { (limit_bytes / 2 / shard_bytes).saturating_sub(lost) };
+        shards.extend(others.into_iter().take(kept));
+        let len_bytes = shards.len() * shard_bytes;
         while entries.iter().map(|entry| entry.len_bytes).sum::<usize>() + len_bytes > limit_bytes {
             let Some(spent) = entries.iter().position(|entry| entry.is_spent()) else { return };
             entries.remove(spent);
@@ -114,6 +130,7 @@ impl Decoded {
         entries.push(Arc::new(Entry {
             id: sealed.segment.id,
             shards,
+            lost,
             len_bytes,
             contents,
             served_bytes,
@@ -126,10 +143,11 @@ impl Decoded {
             let absent = sealed.absent(false);
             let helpers: Vec<usize> =
                 (0..sealed.segment.places.len()).filter(|shard| !absent.contains(shard)).collect();
-            let plan = sealed.code().decode(&entry.shards, &helpers).ok()?;
+            let (lost, kept) = entry.shards.split_at(entry.lost);
+            let plan = sealed.code().decode(lost, &helpers).ok()?;
             let _one_at_a_time = self.decoding.lock();
             let (_, input_bytes) = self.memory.decoding_bytes();
-            sealed.compute(&plan, input_bytes, false, &mut Traffic::default()).ok()
+            sealed.compute_keeping(&plan, kept, input_bytes, false, &mut Traffic::default()).ok()
         };
         entry.contents.get_or_init(decode).as_deref()
     }

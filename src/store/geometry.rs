@@ -96,6 +96,10 @@ impl Geometry {
             && self.filled_at.read().is_none_or(|at| self.pool.host.now() >= at + STREAM_PAUSES_FOR)
     }
 
+    pub(super) fn has_journal_apart(&self) -> bool {
+        self.pool.has_metadata_apart()
+    }
+
     /// The length from which a checkpoint has the tail moved to the shards, if it has this many keys.
     pub(super) fn long_tail_bytes(&self, keys: usize) -> usize {
         let usual_bytes = self.least_segment_bytes().max(LONG_TAIL_BYTES.min(self.segment_bytes() / 2));

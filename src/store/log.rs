@@ -51,6 +51,8 @@ pub(super) struct Tail {
     pub is_too_long: bool,
     /// Whether a step would write less than the journal, and wake no disk for that.
     pub is_worth_a_step: bool,
+    /// Whether a step would also be faster than the journal, on disks that do not seek.
+    pub suits_quick_disks: bool,
 }
 
 /// How much data is in memory only.
@@ -256,7 +258,8 @@ impl Log {
     pub(super) fn cut_tail(&self, txn: &Txn, may_grow: bool) -> Option<Tail> {
         let (at_most_bytes, least_growth_bytes) =
             (self.geometry.journal_at_most_bytes(), self.geometry.least_growth_bytes());
-        let lets_sleep = self.geometry.lets_disks_sleep();
+        let (lets_sleep, is_journal_apart) =
+            (self.geometry.lets_disks_sleep(), self.geometry.has_journal_apart());
         let mut state = self.state.lock();
         if !state.closed.is_empty() {
             return None;
@@ -269,12 +272,14 @@ impl Log {
         let fresh = state.committed_bytes..state.runs.end_bytes;
         let is_too_long = fresh.len() > at_most_bytes;
         let is_worth_a_step = is_too_long || !lets_sleep && fresh.len() >= least_growth_bytes;
+        let suits_quick_disks = !is_journal_apart && fresh.len() >= at_most_bytes / 4;
         let tail = || Tail {
             stage: txn.end_stage(),
             segment: state.open.clone(),
             fresh,
             is_too_long,
             is_worth_a_step,
+            suits_quick_disks,
         };
         state.closed.is_empty().then(tail)
     }

@@ -28,7 +28,7 @@ const QUIET_LOG: usize = 32;
 const STREAMING_LOG: usize = 416;
 const LOG_UNDER_A_BOUND: usize = 321;
 const DECODED: usize = 129;
-/// What the block cache may borrow for reading ahead, while no other work wants it.
+/// What the block cache, or else degraded reads, may borrow for reading ahead, while no other work wants it.
 const LOAN: usize = 160;
 
 /// The log and degraded reads keep their parts for this long after they last needed them.
@@ -55,6 +55,14 @@ struct State {
     lent_bytes: usize,
     /// When a degraded read last asked for its part.
     decoded_at: Option<Instant>,
+    /// What such reads have then, in the block cache's place.
+    decoding_loan_bytes: usize,
+}
+
+impl State {
+    fn is_streaming(&self) -> bool {
+        self.stream.is_some_and(|(_, since)| since.elapsed() <= STREAM_ENDS_AFTER)
+    }
 }
 
 /// Memory for mending one segment. It waits until all its rows fit, since reading them in slices
@@ -119,9 +127,8 @@ impl Memory {
     pub(super) fn lend_to_cache(&self, holds_bytes: usize) -> usize {
         let mut state = self.state.lock();
         let is_recent = |at: Instant| at.elapsed() <= STREAM_ENDS_AFTER;
-        let is_wanted = state.leased_bytes > 0
-            || state.stream.is_some_and(|(_, since)| is_recent(since))
-            || state.decoded_at.is_some_and(is_recent);
+        let is_wanted =
+            state.leased_bytes > 0 || state.is_streaming() || state.decoded_at.is_some_and(is_recent);
         let loan_bytes = if is_wanted { 0 } else { self.share(LOAN).saturating_sub(state.kept_bytes / 2) };
         state.lent_bytes = holds_bytes.min(loan_bytes);
         loan_bytes
@@ -154,13 +161,23 @@ impl Memory {
         (decoded_bytes.min(free_bytes), input_bytes)
     }
 
+    /// How much more the shards that are decoded whole may take, while no other work wants it.
+    pub(super) fn lend_to_decoding(&self) -> usize {
+        let mut state = self.state.lock();
+        let is_wanted = state.leased_bytes > 0 || state.is_streaming();
+        let taken_bytes = if is_wanted { usize::MAX } else { state.kept_bytes / 2 };
+        state.decoding_loan_bytes = self.share(LOAN).saturating_sub(taken_bytes);
+        state.decoding_loan_bytes
+    }
+
     fn repair_bytes(&self, state: &State) -> usize {
         if !self.is_mounted {
             return self.beside_the_log_bytes(state) + self.share(UNUSED_WITHOUT_A_MOUNT);
         }
         let is_wanted = state.decoded_at.is_some_and(|at| at.elapsed() <= STREAM_ENDS_AFTER);
         let (decoded, inputs) = if is_wanted { self.decoding_bytes_in(state) } else { (0, 0) };
-        self.beside_the_log_bytes(state) - decoded - inputs
+        let left_bytes = self.beside_the_log_bytes(state) - decoded - inputs;
+        left_bytes - if is_wanted { state.decoding_loan_bytes.min(left_bytes / 3 * 2) } else { 0 }
     }
 
     pub(crate) fn lease(&self) -> Lease<'_> {

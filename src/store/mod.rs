@@ -37,6 +37,7 @@ mod memory;
 mod open_segment;
 mod parts;
 mod pins;
+mod quickness;
 pub(crate) mod ranks;
 mod reader;
 mod repair_list;

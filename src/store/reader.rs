@@ -119,8 +119,12 @@ impl Reader {
         if is_going_through && sealed.absent(false).len() > 1 {
             self.expect_reader(SegmentId(segment.id.0 + 1));
         }
-        let left =
-            if stream_bytes.is_some() && !whole_cells { fetch_stretches(sealed, &range) } else { u32::MAX };
+        let wanted = !self.decoded.shards_of(segment.id);
+        let left = if stream_bytes.is_some() && !whole_cells {
+            fetch_stretches(sealed, wanted, &range)
+        } else {
+            wanted
+        };
         for run in segment.runs(range).filter(|run| left >> run.shard & 1 == 1) {
             let blocks =
                 if whole_cells { segment.cell(run.in_shard.start) } else { whole_blocks(&run.in_shard) };
@@ -169,11 +173,11 @@ impl Reader {
 }
 
 /// Fetches what each disk has of a range as one stretch, since reads of single cells would reach it out of order.
-/// Returns a bit for each shard that must be decoded instead.
-fn fetch_stretches(sealed: &Sealed, range: &Range<usize>) -> u32 {
+/// `shards` has a bit for each that is wanted. Returns one for each that must be decoded instead.
+fn fetch_stretches(sealed: &Sealed, shards: u32, range: &Range<usize>) -> u32 {
     let (segment, mut lost) = (&sealed.segment, 0);
     let end_bytes = range.end.min(segment.capacity_bytes());
-    for shard in 0..segment.code.data {
+    for shard in (0..segment.code.data).filter(|shard| shards >> shard & 1 == 1) {
         let part = segment.in_shard(shard, range.start.min(end_bytes))..segment.in_shard(shard, end_bytes);
         let blocks = if part.is_empty() { part } else { whole_blocks(&part) };
         let mut at = blocks.start;

@@ -222,3 +222,35 @@ fn large_files_take_little_more_than_the_code_needs() {
     let overhead = (on_disks(&pool) - empty) as f64 / (256.0 * MIB as f64 * 1.5);
     assert!(overhead <= 1.02, "the disks grew by {overhead:.4} × n/k times the data");
 }
+
+/// As xfstests' generic/069 does: several writers at once, each adding four bytes at a time to a file of its own.
+fn append_counts(counts: &[u32]) {
+    use std::io::Write;
+    let mut pool = Pool::mounted();
+    let path = |pool: &Pool, count: u32| pool.mnt.join(count.to_string());
+    std::thread::scope(|scope| {
+        for &count in counts {
+            let mut file = File::options().append(true).create(true).open(path(&pool, count)).unwrap();
+            scope.spawn(move || (0..count).for_each(|number| file.write_all(&number.to_le_bytes()).unwrap()));
+        }
+    });
+    pool.remount();
+    for &count in counts {
+        assert!(
+            fs::read(path(&pool, count)).unwrap() == Vec::from_iter((0..count).flat_map(u32::to_le_bytes))
+        );
+    }
+    let data_bytes = 4 * u64::from(counts.iter().sum::<u32>());
+    assert!(pool.disk_bytes() < 3 * data_bytes + 32 * MIB as u64, "{} bytes", pool.disk_bytes());
+}
+
+#[test]
+fn appends_of_four_bytes_from_several_writers_are_all_kept() {
+    append_counts(&[1, 20, 300, 4000, 12_345, 30_000]);
+}
+
+#[test]
+#[ignore = "makes three million writes"]
+fn three_million_appends_of_four_bytes_are_all_kept() {
+    append_counts(&[1, 20, 300, 12_345, 40_000, 3_000_000]);
+}

@@ -5,13 +5,14 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::Sealed;
 use crate::code::{Plan, Symbol};
 use crate::disk::{BLOCK_BYTES, Buffer, CALL_BYTES, Io, Pending};
-use crate::pool::DiskId;
+use crate::pool::{DiskId, Member};
 use crate::store::segment::Piece;
-use crate::store::shard::Blocks;
+use crate::store::shard::{Blocks, ShardFile};
 
 /// Adjacent rows are read together up to this length.
 const LONGEST_READ_BYTES: usize = 8 << 20;
@@ -19,6 +20,8 @@ const LONGEST_READ_BYTES: usize = 8 << 20;
 const REQUESTS_AT_ONCE: usize = 4;
 /// Parity is checked about this much at a time, which stays in the processor's cache.
 const COMPARED_BYTES: usize = 512 << 10;
+
+type HelperRead = (usize, Arc<Member>, Pending<Vec<Blocks>>);
 
 /// What was read from the disks.
 #[derive(Clone, Default)]
@@ -120,11 +123,25 @@ impl Sealed<'_> {
         patient: bool,
         traffic: &mut Traffic,
     ) -> Result<Vec<Contents>, Vec<usize>> {
+        self.compute_keeping(plan, &[], memory_bytes, patient, traffic)
+    }
+
+    /// The same, but the helpers in `kept`, which are sorted, are read whole and on top of that memory. They follow the outputs.
+    pub(in crate::store) fn compute_keeping(
+        &self,
+        plan: &Plan,
+        kept: &[usize],
+        memory_bytes: usize,
+        patient: bool,
+        traffic: &mut Traffic,
+    ) -> Result<Vec<Contents>, Vec<usize>> {
         let (rows, row_bytes) = (self.segment.rows as usize, self.segment.row_bytes as usize);
-        let passes = (plan.inputs().len() * row_bytes).div_ceil(memory_bytes.max(1));
+        let sliced =
+            Vec::from_iter(plan.inputs().iter().copied().filter(|input| !kept.contains(&input.shard)));
+        let passes = (sliced.len() * row_bytes).div_ceil(memory_bytes.max(1)).max(1);
         let width = row_bytes.div_ceil(passes).next_multiple_of(BLOCK_BYTES);
         let mut helpers = Vec::new();
-        for inputs in plan.inputs().chunk_by(|a, b| a.shard == b.shard) {
+        for inputs in sliced.chunk_by(|a, b| a.shard == b.shard) {
             let shard = inputs[0].shard;
             let (disk, file) = (self.holder(shard).ok_or_else(|| vec![shard])?, self.file(shard));
             traffic.count(disk.id, file.trailer_bytes(), 1);
@@ -137,50 +154,69 @@ impl Sealed<'_> {
         }
         let mut shards: Vec<Buffer> =
             (0..plan.outputs().len() / rows).map(|_| Buffer::new(rows * row_bytes)).collect();
+        let mut whole: Vec<Blocks> = Vec::new();
         for column in (0..row_bytes).step_by(width) {
             let columns = column..row_bytes.min(column + width);
             let range = |row: usize| row * row_bytes + columns.start..row * row_bytes + columns.end;
             let mut pending = Vec::new();
-            for (_, disk, file, inputs) in &helpers {
-                let runs = coalesce(inputs.iter().map(|input| range(input.row)));
-                let seeks = (0..runs.len()).filter(|at| *at == 0 || runs[*at].start != runs[at - 1].end);
-                traffic.count(disk.id, inputs.len() * columns.len(), seeks.count());
-                let file = file.clone();
-                let read = move |io: &Io| runs.into_iter().map(|run| file.read(io.shelf(), run)).collect();
-                // An application does not queue behind a rebuild.
-                pending.push(if patient { disk.in_turn(read) } else { disk.read(read) });
+            let mut start =
+                |shard: usize, disk: &Arc<Member>, file: Arc<ShardFile>, runs: Vec<Range<usize>>| {
+                    let seeks = (0..runs.len()).filter(|at| *at == 0 || runs[*at].start != runs[at - 1].end);
+                    traffic.count(disk.id, runs.iter().map(Range::len).sum(), seeks.count());
+                    let read =
+                        move |io: &Io| runs.into_iter().map(|run| file.read(io.shelf(), run)).collect();
+                    // An application does not queue behind a rebuild.
+                    pending.push((
+                        shard,
+                        disk.clone(),
+                        if patient { disk.in_turn(read) } else { disk.read(read) },
+                    ));
+                };
+            for (shard, disk, file, inputs) in &helpers {
+                start(*shard, disk, file.clone(), coalesce(inputs.iter().map(|input| range(input.row))));
             }
-            let (mut read, mut faulty): (Vec<Vec<Blocks>>, _) = (Vec::new(), Vec::new());
-            for ((shard, disk, ..), pending) in helpers.iter().zip(pending) {
-                match pending.wait_if(patient) {
-                    Ok::<Vec<Blocks>, _>(runs) if runs.iter().all(|run| run.bad.is_empty()) => {
-                        read.push(runs)
-                    }
-                    Ok(_) => faulty.push(*shard),
-                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                        self.judge_later(*shard, disk, &pending, |runs| {
-                            runs.iter().map(|run| run.bad.len()).sum()
-                        });
-                        faulty.push(*shard);
-                    }
-                    Err(error) => {
-                        self.note_error(*shard, disk, &error);
-                        faulty.push(*shard);
-                    }
-                }
+            for &shard in kept.iter().filter(|_| column == 0) {
+                let disk = self.holder(shard).ok_or_else(|| vec![shard])?;
+                start(shard, &disk, self.file(shard), Vec::from_iter(std::iter::once(0..rows * row_bytes)));
             }
-            if !faulty.is_empty() {
-                faulty.dedup();
-                return Err(faulty);
-            }
-            let mut slices = Vec::with_capacity(plan.inputs().len());
-            for ((.., inputs), runs) in helpers.iter().zip(&read) {
-                slices.extend(runs.iter().flat_map(|run| run.bytes.chunks(columns.len())).take(inputs.len()));
-            }
+            let mut read = self.gather(pending, patient)?;
+            whole.extend(read.drain(helpers.len()..).flatten());
+            let mut parts = helpers.iter().zip(&read).flat_map(|((.., inputs), runs)| {
+                runs.iter().flat_map(|run| run.bytes.chunks(columns.len())).take(inputs.len())
+            });
+            let slice = |input: &Symbol| match kept.binary_search(&input.shard) {
+                Ok(at) => Some(&whole[at].bytes[range(input.row)]),
+                Err(_) => parts.next(),
+            };
+            let slices = Vec::from_iter(plan.inputs().iter().filter_map(slice));
             let outputs = shards.iter_mut().flat_map(|shard| shard.chunks_mut(row_bytes));
             plan.run(&slices, &mut outputs.map(|row| &mut row[columns.clone()]).collect::<Vec<_>>());
         }
+        shards.extend(whole.into_iter().map(|blocks| blocks.bytes));
         Ok(shards.into_iter().map(|rows| Contents { rows, lost: Vec::new() }).collect())
+    }
+
+    /// Waits for the helpers' reads. Fails with the shards that gave anything but intact blocks.
+    fn gather(&self, reads: Vec<HelperRead>, patient: bool) -> Result<Vec<Vec<Blocks>>, Vec<usize>> {
+        let (mut read, mut faulty) = (Vec::new(), Vec::new());
+        for (shard, disk, pending) in reads {
+            match pending.wait_if(patient) {
+                Ok(runs) if runs.iter().all(|run| run.bad.is_empty()) => {
+                    read.push(runs);
+                    continue;
+                }
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    self.judge_later(shard, &disk, &pending, |runs| {
+                        runs.iter().map(|run| run.bad.len()).sum()
+                    });
+                }
+                Err(error) => self.note_error(shard, &disk, &error),
+            }
+            faulty.push(shard);
+        }
+        faulty.dedup();
+        if faulty.is_empty() { Ok(read) } else { Err(faulty) }
     }
 
     /// Reads a whole shard from its disk.

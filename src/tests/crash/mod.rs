@@ -18,6 +18,9 @@
 //!
 //! `PBFS_SEED` replays one life. `PBFS_CRASHES` sets how many crashes to run in all.
 
+mod faults;
+mod healing;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -26,17 +29,15 @@ use std::time::Duration;
 use fastrand::Rng;
 use memchr::memmem::Finder;
 
-use super::model::Model;
-use super::replacing::{AtHand, follow_advice_until};
-use super::world::{DISK_BYTES, World, compression, name_buckets, number_from, path};
-use super::{ops, snapshot_ops};
 use crate::code::{CodeSpec, Outer};
-use crate::disk::is_bucket;
-use crate::disk::sim::{Drive, Faults, Mishap, Sim, Speed};
+use crate::disk::sim::{Drive, Sim, Speed};
 use crate::error::{Error, Result};
-use crate::maintenance::{Access, Options, PoolState, Reads, Urgency, Volume};
+use crate::maintenance::{Access, Options, Reads, Urgency, Volume};
 use crate::meta::Thoroughness;
 use crate::pool::{Blueprint, Features, Initiative};
+use crate::tests::model::Model;
+use crate::tests::world::{DISK_BYTES, World, compression, name_buckets, number_from, path};
+use crate::tests::{ops, snapshot_ops};
 
 const CRASHES: u64 = 3000;
 const CRASHES_PER_LIFE: u64 = 20;
@@ -166,32 +167,6 @@ impl Life {
         assert_eq!((used > 0, reused), (options.passphrase.is_some(), 0), "nonces");
     }
 
-    /// Another takes the pool over, and may be destroyed in the middle of that too.
-    fn destroy_machine(&mut self) {
-        let (local, buckets): (Vec<usize>, _) =
-            self.members().into_iter().partition(|disk| !is_bucket(&path(*disk)));
-        self.world.options.disks = buckets.iter().chain(&local).map(|disk| path(*disk)).collect();
-        self.uncrowd();
-        for stop_in in [Some(self.random.u64(..600)), None] {
-            self.say(format_args!("-- the machine is destroyed"));
-            for drive in self.drives().into_iter().filter(|_| self.verbose) {
-                let files =
-                    self.world.sim.files(drive).into_iter().filter(|(name, _)| name.starts_with("backup"));
-                files.for_each(|(name, _)| println!("{drive:?} has {name}"));
-            }
-            for disk in &local {
-                self.world.swap(*disk);
-                let _ = (self.away.remove(disk), self.impaired.remove(disk));
-            }
-            self.world.sim.stop_in(stop_in);
-            let taken = Volume::take_over(&self.world.options, local.len());
-            self.excuse(taken);
-            self.world.sim.restart(true);
-        }
-        self.history.splice(..0, self.backed_up.iter_mut().flat_map(std::mem::take));
-        self.forget_glitch();
-    }
-
     /// Leaves only the last state for a crash, and with `is_backed_up` for the loss of the machine.
     fn forget_history(&mut self, is_backed_up: bool) {
         let earlier = self.history.drain(..self.history.len() - 1);
@@ -280,89 +255,6 @@ impl Life {
         }
     }
 
-    /// Has something strike that passes by itself, in the middle of whatever runs then.
-    fn mishap(&mut self) {
-        let (sim, changes) = (self.world.sim.clone(), self.random.u64(..400) >> self.random.u8(..6));
-        let mut disks = self.members();
-        self.random.shuffle(&mut disks);
-        let mishap = match self.random.u8(..6) {
-            0 => Mishap::Pause(Duration::from_secs(60)),
-            1 => return self.stall(changes as u32),
-            // Unless it takes them all, an outage that outlasts the pool's patience counts against r.
-            2 => {
-                let time = Duration::from_secs(self.random.u64(1..40));
-                Mishap::Glitch(disks.iter().map(|disk| (path(*disk), time + self.moment())).collect())
-            }
-            _ => {
-                disks.retain(|disk| !self.impaired.contains(disk) && Some(*disk) != self.in_transit);
-                if disks.len() < 2 {
-                    return;
-                }
-                disks.truncate(self.random.usize(2..=disks.len()));
-                let time = Duration::from_secs(self.random.u64(1..4));
-                Mishap::Glitch(disks.iter().map(|disk| (path(*disk), time + self.moment())).collect())
-            }
-        };
-        self.say(format_args!("in {changes} changes: {mishap:?}"));
-        self.expects_glitch = matches!(mishap, Mishap::Glitch(_));
-        // A stall would pass the time in which the daemon's other threads see the disks return.
-        self.drives().into_iter().for_each(|drive| sim.faults(drive, |faults| faults.stall_in = None));
-        sim.schedule(changes, mishap);
-    }
-
-    fn moment(&mut self) -> Duration {
-        Duration::from_millis(self.random.u64(..2000))
-    }
-
-    /// A disk that is gone around misses writes, so it counts against r, though it has done nothing wrong.
-    fn stall(&mut self, changes: u32) {
-        let (disk, time) = (self.pick_victim(), Duration::from_secs(self.random.u64(2..18)));
-        self.say(format_args!("{disk:?} stalls for {time:?} in {changes} changes"));
-        for drive in disk.and_then(|disk| self.world.sim.drive_at(&path(disk))).into_iter() {
-            self.world.sim.faults(drive, |faults| faults.stall_in = Some((changes / 8, time)));
-        }
-    }
-
-    /// Does what the daemon would until the disks are back, beside a user who carries on. Then a disk may die.
-    fn ride_out_glitch(&mut self, volume: &Volume) {
-        let sim = self.world.sim.clone();
-        if sim.glitches() == self.glitches {
-            return;
-        }
-        self.say(format_args!("a glitch has begun"));
-        let mut looks_left = 2;
-        while looks_left > 0 && !sim.has_stopped() {
-            looks_left -= u32::from(!sim.is_glitching());
-            let _ = volume.disks.watcher.watch(Initiative::Routine);
-            match self.random.u8(..6) {
-                0 => self.operate(volume),
-                1 => self.sync(volume.fs.sync()),
-                2 => self.sync(volume.store.committer.sync_at_leisure()),
-                _ => {}
-            }
-            sim.wait(Duration::from_millis(500));
-        }
-        if !sim.has_stopped() {
-            self.forget_glitch();
-            while self.random.bool() {
-                self.take_away();
-            }
-        }
-    }
-
-    fn forget_glitch(&mut self) {
-        (self.glitches, self.expects_glitch) = (self.world.sim.glitches(), false);
-        self.world.events.lock().clear();
-    }
-
-    fn check_blame(&self) {
-        let events = std::mem::take(&mut *self.world.events.lock());
-        for event in events.iter().filter(|_| !self.is_disturbed() && !self.crowded) {
-            let is_faulty = self.faulty.iter().any(|disk| event.disk == Some(path(*disk)));
-            assert!(event.kind != "disk_failed" || is_faulty, "a sound disk was failed: {}", event.message);
-        }
-    }
-
     fn operate(&mut self, volume: &Volume) {
         let mut model = self.history[self.history.len() - 1].clone();
         let (result, expected) = ops::step(&mut self.random, &volume.fs, &mut model);
@@ -432,199 +324,6 @@ impl Life {
         let plugged = (0..MOST_PATHS).filter_map(|disk| self.world.sim.drive_at(&path(disk)));
         plugged.chain(self.away.values().copied()).collect()
     }
-
-    fn victim(&mut self) -> Option<usize> {
-        self.pick_victim().inspect(|disk| _ = self.faulty.insert(*disk))
-    }
-
-    /// A disk that may suffer without going over the budget.
-    fn pick_victim(&mut self) -> Option<usize> {
-        let mut disks = self.members();
-        disks.retain(|disk| Some(*disk) != self.in_transit);
-        disks.retain(|disk| self.impaired.len() < self.budget || self.impaired.contains(disk));
-        self.random.choice(disks).inspect(|disk| _ = self.impaired.insert(*disk))
-    }
-
-    fn take_away(&mut self) {
-        if let Some(disk) = self.victim() {
-            self.say(format_args!("d{disk} goes away"));
-            self.away.extend(self.world.sim.unplug(&path(disk)).map(|drive| (disk, drive)));
-        }
-    }
-
-    fn fault(&mut self) {
-        let (sim, choice) = (self.world.sim.clone(), self.random.u8(..10));
-        if choice < 3 {
-            return self.take_away();
-        }
-        if choice == 3 {
-            let disk = self.random.choice(self.members()).and_then(|disk| sim.drive_at(&path(disk)));
-            let left_bytes = self.random.u64(..300_000);
-            self.say(format_args!("{disk:?} is filled"));
-            for drive in disk.into_iter() {
-                let foreign_bytes = DISK_BYTES.saturating_sub(sim.used_bytes(drive) + left_bytes);
-                sim.faults(drive, |faults| faults.foreign_bytes = foreign_bytes);
-            }
-            self.crowded = true;
-            return;
-        }
-        let Some(disk) = self.victim() else { return };
-        self.say(format_args!("fault {choice} on d{disk}"));
-        if let Some(drive) = self.away.remove(&disk) {
-            return if choice < 8 { self.world.plug(disk, drive) } else { self.world.swap(disk) };
-        }
-        let drive = self.world.drive(disk);
-        match choice {
-            4 | 5 => sim.faults(drive, |faults| faults.fail_change_in = Some(self.random.u32(..12))),
-            6 => sim.faults(drive, |faults| faults.read_errors = self.random.u8(..)),
-            7 => self.world.swap(disk),
-            _ => self.rot(drive),
-        }
-    }
-
-    fn rot(&mut self, drive: Drive) {
-        for (name, len) in self.world.sim.files(drive) {
-            let at = self.random.usize(..=len) >> self.random.u8(..6);
-            match self.random.u8(..12) {
-                _ if len == 0 => {}
-                0 => self.world.sim.edit(drive, &name, |bytes| bytes.truncate(at)),
-                1 if name.contains('/') => self.world.sim.delete(drive, &name),
-                2..6 => self.world.sim.edit(drive, &name, |bytes| {
-                    bytes.iter_mut().skip(at).take(9000).for_each(|b| *b ^= 0x5a)
-                }),
-                _ => {}
-            }
-        }
-    }
-
-    fn uncrowd(&mut self) {
-        for drive in self.drives() {
-            self.world.sim.faults(drive, |faults| faults.foreign_bytes = 0);
-        }
-        self.crowded = false;
-    }
-
-    /// Brings every disk back or replaces it, and scrubs. The budget for faults then starts anew.
-    fn heal(&mut self, volume: &Volume) -> Result<()> {
-        self.say(format_args!("heal"));
-        self.check_blame();
-        self.uncrowd();
-        for (disk, drive) in std::mem::take(&mut self.away) {
-            if self.random.bool() { self.world.plug(disk, drive) } else { self.world.swap(disk) }
-        }
-        for disk in self.members() {
-            self.world.sim.faults(self.world.drive(disk), |faults| *faults = Faults::default());
-        }
-        volume.store.reader.drop_cache();
-        volume.disks.watcher.watch(Initiative::Requested)?;
-        self.check_undisturbed()?;
-        // A disk that was replaced and has come back all the same must be emptied first.
-        for disk in self.members().into_iter().filter(|disk| Some(*disk) != self.in_transit) {
-            let notes = volume
-                .status()
-                .disks
-                .into_iter()
-                .filter(|status| status.path == path(disk).to_str().unwrap());
-            if notes.filter_map(|status| status.note).any(|note| note.contains("was replaced")) {
-                self.world.swap(disk);
-            }
-        }
-        volume.disks.watcher.watch(Initiative::Requested)?;
-        let steps = follow_advice_until(&self.world, volume, AtHand::NewDisks, &|| self.is_disturbed());
-        self.check_undisturbed()?;
-        assert_eq!(volume.fresh_status().state, PoolState::Healthy, "after {steps:?}");
-        // Rot that no read has met is no part of the advice.
-        let mut report = volume.scrub()?;
-        if report.resumed {
-            report = volume.scrub()?;
-        }
-        self.check_undisturbed()?;
-        assert!(report.healthy && report.damaged_files.is_empty(), "{report:?} {:?}", volume.status().disks);
-        volume.resume_reshaping()?;
-        self.check_undisturbed()?;
-        self.finish_transit(volume);
-        volume.clear_snapshots()?;
-        volume.reclaim()?;
-        self.check_undisturbed()?;
-        self.world.assert_no_stray_shards(volume);
-        self.check_blame();
-        self.impaired.clear();
-        self.faulty.clear();
-        self.budget = volume.pool.membership().tolerance.into();
-        Ok(())
-    }
-
-    fn check_undisturbed(&self) -> Result<()> {
-        if self.is_disturbed() { Err(Error::Stopped) } else { Ok(()) }
-    }
-
-    fn finish_transit(&mut self, volume: &Volume) {
-        if let Some(disk) = self.in_transit.take()
-            && !volume.pool.disks().iter().any(|(at, _)| *at == path(disk))
-        {
-            self.world.options.disks.retain(|at| *at != path(disk));
-            self.world.sim.unplug(&path(disk));
-        }
-    }
-
-    /// Adds a disk, removes one, or changes the code.
-    fn reshape(&mut self, volume: &Volume) {
-        let healed = self.heal(volume);
-        if self.excuse(healed).is_none() {
-            return;
-        }
-        let (members, code) = (self.members(), volume.code());
-        let data_disks = volume.pool.membership().data_slots().count();
-        let vacant = (0..MOST_PATHS).find(|disk| !members.contains(disk));
-        let result = match (self.random.u8(..3), vacant) {
-            (0, Some(disk)) => {
-                self.world.swap(disk);
-                self.world.options.disks.push(path(disk));
-                self.in_transit = Some(disk);
-                let is_for_metadata =
-                    self.has_buckets || data_disks == MOST_DISKS || self.random.u8(..4) == 0;
-                match is_for_metadata && !is_bucket(&path(disk)) {
-                    true => volume.add_metadata_disks(&[path(disk)]),
-                    false => volume.add(&path(disk)),
-                }
-            }
-            (1, _) if members.len() > code.shards() => {
-                let slots = volume.pool.membership().slots.clone();
-                let is_spare = |disk: &usize| {
-                    data_disks > code.shards()
-                        || !slots[volume.pool.slot_at(&path(*disk)).unwrap()].holds_shards()
-                };
-                let members: Vec<usize> = members.into_iter().filter(is_spare).collect();
-                // The replicas could not move to a bucket.
-                let members = Vec::from_iter(
-                    members.into_iter().filter(|disk| !self.has_buckets || is_bucket(&path(*disk))),
-                );
-                if members.is_empty() {
-                    return;
-                }
-                // On its way out it is a member like any other, so it counts against the budget.
-                self.in_transit = self.random.choice(members);
-                volume.remove(&path(self.in_transit.unwrap_or(0)))
-            }
-            _ => {
-                let parity = self.random.usize(1..=2.min(data_disks - 2));
-                let data = self.random.usize(parity + 1..=(data_disks - parity).clamp(parity + 1, 4));
-                if data + parity > data_disks {
-                    return;
-                }
-                self.budget = self.budget.min(parity);
-                volume.reshape(CodeSpec::new(data, parity), Some(256 << 10))
-            }
-        };
-        self.say(format_args!(
-            "reshape to {} with {:?} in transit: {result:?}",
-            volume.code(),
-            self.in_transit
-        ));
-        if self.excuse(result).is_some() && !self.is_disturbed() {
-            self.finish_transit(volume);
-        }
-    }
 }
 
 fn survives(seed: u64, ignored_sync: Option<String>) -> bool {
@@ -652,12 +351,12 @@ fn a_seed_replays_exactly() {
 
 /// Syncs that matter only in situations too rare for a random life to meet soon.
 const RARE_SITUATIONS: [fn(Sim); 6] = [
-    super::traps::label_survives_a_killed_process_and_then_a_power_cut,
-    super::traps::new_replica_survives_a_power_cut_and_the_loss_of_the_old_ones,
-    super::traps::adoption_that_was_cut_short_leaves_a_directory_that_can_be_adopted,
-    super::repair::replica_files_that_were_put_back_survive_a_power_cut,
-    super::repair::shard_directory_that_was_put_back_survives_a_power_cut,
-    super::reshape::removed_disk_stays_empty_after_a_power_cut,
+    crate::tests::traps::label_survives_a_killed_process_and_then_a_power_cut,
+    crate::tests::traps::new_replica_survives_a_power_cut_and_the_loss_of_the_old_ones,
+    crate::tests::traps::adoption_that_was_cut_short_leaves_a_directory_that_can_be_adopted,
+    crate::tests::repair::replica_files_that_were_put_back_survive_a_power_cut,
+    crate::tests::repair::shard_directory_that_was_put_back_survives_a_power_cut,
+    crate::tests::reshape::removed_disk_stays_empty_after_a_power_cut,
 ];
 
 #[test]
