@@ -61,7 +61,7 @@ pub(super) fn prepare(given: &Path, file: &PoolFile) -> Outcome<PathBuf> {
         if !Client::has_died(&entry) {
             return Ok(point);
         }
-        entry.detach().map_err(|error| {
+        entry.detach_dead().map_err(|error| {
             Failure::new(format!("cannot clear the dead mount on {}: {error}", point.display()))
         })?;
         log::warn!("cleared the dead mount that an earlier daemon left on {}", point.display());

@@ -27,7 +27,7 @@ pub(super) fn run(given: &Path) -> Outcome<Verdict> {
     // Connected first, because the daemon waits for its callers before it exits.
     let client = find_daemon(&entry)?;
     if client.is_none() && Client::has_died(&entry) {
-        entry.detach().map_err(|error| Failure::new(format!("cannot unmount {shown}: {error}")))?;
+        entry.detach_dead().map_err(|error| Failure::new(format!("cannot unmount {shown}: {error}")))?;
         return Err(Failure::new(format!(
             "unmounted {shown}, but its daemon had died, so unsynced writes may be lost. See syslog"
         )));

@@ -10,18 +10,26 @@ use super::node::{self, Inode, Node, Time, orphans};
 use super::{Fs, promise, refuse, tally};
 use crate::error::Result;
 use crate::meta::Read;
-use crate::store::{Filling, PROMISE_MARGIN, Purpose};
+use crate::store::{Filling, Purpose};
 
 const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// The most extents that one batch removes or shares, so that none grows without bound.
 pub(super) const EXTENTS_PER_BATCH: usize = 1024;
 /// What one reply to the kernel can report.
 const MAX_CLONE_BYTES: u64 = 1 << 31;
+/// A write to promised space may have so much more, as when a log's last page is written again with what follows it.
+const REWRITTEN_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Seek {
     Data,
     Hole,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Call { drop_privileges: bool },
+    Mapping,
 }
 
 pub(super) fn span(offset_bytes: u64, len_bytes: u64) -> Result<Range<u64>> {
@@ -86,13 +94,16 @@ impl Fs {
         })
     }
 
+    fn promised_bytes_in(&self, inode: Inode, range: &Range<u64>) -> Result<u64> {
+        match self.accounts.promised_bytes() {
+            0 => Ok(0),
+            _ => self.keys.read(|view| promise::covered_bytes(view, inode, range)),
+        }
+    }
+
     fn purpose_of_write(&self, inode: Inode, range: &Range<u64>) -> Result<Purpose> {
-        let covered_bytes = match self.accounts.promised_bytes() {
-            0 => 0,
-            _ => self.keys.read(|view| promise::covered_bytes(view, inode, range))?,
-        };
-        // The kernel may send a page again together with new ones.
-        let is_promised = covered_bytes + covered_bytes / PROMISE_MARGIN >= range.end - range.start;
+        let covered_bytes = self.promised_bytes_in(inode, range)?;
+        let is_promised = covered_bytes > 0 && range.end - range.start <= covered_bytes + REWRITTEN_BYTES;
         Ok(if is_promised { Purpose::Redeem } else { Purpose::Grow })
     }
 
@@ -103,6 +114,26 @@ impl Fs {
         offset_bytes: u64,
         data: &'a [u8],
         drop_privileges: bool,
+    ) -> Result<Filling<'a>> {
+        self.write_from(Origin::Call { drop_privileges }, inode, offset_bytes, data)
+    }
+
+    /// The same for what was stored through a mapping. That is older than any flag, so none refuses it.
+    pub(crate) fn write_back<'a>(
+        &self,
+        inode: Inode,
+        offset_bytes: u64,
+        data: &'a [u8],
+    ) -> Result<Filling<'a>> {
+        self.write_from(Origin::Mapping, inode, offset_bytes, data)
+    }
+
+    fn write_from<'a>(
+        &self,
+        origin: Origin,
+        inode: Inode,
+        offset_bytes: u64,
+        data: &'a [u8],
     ) -> Result<Filling<'a>> {
         let mut range = span(offset_bytes, data.len() as u64)?;
         let _busy = self.activity.begin(data.len());
@@ -116,7 +147,9 @@ impl Fs {
                 self.purpose_of_write(inode, &range)?,
                 data.len() - in_data(range.start),
                 |mut txn, mut node| {
-                    node.check_writable_at(range.start)?;
+                    if origin != Origin::Mapping {
+                        node.check_writable_at(range.start)?;
+                    }
                     let end = make_way(&mut txn, inode, &mut node, &range)?;
                     // From the append on, a miss would hold everyone up.
                     txn.prepare_put(&node::node(inode))?;
@@ -136,7 +169,7 @@ impl Fs {
                         range.start += extent.len_bytes();
                         node.stored_bytes += extent.len_bytes();
                     }
-                    if drop_privileges {
+                    if origin == (Origin::Call { drop_privileges: true }) {
                         node.drop_privileges();
                     }
                     finish(txn, inode, node, end)?;
@@ -212,8 +245,9 @@ impl Fs {
         to_bytes: u64,
         len_bytes: u64,
     ) -> Result<u64> {
-        let mut extents = 0;
-        let cloned_bytes = self.change_file(to, Purpose::Grow, 0, |mut txn, mut node| {
+        let is_promised = self.promised_bytes_in(to, &(to_bytes..to_bytes.saturating_add(1)))? > 0;
+        let (mut extents, purpose) = (0, if is_promised { Purpose::Redeem } else { Purpose::Grow });
+        let cloned_bytes = self.change_file(to, purpose, 0, |mut txn, mut node| {
             node.check_unflagged()?;
             let len_bytes = len_bytes
                 .min(load_file(&txn.version(from)?, from)?.size_bytes.saturating_sub(from_bytes))

@@ -3,6 +3,7 @@
 //! There are no file handles: the kernel's lookup count keeps an unlinked file alive for as long as it is
 //! open. So every entry sent to the kernel takes exactly one reference, and `forget` gives them back.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -48,6 +49,7 @@ pub(super) struct Adapter {
     is_sync: bool,
     pub listeners: Arc<Listeners>,
     pub notifier: Arc<OnceLock<Notifier>>,
+    spoilt: Mutex<HashSet<INodeNo>>,
     syncs: SyncQueue<ReplyEmpty>,
     /// A stack, so that only as many exist as reads have overlapped, and the warmest is used next.
     read_buffers: Mutex<Vec<Vec<u8>>>,
@@ -63,6 +65,7 @@ impl Adapter {
             is_sync,
             listeners,
             notifier: Arc::default(),
+            spoilt: Mutex::default(),
             syncs: SyncQueue::new(),
             read_buffers: Mutex::default(),
         }
@@ -88,10 +91,9 @@ impl Adapter {
         send_entry(reply, self.change(|fs| fs.create(inode(parent), name.as_bytes(), node)));
     }
 
-    /// Has the kernel ask for a file's attributes again. From an offset of 0, it first writes back and drops its pages.
-    fn invalidate(&self, ino: INodeNo, offset: i64) {
-        // It fails only if the kernel has nothing of the file.
-        self.listeners.work(|| self.notifier.get().map(|notifier| notifier.inval_inode(ino, offset, 0)));
+    /// A write that is refused has been copied into the kernel's pages by then. So the next `open` has it drop them.
+    fn without_spoilt_pages(&self, ino: INodeNo, how: FopenFlags) -> FopenFlags {
+        if self.spoilt.lock().remove(&ino) { how - FopenFlags::FOPEN_KEEP_CACHE } else { how }
     }
 
     fn sync(&self, reply: ReplyEmpty) {
@@ -100,11 +102,6 @@ impl Adapter {
             replies.into_iter().for_each(|reply| send_empty(reply, answer));
         });
     }
-}
-
-fn is_own_thread(id: u32) -> bool {
-    // SAFETY: it takes only numbers, and signal 0 is not sent.
-    unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), id, 0) == 0 }
 }
 
 // One parameter a line would triple the length of this block and bury the bodies.
@@ -129,6 +126,7 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.spoilt.lock().remove(&ino);
         self.fs.forget(inode(ino), count);
     }
 
@@ -259,7 +257,7 @@ impl Filesystem for Adapter {
             _ => self.call(|fs| fs.getattr(inode(ino))).and_then(|it| flags::open_for_writing(it.flags, flags.0)),
         };
         match answer {
-            Ok(how) => reply.opened(FileHandle(0), how),
+            Ok(how) => reply.opened(FileHandle(0), self.without_spoilt_pages(ino, how)),
             Err(errno) => reply.error(errno),
         }
     }
@@ -299,11 +297,15 @@ impl Filesystem for Adapter {
         let _afterwards = self.listeners.after_moving(data.len());
         const DIRECT_AND_SYNC: i32 = libc::O_DIRECT | libc::O_DSYNC;
         let drop_privileges = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let is_of_a_mapping = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let answer = self.call(|fs| {
             if drop_privileges {
                 privileges::drop_before_change(fs, caller, inode(ino))?;
             }
-            let filling = fs.write(inode(ino), offset, data, drop_privileges)?;
+            let filling = match is_of_a_mapping {
+                true => fs.write_back(inode(ino), offset, data)?,
+                false => fs.write(inode(ino), offset, data, drop_privileges)?,
+            };
             // The kernel follows an `O_SYNC` write with `fsync`, unless it is direct and asynchronous.
             if flags.0 & DIRECT_AND_SYNC != DIRECT_AND_SYNC {
                 return Ok(Some(filling));
@@ -314,7 +316,10 @@ impl Filesystem for Adapter {
         match answer {
             // The bytes are copied after the reply, while the application prepares its next write.
             Ok(_filling) => reply.written(data.len() as u32),
-            Err(errno) => reply.error(errno),
+            Err(errno) => {
+                self.spoilt.lock().insert(ino);
+                reply.error(errno);
+            }
         }
     }
 
@@ -327,9 +332,8 @@ impl Filesystem for Adapter {
         self.sync(reply);
     }
 
-    fn syncfs(&self, caller: &Request, _: INodeNo, reply: ReplyEmpty) {
-        // The daemon's own comes as it unmounts, and it commits afterwards. Killed while it waited here, it could never end.
-        if is_own_thread(caller.pid()) { reply.ok() } else { self.sync(reply) }
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.sync(reply);
     }
 
     /// Asked of a `fuseblk` mount, for a swap file.
@@ -350,10 +354,9 @@ impl Filesystem for Adapter {
                     return Err(Errno::EPERM);
                 }
                 Call::Set(new) => {
-                    // What was stored through a mapping would be refused afterwards.
-                    self.invalidate(ino, 0);
                     self.change(|fs| fs.set_flags(inode(ino), new))?;
-                    self.invalidate(ino, -1);
+                    // Its time of change is new. With this offset the kernel touches no page, and so waits for nothing.
+                    let _ = self.notifier.get().map(|notifier| notifier.inval_inode(ino, -1, 0));
                 }
                 _ => {}
             }

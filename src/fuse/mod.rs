@@ -3,6 +3,9 @@
 //! This layer decides nothing about storage. It relies on the kernel for permission checks and file locks,
 //! and on one fact throughout: every change to a file comes through this mount, so the kernel may cache
 //! whatever it has been told. Only snapshots come and go by other means.
+//!
+//! Invariant: no thread of the daemon waits for its own mount. If the others were killed, it would wait for ever, and keep the
+//! connection open. So such calls are left to other programs.
 
 mod adapter;
 mod convert;
@@ -15,6 +18,7 @@ mod syncs;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io, thread};
@@ -152,26 +156,26 @@ impl Mount {
     /// go too, since they would be left dead.
     pub fn detach(&self) -> io::Result<()> {
         let Some(device) = self.device() else {
-            self.write_back_mappings(&self.point);
+            write_back_mappings(&self.point);
             return self.unmounter.lock().unmount();
         };
         // All goes by path, and by now something else may be mounted there.
         let on_top = |point: &Path| mounts::at(point).map(|top| top.filter(|top| top.device == device));
         let points = self.points();
         if let Some(point) = points.iter().find(|point| matches!(on_top(point), Ok(Some(_)))) {
-            self.write_back_mappings(point);
+            write_back_mappings(point);
         }
-        let detach = |point: &PathBuf| on_top(point)?.map_or(Ok(()), |entry| entry.detach());
+        let detach = |point: &PathBuf| on_top(point)?.map_or(Ok(()), |entry| entry.detach_own());
         points.iter().rev().map(detach).fold(Ok(()), Result::and)
     }
+}
 
-    /// Has the kernel send what was stored through mappings, which it would keep while they are in use.
-    fn write_back_mappings(&self, point: &Path) {
-        let ((done, finished), point) = (crossbeam::channel::bounded(1), point.to_owned());
-        let sync = move || _ = done.send(fs::File::open(point).map(rustix::fs::syncfs));
-        if thread::Builder::new().name("write-back".into()).spawn(sync).is_ok() {
-            let _ = finished.recv_timeout(WRITE_BACK_PATIENCE);
-        }
+/// Has the kernel send what was stored through mappings, which it would keep while they are in use.
+fn write_back_mappings(point: &Path) {
+    let ((done, finished), point) = (crossbeam::channel::bounded(1), point.to_owned());
+    let sync = move || _ = done.send(mounts::run(Command::new("sync").args(["-f", "--"]).arg(point)));
+    if thread::Builder::new().name("write-back".into()).spawn(sync).is_ok() {
+        let _ = finished.recv_timeout(WRITE_BACK_PATIENCE);
     }
 }
 
@@ -180,14 +184,17 @@ fn mount_for_syncfs(point: &Path, settings: &Settings) -> Option<OwnedFd> {
     if !settings.wants_syncfs || settings.flags.contains(&MountOption::RO) {
         return None;
     }
-    let mounted = match () {
-        () if !rustix::process::geteuid().is_root() => Err("that needs root".into()),
-        () if !is_kernel_from(SYNCFS_FOR_FUSEBLK) => Err("that needs Linux 6.18".into()),
-        () => fuseblk::mount(point, &settings.source, &settings.flags, settings.users)
-            .map_err(|error| format!("that needs a loop device and a fuseblk mount: {error}")),
-    };
-    mounted
-        .inspect_err(|why: &String| log::info!("`sync` and `syncfs` will not wait for a commit; {why}"))
+    const LOSS: &str = "`sync` and `syncfs` will not wait for a commit";
+    if !rustix::process::geteuid().is_root() || !is_kernel_from(SYNCFS_FOR_FUSEBLK) {
+        log::info!("{LOSS}, which needs root and Linux 6.18");
+        return None;
+    }
+    fuseblk::mount(point, &settings.source, &settings.flags, settings.users)
+        .inspect_err(|error| {
+            log::warn!(
+                "{LOSS}, which needs a loop device and a fuseblk mount: {error}. -o nosyncfs accepts that"
+            )
+        })
         .ok()
 }
 

@@ -48,9 +48,22 @@ impl Entry {
         self.remove(UnmountFlags::empty(), "-u")
     }
 
-    /// Unmounts even if the filesystem is in use.
-    pub fn detach(&self) -> io::Result<()> {
-        self.remove(UnmountFlags::DETACH, "-uz")
+    /// Unmounts a filesystem whose daemon has died. Without force, the kernel would wait for one that is stuck on its way out.
+    pub fn detach_dead(&self) -> io::Result<()> {
+        self.remove(UnmountFlags::DETACH | UnmountFlags::FORCE, "-uz")
+    }
+
+    /// Unmounts this process's own filesystem, even if it is in use. The kernel asks the daemon before a `fuseblk` mount ends.
+    pub(super) fn detach_own(&self) -> io::Result<()> {
+        let flags = ["--lazy", "--internal-only", "--no-canonicalize", "--no-mtab", "--"];
+        match self.is_on_block_device() && run(Command::new("umount").args(flags).arg(&self.point)).is_ok() {
+            true => Ok(()),
+            false => self.remove(UnmountFlags::DETACH, "-uz"),
+        }
+    }
+
+    fn is_on_block_device(&self) -> bool {
+        !self.device.starts_with("0:")
     }
 
     fn remove(&self, flags: UnmountFlags, helper_flags: &str) -> io::Result<()> {
@@ -58,15 +71,21 @@ impl Entry {
             Err(Errno::PERM) => {}
             result => return Ok(result?),
         }
-        let output =
-            Command::new("fusermount3").args([helper_flags, "--"]).arg(&self.point).output().map_err(
-                |error| io::Error::other(format!("cannot run fusermount3 ({error}); install fuse3")),
-            )?;
-        if output.status.success() {
-            Ok(())
-        } else {
-            Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned()))
-        }
+        run(Command::new("fusermount3").args([helper_flags, "--"]).arg(&self.point)).map_err(|error| {
+            match error.kind() {
+                io::ErrorKind::Other => error,
+                _ => io::Error::other(format!("cannot run fusermount3 ({error}); install fuse3")),
+            }
+        })
+    }
+}
+
+/// Fails with what the program says, if it does.
+pub(super) fn run(command: &mut Command) -> io::Result<()> {
+    let output = command.output()?;
+    match output.status.success() {
+        true => Ok(()),
+        false => Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned())),
     }
 }
 

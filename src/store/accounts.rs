@@ -19,7 +19,9 @@ use crate::pool::{Need, Pool, Reserves, capacity_bytes};
 const MIB: u64 = 1 << 20;
 const STANDING_INODES: u64 = 6;
 /// A promise keeps this much more, as a fraction, for the metadata of the writes that are to come.
-pub(crate) const PROMISE_MARGIN: u64 = 16;
+const PROMISE_MARGIN: u64 = 16;
+/// On top of that, on each disk: the index grows in leaps, and a checkpoint needs room too. A small disk gives that fraction.
+const PROMISE_SLACK_BYTES: u64 = 16 * MIB;
 
 /// What a change is for, which decides whether a full pool refuses it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,10 +71,6 @@ pub(crate) struct Accounts {
     asking: Mutex<()>,
     /// To writes that are yet to come. It repeats what the metadata says.
     promised_bytes: AtomicU64,
-}
-
-fn with_margin(promised_bytes: u64) -> u64 {
-    promised_bytes.saturating_add(promised_bytes / PROMISE_MARGIN)
 }
 
 impl Accounts {
@@ -168,12 +166,22 @@ impl Accounts {
 
     /// The part of the unused space that promises keep from other writes.
     pub(crate) fn kept_bytes(&self) -> u64 {
-        with_margin(self.promised_bytes())
+        self.with_margin(self.promised_bytes())
+    }
+
+    fn with_margin(&self, promised_bytes: u64) -> u64 {
+        if promised_bytes == 0 {
+            return 0;
+        }
+        let slack_bytes = PROMISE_SLACK_BYTES.min(self.reserves.smallest_disk_bytes() / PROMISE_MARGIN);
+        promised_bytes
+            .saturating_add(promised_bytes / PROMISE_MARGIN + slack_bytes * self.geometry.spec().data as u64)
     }
 
     /// How much is lacking for so many bytes to be promised in all. Dead bytes do not count, as compaction may not win them.
     pub(crate) fn short_of_promising(&self, bytes: u64, backlog: &Backlog) -> u64 {
-        with_margin(bytes).saturating_sub(self.data_bytes_in(self.reserves.open_slots_when_whole(), backlog))
+        self.with_margin(bytes)
+            .saturating_sub(self.data_bytes_in(self.reserves.open_slots_when_whole(), backlog))
     }
 
     fn spares_promises(&self, purpose: Purpose, data_bytes: usize, backlog: &Backlog) -> bool {

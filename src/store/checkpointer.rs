@@ -44,6 +44,10 @@ impl Checkpointer {
         if self.urgency(&backlog) >= 2 {
             // Folding may take a hard disk minutes, and this change need not wait for that.
             self.committer.check_writable()?;
+            if self.accounts.promised_bytes() > 0 {
+                // The index would keep the room that the tail takes in it.
+                self.committer.shed_tail(self.geometry.long_tail_bytes(self.committer.tail_keys()))?;
+            }
             self.meta.begin_checkpoint(|backlog| self.urgency(backlog) >= 2)?;
             self.accounts.revoke_grant();
             backlog = self.meta.backlog();

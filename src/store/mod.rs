@@ -53,7 +53,7 @@ mod streams;
 mod suspects;
 pub(crate) mod usage;
 
-pub(crate) use accounts::{Accounts, PROMISE_MARGIN, Purpose, Totals};
+pub(crate) use accounts::{Accounts, Purpose, Totals};
 pub(crate) use admission::Admission;
 pub(crate) use checkpointer::Checkpointer;
 pub(crate) use collector::Collector;

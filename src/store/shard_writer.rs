@@ -1,6 +1,7 @@
 //! Storing a shard of a sealed segment again, in its old slot or a new one.
 //!
-//! Whatever a crash could leave on a disk without a record has a durable tombstone before it is written.
+//! Whatever a crash could leave on a disk without a record has a durable tombstone before it is written, in any
+//! backup too.
 
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use super::collector::tombstone;
 use super::segment::{Place, Segment, segments};
 use super::{Accounts, Collector, Committer, Contents, Sealed};
 use crate::error::{Error, Result};
-use crate::meta::{Meta, Read};
+use crate::meta::{Meta, Read, Thoroughness};
 use crate::pool::{DiskId, Member, Pool};
 
 pub(crate) struct ShardWriter {
@@ -63,7 +64,11 @@ impl ShardWriter {
                 is_any = true;
             }
         }
-        if is_any { self.committer.sync() } else { Ok(()) }
+        if is_any {
+            self.committer.sync().and_then(|()| self.meta.back_up(Thoroughness::Changes))
+        } else {
+            Ok(())
+        }
     }
 
     /// Writes shards with no sync. Returns those that arrived, and the first error.

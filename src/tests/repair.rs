@@ -260,7 +260,8 @@ fn export_saves_what_is_left_beyond_r_failures_and_names_the_rest() {
     let world = World::new();
     let volume = world.open();
     (0..8).for_each(|seed| _ = try_put(&volume, &seed.to_string(), &bytes(seed, CELL_BYTES)).unwrap());
-    volume.close().unwrap();
+    // A commit might begin the segment with finer cells.
+    volume.store.committer.seal_open(1).and(volume.close()).unwrap();
     let is_kept = |file: &u64| world.find_shard(0, *file as usize % 4).0 < 3;
     let (kept, lost): (Vec<u64>, Vec<u64>) = (0..8).partition(is_kept);
     (3..6).for_each(|disk| _ = world.unplug(disk));
@@ -317,23 +318,31 @@ fn small_read_with_a_disk_gone_fetches_at_most_two_blocks_for_each_disk() {
     }
 }
 
-#[test]
-fn long_read_of_a_wide_code_with_four_disks_gone_does_not_read_segments_over_and_over() {
-    let mut world =
-        World::create(Sim::new(1), crate::code::CodeSpec::new(9, 4), &[4 * DISK_BYTES; 13], Some(14 << 20));
+/// How many times its length is read from the disks for a file of 54 MiB, without the first `gone` of them.
+fn read_without(mut world: World, gone: usize) -> f64 {
     world.options.memory_bytes = Some(160 << 20);
     let (volume, data) = (world.open(), bytes(1, 54 << 20));
     let file = put(&volume, "file", &data);
-    (0..4).for_each(|disk| _ = world.unplug(disk));
-    watch(&volume);
-    let read_bytes = || (4..13).map(|disk| world.sim.read_bytes(world.drive(disk))).sum::<u64>();
+    volume.close().unwrap();
+    (0..gone).for_each(|disk| _ = world.unplug(disk));
+    let (volume, disks) = (world.open(), gone..world.options.disks.len());
+    let read_bytes = || disks.clone().map(|disk| world.sim.read_bytes(world.drive(disk))).sum::<u64>();
     let (before, mut chunk) = (read_bytes(), vec![0; 128 << 10]);
     for (at, expected) in (0..).step_by(chunk.len()).zip(data.chunks(chunk.len())) {
         volume.fs.read(file, at, &mut chunk).unwrap();
         assert!(chunk == expected);
     }
-    let times = (read_bytes() - before) as f64 / data.len() as f64;
-    assert!(times < 2.5, "it read {times} times the data");
+    (read_bytes() - before) as f64 / data.len() as f64
+}
+
+#[test]
+fn long_read_with_r_disks_gone_does_not_read_segments_over_and_over() {
+    let wide =
+        World::create(Sim::new(1), crate::code::CodeSpec::new(9, 4), &[4 * DISK_BYTES; 13], Some(14 << 20));
+    let usual =
+        World::create(Sim::new(1), crate::code::CodeSpec::new(4, 2), &[4 * DISK_BYTES; 6], Some(8 << 20));
+    let times = [read_without(wide, 4), read_without(usual, 2)];
+    assert!(times[0] < 2.5 && times[1] < 1.5, "it read {times:?} times the data");
 }
 
 #[test]

@@ -63,8 +63,10 @@ fn flags_are_for_root_to_set_hold_for_open_files_and_last_in_an_old_pool_and_its
     let mut mapping = unsafe { MmapMut::map_mut(&file) }.unwrap();
     mapping[..3].copy_from_slice(b"new");
     pool.shell("chattr +a mnt/file");
+    drop(mapping);
     assert_eq!(file.write_at(b"x", 0).unwrap_err().raw_os_error(), Some(libc::EPERM));
-    drop((mapping, file));
+    drop(file);
+    assert_eq!(fs::read(&path).unwrap(), b"new\n", "the kernel keeps nothing of the write that was refused");
     let appending = File::options().read(true).append(true).open(&path).unwrap();
     // SAFETY: it is refused.
     unsafe { MmapMut::map_mut(&appending) }.unwrap_err();

@@ -176,7 +176,7 @@ fn space_from_fallocate_stays_for_its_file_through_a_crash_and_a_lost_disk_while
     pool.crash();
     loops::unplug(&pool.disks[5]);
     pool.mount();
-    assert_about(fill(&pool.mnt.join("other")), before - len_bytes * 17 / 16);
+    assert_about(fill(&pool.mnt.join("other")), before - len_bytes * 17 / 16 - 4 * 3 * MIB as u64);
 
     let (file, mut order) = (File::options().write(true).open(&path).unwrap(), Vec::from_iter(0..chunks * 4));
     fastrand::Rng::with_seed(1).shuffle(&mut order);

@@ -70,3 +70,20 @@ fn daemon_that_is_killed_as_the_last_of_its_mount_namespace_ends_and_lets_go_of_
     pool.mount();
     assert_eq!(fs::read(pool.mnt.join("file")).unwrap(), b"kept\n");
 }
+
+#[test]
+fn daemon_that_is_killed_while_it_unmounts_itself_ends() {
+    if !have_syncfs() {
+        return;
+    }
+    let mut pool = Pool::created();
+    for _ in 0..12 {
+        pool.mount();
+        fs::write(pool.mnt.join("file"), "x").unwrap();
+        pool.signal(rustix::process::Signal::TERM);
+        while pool.is_mounted() {
+            std::thread::yield_now();
+        }
+        pool.crash();
+    }
+}

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 use tempfile::TempDir;
 
-use crate::harness::{Process, Ran, have_root, run, wait_until};
+use crate::harness::{MIB, Process, Ran, have_root, mount_tmpfs, run, wait_until};
 
 pub const KEY_ID: &str = "pbfs-test-key";
 pub const SECRET: &str = "not-a-real-secret";
@@ -65,6 +65,8 @@ fn make_certificate(home: &Path) {
 impl Server {
     pub fn start(make: Make) -> Server {
         let (home, port) = (TempDir::with_prefix("pbfs-server-").unwrap(), 9000 + make as u16 * 10);
+        // A server that waits for a busy disk would pass for one that hangs.
+        mount_tmpfs(home.path(), 4096 * MIB);
         let (name, arguments) = match make {
             Make::Seaweed => (
                 "weed",
@@ -123,6 +125,12 @@ impl Server {
     /// Makes empty objects, for each number in a range such as `a[1-9]`.
     pub fn put(&self, names: &str) {
         request(&self.url, "PUT", &format!("pool/{names}")).ok();
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = rustix::mount::unmount(self.home.path(), rustix::mount::UnmountFlags::DETACH);
     }
 }
 
