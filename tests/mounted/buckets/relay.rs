@@ -107,16 +107,21 @@ fn serve(mut client: &TcpStream, port: u16, state: &State) -> io::Result<()> {
         head.insert_str(head.len() - 2, "connection: close\r\n");
         let mut server = TcpStream::connect(("127.0.0.1", port))?;
         server.set_nodelay(true)?;
-        server.write_all(head.as_bytes())?;
-        io::copy(
-            &mut requests.by_ref().take(if fault == Some(Fault::RequestCut) { len / 2 } else { len }),
-            &mut server,
-        )?;
+        let mut request = head.into_bytes();
+        requests
+            .by_ref()
+            .take(if fault == Some(Fault::RequestCut) { len / 2 } else { len })
+            .read_to_end(&mut request)?;
+        let sent = server.write_all(&request);
         if fault == Some(Fault::RequestCut) {
             return cut();
         }
+        // A server that refuses a request without reading it answers, and then resets the connection.
         let mut answer = Vec::new();
-        server.read_to_end(&mut answer)?;
+        let received = server.read_to_end(&mut answer);
+        if answer.is_empty() {
+            return sent.and(received).and(cut());
+        }
         match fault {
             Some(Fault::AnswerLost) => return io::copy(&mut requests, &mut io::sink()).map(drop),
             Some(_) => return client.write_all(&answer[..answer.len() / 2]).and(cut()),
